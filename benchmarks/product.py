@@ -1,9 +1,6 @@
 """Timing the product, from sweep file to Parquet, in a process of its own."""
 
-import json
-import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,8 +8,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks import processes
+
 WORKLOADS = ("thresholds", "delay", "age", "two_ages", "leaky")
-CHECKED_POINTS = 16
+ENGINES = ("auto", "native", "xla")
+_LISTED_POINTS = 1000
 
 
 def workload_file(name: str) -> Path:
@@ -22,17 +22,12 @@ def workload_file(name: str) -> Path:
 def timed_runs(
     workload: str, settings: Sequence[Mapping[str, Any]], cores: int | None = None, **options: Any
 ) -> list[dict[str, Any]]:
-    """One run for each of the `settings`, in a new process with an empty cache. Repeats compile nothing."""
-    order = json.dumps([workload, settings, cores, options])
-    with tempfile.TemporaryDirectory() as cache:
-        child = subprocess.run(
-            [sys.executable, "-m", "benchmarks.product", order],
-            env=os.environ | {"JAXEPI_CACHE_DIR": cache},
-            cwd=Path(__file__).parent.parent,
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-    return [json.loads(line) for line in child.stdout.splitlines()]
+    """One run for each of the `settings`, in a new process with an empty cache. Repeats compile nothing.
+
+    A run's `ended` counts from the start of the process, and `first` holds the first rows of its `points`.
+    """
+    given = {name: value for name, value in options.items() if value is not None}
+    return processes.call(__name__, cores, workload=workload, settings=settings, options=given)
 
 
 def _peak_bytes() -> int:
@@ -42,41 +37,41 @@ def _peak_bytes() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _run(workload: str, settings: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+def _contents(results: Any) -> dict[str, Any]:
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
 
-    import jaxepi
-
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        results = jaxepi.run(workload_file(workload), folder, set=settings, quiet=True, **options)
-        seconds = time.perf_counter() - started
-        peak = _peak_bytes()
-        statuses = (pq.ParquetFile(part).read(["status"])["status"] for part in results.files("points"))
-        ok = sum(pc.sum(pc.equal(column, "ok")).as_py() for column in statuses)
-        first = pq.read_table(results.files("points")[0]).slice(0, CHECKED_POINTS).to_pydict()
-    points = results.record["points"]
+    parts, points = results.files("points"), results.record["points"]
+    statuses = (pq.ParquetFile(part).read(["status"])["status"] for part in parts)
+    has_paths = "trajectories" in results.record["tables"]
     return {
         "points": points,
-        "seconds": seconds,
-        "ok": ok / points,
-        "peak_bytes": peak,
-        "first": first,
+        "ok": sum(pc.sum(pc.equal(column, "ok")).as_py() for column in statuses) / points,
+        "first": pq.ParquetFile(parts[0]).read().slice(0, _LISTED_POINTS).to_pydict(),
+        "trajectories": results.trajectories.to_dict("list") if has_paths else None,
         "device": results.record["devices"][0],
     }
 
 
-def _main() -> None:
-    workload, settings, cores, options = json.loads(sys.argv[1])
-    if cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def _runs(
+    launched: float, workload: str, settings: list[dict[str, Any]], options: dict[str, Any]
+) -> list[dict[str, Any]]:
     from jaxepi.cli import tune_process
 
     tune_process(runs_here=True, needs_gpu=options.get("device") != "cpu")
-    for setting in settings:
-        print(json.dumps(_run(workload, setting, options)), flush=True)
+    import jaxepi
+
+    with tempfile.TemporaryDirectory() as folder:
+        runs = []
+        for number, setting in enumerate(settings):
+            out, started = Path(folder, str(number)), time.time()
+            results = jaxepi.run(workload_file(workload), out, set=setting, quiet=True, **options)
+            ended = time.time()
+            figures = {"seconds": ended - started, "ended": ended - launched, "peak_bytes": _peak_bytes()}
+            runs.append((figures, results))
+        # Results are read last, so that reading them adds to no run's time or memory.
+        return [figures | _contents(results) for figures, results in runs]
 
 
 if __name__ == "__main__":
-    _main()
+    processes.serve(_runs)

@@ -6,15 +6,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.product import WORKLOADS, timed_runs, workload_file
-from jaxepi.files import read_toml
+from benchmarks.product import ENGINES, WORKLOADS, timed_runs, workload_file
 
-# Enough for the fastest build of each kernel, and few enough for a quick measurement.
-_COUNTS = {"thresholds": 2**20, "delay": 2**15, "age": 2**13, "two_ages": 2**8, "leaky": 2**12}
+# Enough to keep two cores busy for a second or so.
+_COUNTS = {"thresholds": 2**21, "delay": 2**16, "age": 2**14, "two_ages": 2**9, "leaky": 2**12}
+_REPEATS = 3
 _ONE_POINT = {
     "steady state": 'model = "vaccine_age"\noutputs = { equilibrium = true, critical = ["vaccination"] }',
     "delay simulation": 'model = "vaccine_age"\nsimulate = { until = 100, every = 1, initial = { S = 100, I = 1 } }',
@@ -23,34 +24,38 @@ _ONE_POINT = {
 }
 
 
-def _seconds(workload: str, *changes: dict[str, Any], cores: int | None = None) -> list[float]:
+def _seconds(
+    workload: str, engine: str | None, *changes: dict[str, Any], cores: int | None = None
+) -> list[float]:
     """For each change to a workload of a modest size, the time of a run that compiles nothing."""
     settings = [{"sample.count": _COUNTS[workload], **change} for change in changes for _ in range(2)]
-    return [run["seconds"] for run in timed_runs(workload, settings, cores, device="cpu")[1::2]]
+    return [
+        run["seconds"] for run in timed_runs(workload, settings, cores, device="cpu", engine=engine)[1::2]
+    ]
 
 
-def cores() -> None:
+def cores(engine: str | None) -> None:
     for workload in ("thresholds", "delay", "age"):
-        [one], [two] = (_seconds(workload, {}, cores=count) for count in (1, 2))
+        [one], [two] = (_seconds(workload, engine, {}, cores=count) for count in (1, 2))
         print(f"{workload}: two cores give {one / two:.2f} times one")
 
 
-def points() -> None:
+def points(engine: str | None) -> None:
     for workload in ("thresholds", "delay"):
-        few, many = _seconds(workload, {}, {"sample.count": 10 * _COUNTS[workload]})
+        few, many = _seconds(workload, engine, {}, {"sample.count": 10 * _COUNTS[workload]})
         print(f"{workload}: ten times the points take {many / few:.1f} times as long")
 
 
-def horizon() -> None:
+def horizon(engine: str | None) -> None:
     for workload in WORKLOADS[1:]:
-        until = read_toml(workload_file(workload))["simulate"]["until"]
-        short, long = _seconds(workload, {}, {"simulate.until": 10 * until})
+        until = tomllib.loads(workload_file(workload).read_text())["simulate"]["until"]
+        short, long = _seconds(workload, engine, {}, {"simulate.until": 10 * until})
         print(f"{workload}: ten times the horizon takes {long / short:.1f} times as long")
 
 
-def memory() -> None:
+def memory(engine: str | None) -> None:
     few, many = (
-        timed_runs("thresholds", [{"sample.count": count}])[0]["peak_bytes"]
+        timed_runs("thresholds", [{"sample.count": count}], engine=engine)[0]["peak_bytes"]
         for count in (2 * 10**6, 2 * 10**7)
     )
     print(
@@ -58,7 +63,7 @@ def memory() -> None:
     )
 
 
-def start() -> None:
+def start(engine: str | None) -> None:
     def command(*arguments: str | Path, cache: str | Path = "") -> float:
         started, environment = time.perf_counter(), os.environ | {"JAXEPI_CACHE_DIR": str(cache)}
         subprocess.run(
@@ -66,17 +71,20 @@ def start() -> None:
         )
         return time.perf_counter() - started
 
+    choice = ["--engine", engine] if engine else []
+
     def twice(text: str) -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
             (sweep := Path(folder, "sweep.toml")).write_text(text)
             return [
-                command("run", sweep, "--out", Path(folder, out), cache=Path(folder, "cache")) for out in "ab"
+                command("run", sweep, "--out", Path(folder, out), *choice, cache=Path(folder, "cache"))
+                for out in "ab"
             ]
 
-    print(f"--help: {median(command('--help') for _ in range(5)):.2f} s")
+    print(f"--help: {median(command('--help') for _ in range(_REPEATS)):.2f} s")
     for name, text in _ONE_POINT.items():
-        cold, cached = map(median, zip(*(twice(text) for _ in range(5)), strict=True))
-        print(f"one-point {name}: {cold:.1f} s cold, {cached:.1f} s with the compilation cache")
+        cold, cached = map(median, zip(*(twice(text) for _ in range(_REPEATS)), strict=True))
+        print(f"one-point {name}: {cold:.2f} s cold, {cached:.2f} s with the compilation cache")
 
 
 def main() -> None:
@@ -85,11 +93,13 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="*", default=list(measurements), help=f"of {', '.join(measurements)}; by default all"
     )
-    names = parser.parse_args().names
-    if unknown := set(names) - set(measurements):
+    parser.add_argument("--engine", choices=ENGINES)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(measurements):
         parser.error(f"there is no measurement {unknown.pop()}")
-    for name in names:
-        measurements[name]()
+    for name in arguments.names:
+        measurements[name](arguments.engine)
+        sys.stdout.flush()
 
 
 if __name__ == "__main__":

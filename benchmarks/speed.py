@@ -1,8 +1,7 @@
 """The five workloads, through the product and through its peers: python -m benchmarks.speed"""
 
 import argparse
-import tempfile
-import time
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -10,109 +9,78 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-import jaxepi
-from benchmarks.peers import Peer, peers_of
-from benchmarks.product import CHECKED_POINTS, WORKLOADS, timed_runs, workload_file
-from jaxepi.files import read_toml
-from jaxepi.sweep.devices import usable_cores
+from benchmarks.errors import gap
+from benchmarks.peers import PEERS
+from benchmarks.peers.timing import timed_peer
+from benchmarks.processes import usable_cores
+from benchmarks.product import ENGINES, WORKLOADS, timed_runs, workload_file
+from benchmarks.reference import workloads as reference
 
 TOLERANCE = 1e-4
-REFERENCE_TOLERANCE = 1e-6
-PEER_SECONDS = 1.0  # for each setting, at least
-# For the setting that counts: about as long as the product runs, to even out a busy machine.
-RIVAL_SECONDS = 15.0
+CHECKED_POINTS = 16
+Row = dict[str, Any]
 
 
-def sample_of(workload: str, tolerance: float | None, **options: Any) -> pd.DataFrame:
-    """The first points of a workload, with their trajectories if it simulates."""
-    settings: dict[str, Any] = {"sample.count": CHECKED_POINTS}
-    if tolerance:
-        settings |= {"simulate.tolerance": tolerance, "simulate.trajectories": True}
-    with tempfile.TemporaryDirectory() as folder:
-        results = jaxepi.run(workload_file(workload), folder, set=settings, quiet=True, **options)
-        return results.trajectories.merge(results.points, on="point") if tolerance else results.points
+def error_of(timed: Row, sample: Row | None, expected: dict[str, np.ndarray]) -> float:
+    """Over the first points of a timed run, which stores last values only, and the trajectories of a sample."""
+    gaps = []
+    for name, right in expected.items():
+        found = right.copy()
+        found[:, -1] = timed["first"][f"final_{name}" if sample else name][:CHECKED_POINTS]
+        gaps.append(gap(found, right, axis=1))
+        if sample:
+            gaps.append(
+                gap(np.array(sample["trajectories"][name], float).reshape(right.shape), right, axis=1)
+            )
+    return max(gaps)
 
 
-def paths(table: pd.DataFrame, columns: tuple[str, ...]) -> np.ndarray:
-    return table[list(columns)].to_numpy().reshape(CHECKED_POINTS, -1, len(columns))
+def measure(workload: str, tolerances: list[float], options: Row) -> list[list[Row]]:
+    """For jaxepi and then each peer, a row for each setting, with the one that counts first."""
+    sweep = tomllib.loads(workload_file(workload).read_text())
+    levels = list(dict.fromkeys([TOLERANCE, *tolerances])) if "simulate" in sweep else [None]
+    settings = [{"simulate.tolerance": level} if level else {} for level in levels]
+    stored = {"sample.count": CHECKED_POINTS, "simulate.trajectories": True}
+    timed = [setting for setting in settings for _ in range(2)]
+    runs = timed_runs(workload, timed + [setting | stored for setting in settings if setting], **options)
 
-
-def worst_error(found: np.ndarray, reference: np.ndarray) -> float:
-    """Over points, times and columns, as a share of the largest value of each quantity at each point."""
-    return float((np.abs(found - reference).max(1) / (np.abs(reference).max(1) + 1e-300)).max())
-
-
-def peer_row(
-    peer: Peer, setting: float, points: list[dict[str, float]], reference: np.ndarray, least_seconds: float
-) -> dict[str, Any]:
-    peer.solve(float(setting), **points[0])
-    started, rounds = time.process_time(), 0
-    while (seconds := time.process_time() - started) < least_seconds:
-        found, rounds = np.array([peer.solve(float(setting), **point) for point in points]), rounds + 1
-    rate = usable_cores() * rounds * len(points) / seconds
-    return {"method": peer.name, "setting": setting, "rate": rate, "error": worst_error(found, reference)}
-
-
-def rival(peer: Peer, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """The required setting; or the fastest that meets the tolerance; or else the one that comes nearest."""
-    enough = [
-        row
-        for row in rows
-        if (row["setting"] == peer.required if peer.required else row["error"] <= TOLERANCE)
-    ]
-    return max(enough, key=lambda row: row["rate"]) if enough else min(rows, key=lambda row: row["error"])
-
-
-def measure(
-    workload: str, tolerances: list[float], options: dict[str, Any]
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """The headline figures, and a row for each method and setting."""
-    sweep, peers = read_toml(workload_file(workload)), peers_of(workload)
-    simulates, columns = "simulate" in sweep, peers[0].columns
-    sample = sample_of(workload, REFERENCE_TOLERANCE if simulates else None)
-    points = sample.groupby("point")[list(sweep["sample"]["draw"])].first().to_dict("records")
-    reference = (
-        paths(sample, columns)
-        if simulates
-        else np.array([peers[0].solve(1e-13, **point) for point in points])
-    )
-
-    rows = []
-    levels = list(dict.fromkeys([TOLERANCE, *tolerances])) if simulates else [None]
-    settings = [{"simulate.tolerance": level} if level else {} for level in levels for _ in range(2)]
-    runs = timed_runs(workload, settings, **options)
-    for tolerance, cold, warm in zip(levels, runs[::2], runs[1::2], strict=True):
-        found = paths(sample_of(workload, tolerance, **options), columns).copy()
-        # A large sweep has another build of the kernels, so the last values are the timed run's own.
-        timed = warm.pop("first")
-        found[:, -1] = np.transpose([timed[f"final_{name}" if simulates else name] for name in columns])
-        error = worst_error(found, reference)
-        timing = {
+    points = {name: runs[0]["first"][name] for name in sweep["sample"]["draw"]}
+    expected, doubt = reference.answers(workload, pd.DataFrame(points)[:CHECKED_POINTS].to_dict("records"))
+    if doubt > reference.ACCURACY:
+        raise ArithmeticError(f"the reference for {workload} is only sure to {doubt:.0e}")
+    own = [
+        {
+            "method": "jaxepi",
+            "setting": level,
             "rate": warm["points"] / warm["seconds"],
-            "compile_seconds": cold["seconds"] - warm["seconds"],
+            "error": error_of(warm, sample, expected),
+            "reference_error": doubt,
+            **{key: warm[key] for key in ("points", "ok", "peak_bytes", "device")},
         }
-        rows.append({"method": "jaxepi", "setting": tolerance, "error": error, **timing, **warm})
-    own, rivals = rows[0], []
+        for level, warm, sample in zip(
+            levels, runs[1 : len(timed) : 2], runs[len(timed) :] or [None], strict=True
+        )
+    ]
+    own[0]["wait"] = runs[0]["ended"] - runs[1]["seconds"]
+    return [own, *(timed_peer(workload, index, points, expected) for index in range(len(PEERS[workload])))]
+
+
+def report(workload: str, own: Row, *peers: Row) -> str:
+    def figures(row: Row) -> str:
+        rate = f"{row['rate']:,.{0 if row['rate'] >= 100 else 1}f}"
+        return f"{rate} points a second, error {row['error']:.0e}, first wait {row['wait']:.1f} s"
+
+    lines = [
+        f"{workload}: {figures(own)}, peak {own['peak_bytes'] / 2**20:.0f} MiB, "
+        f"{own['ok']:.2%} of {own['points']:,} ok (reference within {own['reference_error']:.0e})"
+    ]
     for peer in peers:
-        tried = [peer_row(peer, setting, points, reference, PEER_SECONDS) for setting in peer.settings]
-        rivals.append(chosen := rival(peer, tried))
-        if usable_cores() * len(points) / chosen["rate"] < RIVAL_SECONDS / 2:
-            chosen |= peer_row(peer, chosen["setting"], points, reference, RIVAL_SECONDS)
-        rows += tried
-    best = max(rivals, key=lambda row: row["rate"])
-    headline = {
-        "workload": workload,
-        "points/s": f"{own['rate']:,.0f}",
-        "error": f"{own['error']:.0e}",
-        "ok": f"{own['ok']:.2%}",
-        "compile s": f"{own['compile_seconds']:.0f}",
-        "peak MiB": f"{own['peak_bytes'] / 2**20:.0f}",
-        "peer": f"{best['method']} ({best['setting']:g})",
-        "peer points/s": f"{best['rate']:,.1f}",
-        "peer error": f"{best['error']:.0e}",
-        "ratio": f"{own['rate'] / best['rate']:,.1f}",
-    }
-    return headline, [{"workload": workload, **row} for row in rows]
+        verdict = "meets" if peer["error"] <= TOLERANCE else "misses"
+        lines.append(
+            f"  {own['rate'] / peer['rate']:9,.3f} times {peer['method']} at {peer['setting']:g}: "
+            f"{figures(peer)}, {verdict} {TOLERANCE:.0e}"
+        )
+    return "\n".join(lines)
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
@@ -141,28 +109,24 @@ def main() -> None:
     parser.add_argument(
         "--tolerances", nargs="*", type=float, default=[1e-3], help="further ones, for the picture"
     )
+    parser.add_argument("--engine", choices=ENGINES)
     parser.add_argument("--device", choices=("cpu", "gpu"))
     parser.add_argument("--precision", choices=("float64", "float32"))
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"there is no workload {unknown.pop()}")
-    options = {"device": arguments.device, "precision": arguments.precision}
-    headlines, rows = [], []
+    options = {name: getattr(arguments, name) for name in ("engine", "device", "precision")}
+    rows = []
     for workload in arguments.workloads:
-        headline, measured = measure(workload, arguments.tolerances, options)
-        print(", ".join(f"{key} {value}" for key, value in headline.items()), flush=True)
-        headlines.append(headline)
-        rows += measured
+        methods = measure(workload, arguments.tolerances, options)
+        print(report(workload, *(method[0] for method in methods)), flush=True)
+        rows += [{"workload": workload, **row} for method in methods for row in method]
     arguments.out.mkdir(parents=True, exist_ok=True)
     pd.DataFrame(rows).to_csv(arguments.out / "speed.csv", index=False)
     draw(pd.DataFrame(rows), arguments.out / "speed.png")
-    print(f"\nOn {rows[0]['device']}, with the peers counted on {usable_cores()} cores:")
-    print(
-        pd.DataFrame(headlines).to_string(index=False),
-        f"All runs, and the picture: {arguments.out}",
-        sep="\n",
-    )
+    print(f"\nOn {rows[0]['device']}, with the peers counted on {usable_cores()} cores.")
+    print(f"All runs, and the picture: {arguments.out}")
 
 
 if __name__ == "__main__":

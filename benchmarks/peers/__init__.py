@@ -1,39 +1,37 @@
 """What a modeller would use without jaxepi. Each peer is compiled once, and carries log I where there is one I."""
 
-from collections.abc import Callable
 from typing import NamedTuple
-
-import numpy as np
 
 
 class Peer(NamedTuple):
     name: str
-    solve: Callable[..., np.ndarray]  # of a setting and one point's swept values: by saved time and column
+    # "module.function" in this package. It takes a setting and the swept values, and gives values by saved time
+    # and column. With a `batch`, the swept values are arrays, and the result is by point first.
+    solver: str
     columns: tuple[str, ...]
-    settings: tuple[float, ...]  # a tolerance or a step, from coarse to fine
-    required: float | None = None  # the setting that counts, if it is not chosen by its error
+    settings: tuple[float, ...]  # a tolerance, a step or a number of nodes
+    batch: int | None = None
+    is_fixed: bool = False  # the first setting counts, whatever the others' errors
+    target: float = 1e-4  # else the fastest with an error within this counts, or the one that comes nearest
 
 
-def peers_of(workload: str) -> list[Peer]:
-    """Imported on demand, because they come from the `benchmarks` extra."""
-    compartments = ("S", "V", "I", "R")
-    if workload == "thresholds":
-        from benchmarks.peers import quadrature
-
-        return [Peer("SciPy quad and brentq", quadrature.solve, quadrature.COLUMNS, (1e-4, 1e-8), 1e-8)]
-    if workload == "delay":
-        from benchmarks.peers import delay
-
-        tolerances = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8)
-        return [Peer("jitcdde", delay.solve, ("S", "P", "V", "I", "R"), tolerances)]
-    from benchmarks.peers import upwind
-
-    if workload == "age":
-        from benchmarks.peers import lines
-
-        return [
-            Peer("diffrax", lines.solve, compartments, (1 / 4, 1 / 16), 1 / 16),
-            Peer("Numba upwind", upwind.age, compartments, (0.01, 0.005, 0.0025), 0.005),
-        ]
-    steps = (0.02, 0.005, 0.00125) if workload == "leaky" else (1, 0.5, 0.25, 0.125)
-    return [Peer("Numba upwind", getattr(upwind, workload), compartments, steps)]
+_STEADY = ("R0", "dfe_S", "dfe_V", "eq_S", "eq_V", "eq_I", "critical_vaccination")
+_SVI, _SVIR = tuple("SVI"), tuple("SVIR")
+_TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8)
+PEERS = {
+    # jaxepi gives steady states to 1e-8, so their peers must too.
+    "thresholds": (
+        Peer("Numba by hand", "gauss.solve", _STEADY, (12, 16, 20, 24, 32, 48), batch=50_000, target=1e-8),
+        Peer("SciPy", "quadrature.solve", _STEADY, (1e-4, 1e-6, 1e-8), target=1e-8),
+    ),
+    "delay": (
+        Peer("Numba by hand", "dormand_prince.solve", _SVI, _TOLERANCES, batch=1000),
+        Peer("jitcdde", "delay.solve", _SVI, _TOLERANCES),
+    ),
+    "age": (
+        Peer("diffrax", "lines.solve", _SVI, (1 / 16, 1 / 4), batch=16, is_fixed=True),
+        Peer("Numba upwind", "upwind.age", _SVIR, (0.005, 0.01, 0.0025), is_fixed=True),
+    ),
+    "two_ages": (Peer("Numba upwind", "upwind.two_ages", _SVIR, (1, 0.5, 0.25)),),
+    "leaky": (Peer("Numba upwind", "upwind.leaky", _SVIR, (0.02, 0.005, 0.0025)),),
+}

@@ -1,4 +1,4 @@
-"""The delay workload by jitcdde, with the swept values as control parameters."""
+"""The delay workload by jitcdde, with the swept values as control parameters. It leaves out P and R."""
 
 import contextlib
 import tempfile
@@ -9,23 +9,21 @@ import numpy as np
 import symengine
 from jitcdde import jitcdde, t, y
 
-from benchmarks.peers.chickenpox import BETA, DEATH, LEAVING, RECOVERY, RECRUITMENT, SATURATION, YEARS
+from benchmarks.peers.chickenpox import BETA, DEATH, LEAVING, RECRUITMENT, SATURATION, YEARS
 
-_START = [100.0, 0, 0, 0, 0]
+_START = [100.0, 0, 0]  # S, V and log I
 
 
 @cache
 def _compiled() -> jitcdde:
     vaccination, protection, maturing = controls = symengine.symbols("vaccination protection maturing")
-    infected = symengine.exp(y(3))
+    infected = symengine.exp(y(2))
     contacts = BETA * y(0) / (1 + SATURATION * infected)
     matured = maturing * y(0, t - protection)
     equations = [
-        RECRUITMENT + y(2) / 65 - contacts * infected - (vaccination + DEATH) * y(0),
-        vaccination * y(0) - matured - DEATH * y(1),
-        matured - (1 / 65 + DEATH) * y(2),
+        RECRUITMENT + y(1) / 65 - contacts * infected - (vaccination + DEATH) * y(0),
+        matured - (1 / 65 + DEATH) * y(1),
         contacts - LEAVING,
-        RECOVERY * infected - DEATH * y(4),
     ]
     system = jitcdde(equations, control_pars=controls, max_delay=10.0, verbose=False)
     # jitcdde builds with setuptools, which would read any project in the working directory.
@@ -46,8 +44,8 @@ def solve(tolerance: float, vaccination: float, protection: float) -> np.ndarray
         # Nobody matures before the first delay has passed, so the derivative jumps there.
         system.integrate(protection)
         system.set_parameters(vaccination, protection, vaccination * np.exp(-DEATH * protection))
-        system.jump(np.zeros(5), protection, 1e-6, forward=False)
+        system.jump(np.zeros(3), protection, 1e-6, forward=False)
         saved += map(system.integrate, range(int(protection) + 1, YEARS + 1))
     path = np.array(saved)
-    path[:, 3] = np.exp(path[:, 3])
+    path[:, 2] = np.exp(path[:, 2])
     return path

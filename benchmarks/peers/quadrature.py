@@ -1,4 +1,4 @@
-"""Thresholds by SciPy. The cumulative hazard is in closed form, and the integrals are done once for each point."""
+"""Thresholds by SciPy. The cumulative hazard is in closed form, and one integral serves each point."""
 
 from math import atan, exp, inf, nan
 
@@ -8,19 +8,13 @@ from scipy.optimize import brentq
 
 from benchmarks.peers.chickenpox import BETA, DEATH, LEAVING, RECRUITMENT, SATURATION
 
-COLUMNS = ("R0", "dfe_S", "dfe_V", "eq_S", "eq_V", "eq_I", "critical_vaccination")
-
 
 def solve(tolerance: float, vaccination: float, half: float) -> np.ndarray:
     def survival(age: float) -> float:
         return exp(-DEATH * age - (age - half * atan(age / half)) / 30)
 
-    def waning(age: float) -> float:
-        return age * age / (age * age + half * half) / 30 * survival(age)
-
-    stay, returning = (
-        quad(integrand, 0, inf, epsabs=0, epsrel=tolerance)[0] for integrand in (survival, waning)
-    )
+    stay = quad(survival, 0, inf, epsabs=0, epsrel=tolerance)[0]
+    returning = 1 - DEATH * stay
 
     def susceptible(rate: float, infected: float = 0) -> float:
         return RECRUITMENT / (DEATH + rate * (1 - returning) + BETA * infected / (1 + SATURATION * infected))

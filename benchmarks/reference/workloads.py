@@ -1,0 +1,80 @@
+"""The right answers to the sweeps of benchmarks/workloads/, each with a bound on its error."""
+
+from collections.abc import Mapping, Sequence
+from math import atan, exp, inf
+
+import numpy as np
+from scipy.integrate import quad
+
+from benchmarks.reference import builtin, characteristics, steps
+from benchmarks.reference.characteristics import Rates
+from benchmarks.reference.steps import Columns
+
+ACCURACY = 1e-7
+_POX = {
+    "recruitment": 13,
+    "death": 1 / 75,
+    "beta": 0.8,
+    "saturation": 0.2,
+    "recovery": 26,
+    "disease_death": 0.014,
+}
+
+
+def _thresholds(vaccination: float, half: float) -> tuple[Columns, float]:
+    """Closed forms in the mean stay in V, which is one integral."""
+    births, death, beta, saturation, recovery, disease_death = _POX.values()
+    stay, error = quad(
+        lambda a: exp(-death * a - (a - half * atan(a / half)) / 30), 0, inf, epsabs=0, epsrel=1e-13
+    )
+    leaving, drain = recovery + disease_death + death, death * (1 + vaccination * stay)
+    r0 = beta * births / (drain * leaving)
+    cases = max(r0 - 1, 0) / (beta / drain + saturation)
+    free, endemic = births / drain, (births - leaving * cases) / drain
+    values = {
+        "R0": r0,
+        "dfe_S": free,
+        "dfe_V": vaccination * stay * free,
+        "eq_S": endemic,
+        "eq_V": vaccination * stay * endemic,
+        "eq_I": cases,
+        "critical_vaccination": (beta * births / (death * leaving) - 1) / stay,
+    }
+    return {name: np.array([value]) for name, value in values.items()}, error / stay
+
+
+def _delay(**point: float) -> tuple[Columns, float]:
+    parameters = _POX | point | {"waning_rate": 1 / 65, "susceptible": 100, "cases": 1}
+    return steps.trajectory(builtin.vaccine_stages(), parameters, np.arange(101.0), ACCURACY)
+
+
+def _age(vaccination: float, half: float) -> tuple[Columns, float]:
+    rates = Rates(13, 0, vaccination, 0.8, 0.2, 26, 0.014, 1 / 75)
+    return characteristics.trajectory(
+        rates, lambda a: a**2 / (a**2 + half**2) / 30, np.zeros_like, 100, 100, 50
+    )
+
+
+def _two_ages(**point: float) -> tuple[Columns, float]:
+    death = 1 / (80 * 365)
+    fixed = {"recruitment": 6e7 * death, "death": death, "recovery": 0.1, "w": 2 / (12 * 365)}
+    equations = builtin.two_ages("1.1e-7*c**2*J1/(1 + 1e-4*c**2*J1)")
+    parameters = fixed | point | {"susceptible": 2.5e7, "cases": 100}
+    return steps.trajectory(equations, parameters, np.arange(0.0, 10951, 30), ACCURACY)
+
+
+def _leaky(coverage: float, fading: float) -> tuple[Columns, float]:
+    def waning(a: np.ndarray) -> np.ndarray:
+        return np.where(a > 25, 0.002, (a > 10) * 0.004 * (a - 10) ** 2 * np.exp(-0.5 * (a - 10)))
+
+    rates = Rates(10 * (1 - coverage), 10 * coverage, 0, 0.012, 0, 1.5, 0.05, 0.02)
+    return characteristics.trajectory(rates, waning, lambda a: 1 - 0.95 * np.exp(-a / fading), 300, 100, 10)
+
+
+_SOLVERS = {"thresholds": _thresholds, "delay": _delay, "age": _age, "two_ages": _two_ages, "leaky": _leaky}
+
+
+def answers(workload: str, points: Sequence[Mapping[str, float]]) -> tuple[Columns, float]:
+    """Each column by point and saved time, and the worst bound."""
+    solved, doubts = zip(*(_SOLVERS[workload](**point) for point in points), strict=True)
+    return {name: np.array([columns[name] for columns in solved]) for name in solved[0]}, max(doubts)
