@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxepi.ages.precision import tiny
 from jaxepi.analysis.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
-from jaxepi.analysis.past import Past, for_each_lane
+from jaxepi.analysis.past import Past, past_of
 from jaxepi.analysis.piecewise import Piecewise
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
@@ -46,12 +46,8 @@ class Densities:
 
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
-
-        def of_lane(past: Past) -> Array:
-            return jnp.stack([self._density(past, name).ravel() for name in self.compartments], -1)
-
-        saved = for_each_lane(of_lane, self.simulation, values, trace, resolution, self.times[-1])
-        return trace._replace(saved=saved)
+        past = past_of(self.simulation, values, trace, resolution, self.times[-1])
+        return trace._replace(saved=jnp.stack([self._density(past, name).ravel() for name in self.compartments], -1))
 
     def tables(self, saved: Any) -> dict[str, Any]:
         """Each compartment's density, with last axes of times and ages."""

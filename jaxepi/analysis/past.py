@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +14,7 @@ from jaxepi.ages.precision import by_precision
 from jaxepi.analysis.piecewise import Piecewise
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.simulation.history import Layout
+from jaxepi.simulation.history import RowFormat
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.run import SCALE, Run
@@ -29,16 +27,16 @@ _CENTRED = np.array([np.pad((Polynomial([0.5, 0.5]) ** power).coef, (0, 4 - powe
 class Past:
     """At one point."""
 
-    def __init__(self, run: Run, inputs: Mapping[Expr, Array], rows: Array, count: Array) -> None:
-        self.plan, self.system, self.scope = run.plan, run.system, Scope(inputs)
-        self._layout, self._watched, self._rows = run.layout, run.watched, rows
+    def __init__(self, run: Run, rows: Array, count: Array) -> None:
+        self.plan, self.system, self.scope = run.plan, run.system, Scope(run.setting.inputs)
+        self._format, self._watched, self._rows = run.row_format, run.watched, rows
         self.horizon, self.steps = run.setting.horizon, count
         self.moment = self.horizon * by_precision(1e-12, 1e-6)  # times closer than this are one time
-        end = rows[jnp.maximum(count - 1, 0), Layout.END]
-        self.edges = jnp.append(jnp.where(jnp.arange(len(rows)) < count, rows[:, Layout.START], end), end)
+        end = rows[jnp.maximum(count - 1, 0), RowFormat.END]
+        self.edges = jnp.append(jnp.where(jnp.arange(len(rows)) < count, rows[:, RowFormat.START], end), end)
 
     def _pieces(self, name: str) -> Piecewise:
-        columns = self._layout.columns[name]
+        columns = self._format.columns[name]
         terms = len(columns)
         return Piecewise(
             self.edges, times(self._rows[:, columns.start : columns.stop], _CENTRED[:terms, :terms])
@@ -48,12 +46,12 @@ class Past:
         """A value, and the logarithm of its units."""
         pieces = self._pieces(name)
         step = pieces.panel(side)
-        if not self._layout.channels[name].is_scaled:
+        if not self._format.channels[name].is_scaled:
             scale = jnp.zeros(())
-        elif SCALE in self._layout.channels:
+        elif SCALE in self._format.channels:
             scale = self._pieces(SCALE).within(step, time)
         else:
-            scale = self._rows[step, Layout.SCALE]
+            scale = self._rows[step, RowFormat.SCALE]
         return pieces.within(step, time), scale
 
     def inflow(self, compartment: str, time: Array, side: Array) -> Array:
@@ -88,15 +86,7 @@ class Past:
         return self.scope.given({TIME: time}).reading(signal)
 
 
-def for_each_lane(
-    function: Callable[[Past], Any],
-    simulation: Simulation,
-    values: Mapping[str, Array],
-    trace: Trace,
-    resolution: Resolution,
-    horizon: float,
-) -> Any:
-    """A function of each lane's past. The simulation must have `recorded` some compartment."""
+def past_of(simulation: Simulation, values: Mapping[str, Array], trace: Trace, resolution: Resolution, horizon: float) -> Past:
+    """The simulation must have `recorded` some compartment."""
     assert trace.past is not None
-    run, _ = simulation.prepare(values, len(trace.saved), jnp.asarray(horizon), resolution, jnp.ones(()))
-    return jax.vmap(lambda *lane: function(Past(run, *lane)))(run.setting.inputs, *trace.past)
+    return Past(simulation.prepare(values, jnp.asarray(horizon), resolution, jnp.ones(4))[0], *trace.past)

@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial as power_series
 
 from jaxepi.ages.panels import before, gauss, times
 from jaxepi.ages.precision import tiny
-from jaxepi.simulation.history import polynomial
+from jaxepi.simulation.runge_kutta import polynomial
 
 
 def nodes_of(edges: Array, shares: np.ndarray) -> Array:

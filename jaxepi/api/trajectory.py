@@ -14,15 +14,14 @@ from jaxepi.analysis.densities import Densities
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import Values, differentiable, known
 from jaxepi.api.records import Trajectory, as_status
-from jaxepi.batch.refine import Amend, Refined, Refiner
+from jaxepi.batch.refine import Amend, Refined, Refiner, compared
 from jaxepi.batch.request import Simulate
-from jaxepi.batch.section import Points
 from jaxepi.batch.times import saved_times, stored_ages
+from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
-from jaxepi.simulation.problem import Simulation, difference
-from jaxepi.simulation.resolution import MAX_ROOM, MESHES, Resolution, most_steps, step_tolerance
-from jaxepi.simulation.stepper import Trace
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, limits
 from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None
@@ -127,34 +126,11 @@ def _at_resolution(
 ) -> Callable[..., Refined]:
     """Two neighbouring levels, and their difference."""
 
-    def run(values: Values, times: Array, mesh: int, levels: Sequence[int]) -> Trace:
-        """A lane for each level."""
-        resolution = Resolution(MESHES[mesh], min(level, MAX_ROOM))
-        limits = [step_tolerance(tolerance, one) for one in levels], tolerance, most_steps(len(times))
-        lanes = {name: jnp.full(len(levels), value) for name, value in values.items()}
-        trace = simulation.trace(lanes, len(levels), times, resolution, *map(jnp.asarray, limits))
-        return (amend(lanes, trace, resolution) if amend else trace)._replace(past=None)
-
     def solve(values: Values, times: Array) -> Refined:
-        if simulation.plan.meshed:
-            coarse = run(jax.lax.stop_gradient(values), times, level, [level])
-            fine = run(values, times, level + 1, [level + 1])
-        else:
-            both = run(values, times, 0, [level, level + 1])
-            coarse, fine = (
-                jax.tree.map(lambda lanes: lanes[:1], both),
-                jax.tree.map(lambda lanes: lanes[1:], both),
-            )
-        has_run = fine.status[0] == Status.ok
-        error = jnp.where(
-            has_run & (coarse.status[0] == Status.ok),
-            difference(*jax.lax.stop_gradient((coarse, fine)))[0],
-            jnp.nan,
-        )
-        status = jnp.maximum(fine.status[0], jnp.where(error <= tolerance, Status.ok, Status.inaccurate))
-        saved, peaks, peak_times = (
-            jnp.where(has_run, table[0], jnp.nan) for table in (fine.saved, fine.peaks, fine.peak_times)
-        )
-        return Refined(saved, peaks, peak_times, status, error)
+        both = jnp.asarray([limits(tolerance, level + 1), limits(tolerance, level + 2)])
+        pair = compared(simulation, amend, values, times, both, level, min(level, MAX_CAPACITY))
+        status = jnp.maximum(pair.status, jnp.where(pair.error <= tolerance, Status.ok, Status.inaccurate))
+        saved, peaks, peak_times = (jnp.where(pair.status == Status.ok, table, jnp.nan) for table in pair[:3])
+        return Refined(saved, peaks, peak_times, status, pair.error)
 
     return differentiable(solve)

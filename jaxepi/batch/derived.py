@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxepi.batch.kernel import Kernel
 from jaxepi.batch.request import Request
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
+from jaxepi.engine.device import Points
+from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model.expression import Expr, names_in
 from jaxepi.model.names import column_formula
@@ -36,10 +37,10 @@ class DerivedColumns(Section):
         self.seconds_per_point = 1e-7
         self._kernel = Kernel(self._evaluate, 4096)
 
-    def _evaluate(self, values: Mapping[str, Array], lanes: int) -> dict[str, Array]:
+    def _evaluate(self, values: Mapping[str, Array]) -> dict[str, Array]:
         known = dict(values)
         for name, formula in self._formulas.items():
-            value = Scope.of(known)(formula) + jnp.zeros(lanes)
+            value = Scope.of(known)(formula)
             # A comparison with a null would otherwise give a made-up 0.
             for other in sorted(names_in(formula)):
                 value = jnp.where(jnp.isnan(known[other]), jnp.nan, value)
@@ -47,4 +48,4 @@ class DerivedColumns(Section):
         return {name: known[name] for name in self._formulas}
 
     def __call__(self, points: Points) -> Found:
-        return Found(np.zeros(points.count, np.int32), self._kernel(points, build="quick"))
+        return Found(np.zeros(points.count, np.int32), self._kernel(points))

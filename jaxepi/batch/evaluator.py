@@ -11,10 +11,11 @@ import pyarrow as pa
 from jaxepi.arrow import floats, is_numeric, statuses
 from jaxepi.batch.derived import DerivedColumns
 from jaxepi.batch.request import Answers, Outputs, Request, Simulate
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
 from jaxepi.batch.simulated import SimulatedColumns
 from jaxepi.batch.steady import NoReproductionNumber, SteadyColumns
 from jaxepi.batch.times import saved_times, stored_ages
+from jaxepi.engine.device import Device, Points
 from jaxepi.errors import InputError, located
 from jaxepi.status import Status
 from jaxepi.steady.network import NoSteadyState
@@ -51,13 +52,13 @@ class Evaluator:
         _refuse_twins("point", "t", *self.trajectory_columns)
         _refuse_twins("point", "t", "age", *simulate.densities)
         self.used_names = frozenset().union(*(section.used_names for section in sections))
-        self.bytes_per_point = max(section.bytes_per_point for section in sections)
+        self.is_worth_native = request.points >= min(section.worth_native for section in sections)
         self.chunk_hint = max(int(1 / sum(section.seconds_per_point for section in sections)), 1)
 
     def __call__(
-        self, values: Mapping[str, np.ndarray], count: int, device: Any = None, lanes: int | None = None
+        self, values: Mapping[str, np.ndarray], count: int, device: Device
     ) -> Answers:
-        points = Points(values, count, device, lanes, self._request.points)
+        points = Points(values, count, device, self._request.points)
         with jax.enable_x64(self._request.precision == "float64"):
             parts = [self._decision(points)] if self._decision else []
             is_unsolved = np.zeros(count, bool)

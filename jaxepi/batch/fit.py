@@ -11,16 +11,17 @@ from jax import Array
 from jaxepi.ages.panels import Effort
 from jaxepi.ages.precision import by_precision
 from jaxepi.arrow import statuses, words
-from jaxepi.batch.probe import LAST_LEVEL, Measured, Probe, joined
+from jaxepi.batch.probe import LAST_LEVEL, Measured, Probe
 from jaxepi.batch.refine import Refiner
 from jaxepi.batch.request import Request, Simulate
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
 from jaxepi.decide import uncertainty
 from jaxepi.decide.local import Local
 from jaxepi.decide.losses import local_log_loss, local_loss
 from jaxepi.decide.observations import Observations, Windows, interval_starts
 from jaxepi.decide.ranges import allowed_ranges, require_effect
-from jaxepi.decide.search import Ends, rows, set_rows
+from jaxepi.decide.search import Ends
+from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.errors import InputError, located
 from jaxepi.model.expression import ONE, Expr, name
 from jaxepi.model.names import Resolver
@@ -32,6 +33,8 @@ _DISPERSIONS = 0.01, 1e6  # where the sweep gives no bounds of its own
 
 
 class FitColumns(Section):
+    worth_native = 1
+
     def __init__(self, request: Request, times: np.ndarray) -> None:
         self.fit = fit = request.fit
         simulate, inputs = request.simulate or Simulate(), (*request.swept, *fit.vary)
@@ -72,7 +75,6 @@ class FitColumns(Section):
         self.trajectory_columns = tuple(f"fitted_{column}" for column in fit.observe)
         self._keeps_trajectories = simulate.trajectories
         self.seconds_per_point = 0.05 * len(ranges) * (1 + len(self._windows.times) / 100)
-        self.bytes_per_point = self.probe.bytes_per_lane
 
     def _windows_to(self, ends: np.ndarray) -> Windows:
         is_counted = self._observations.is_counted.any()
@@ -81,12 +83,10 @@ class FitColumns(Section):
         )
 
     def _measure(self, values: Mapping[str, Array], trace: Any, _effort: Effort) -> tuple[Array, Array]:
-        predicted = self._observations.predicted(values, trace.saved, self._windows)[
-            :, self._rows, self.series
-        ]
-        dispersion = Scope.of(values)(self._dispersion) + jnp.zeros(len(predicted))
+        predicted = self._observations.predicted(values, trace.saved, self._windows)[self._rows, self.series]
+        dispersion = Scope.of(values)(self._dispersion)
         status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), Status.ok, Status.invalid)
-        return jnp.column_stack([predicted, dispersion]), status
+        return jnp.append(predicted, dispersion), status
 
     def _amend(self, values: Mapping[str, Array], trace: Trace, _resolution: Any) -> Trace:
         """A prediction that has no value, such as a share of nobody, is flagged so that the rest can be judged."""

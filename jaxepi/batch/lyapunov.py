@@ -12,14 +12,14 @@ from jaxepi.ages.panels import Effort
 from jaxepi.analysis.lyapunov.assumptions import NOTES, Gap
 from jaxepi.analysis.lyapunov.course import Course, steady_inputs
 from jaxepi.analysis.lyapunov.papers import functional_for
-from jaxepi.analysis.past import Past, for_each_lane
+from jaxepi.analysis.past import past_of
 from jaxepi.arrow import words
-from jaxepi.batch.densities import in_few_lanes
-from jaxepi.batch.kernel import Kernel
 from jaxepi.batch.refine import Refiner
 from jaxepi.batch.request import Request, Simulate
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
 from jaxepi.batch.stability import with_enough_effort
+from jaxepi.engine.device import Points
+from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model.expression import name
 from jaxepi.model.scope import Scope
@@ -45,12 +45,11 @@ class LyapunovColumns(Section):
         self._simulation = Simulation(
             model, inputs, simulate.initial, simulate.start, simulate.history, recorded=functional.recorded
         )
-        self._times, self._at_rest = times, Kernel.mapped(self._reference, 64)
-        self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend)
+        self._times, self._at_rest = times, Kernel(self._reference, 64)
+        self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend, is_wide=True)
         self.columns, self.trajectory_columns = {"lyapunov_note": pa.string()}, functional.columns
         self.used_names = frozenset(self._simulation.resolver.used)
         self.seconds_per_point = 5e-4 * len(times)
-        self.bytes_per_point = self._refiner.bytes_per_point + 2**22
 
     def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Array]:
         free, state, count = self._steady.states(values, effort)
@@ -60,16 +59,11 @@ class LyapunovColumns(Section):
 
     def _amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Saves each functional, and then for each whether it is infinite."""
-
-        def of_lane(past: Past) -> Array:
-            found = jnp.stack(self._functional(Course(past, jnp.asarray(self._times))), -1)
-            is_infinite = found == jnp.inf
-            return jnp.concatenate(
-                [jnp.where(is_infinite, 0, found) + past.scope(name(_OFFSET)), is_infinite], -1
-            )
-
-        saved = for_each_lane(of_lane, self._simulation, values, trace, resolution, self._times[-1])
-        return trace._replace(saved=saved)
+        past = past_of(self._simulation, values, trace, resolution, self._times[-1])
+        found = jnp.stack(self._functional(Course(past, jnp.asarray(self._times))), -1)
+        is_infinite = found == jnp.inf
+        finite = jnp.where(is_infinite, 0, found) + past.scope(name(_OFFSET))
+        return trace._replace(saved=jnp.concatenate([finite, is_infinite], -1))
 
     def __call__(self, points: Points) -> Found:
         names = self.trajectory_columns
@@ -79,7 +73,7 @@ class LyapunovColumns(Section):
             (steady, is_endemic, gap), status = with_enough_effort(self._at_rest, points, self._steady)
             rows = np.flatnonzero((status <= Status.inaccurate) & (gap == Gap.none))
             if len(rows):
-                refined = self._refiner(in_few_lanes(points.given(steady).take(rows)))
+                refined = self._refiner(points.given(steady).take(rows))
                 values, is_infinite = np.split(refined.saved, 2, -1)
                 values = np.maximum(values - steady[_OFFSET][rows, None, None], 0)
                 found[rows] = np.where(is_infinite == 0, values, np.nan)

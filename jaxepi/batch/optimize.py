@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
@@ -12,15 +11,17 @@ from jax import Array
 from jaxepi.ages.panels import Effort
 from jaxepi.ages.precision import by_precision
 from jaxepi.arrow import statuses
-from jaxepi.batch.probe import LAST_LEVEL, Measured, Probe, joined
+from jaxepi.batch.probe import LAST_LEVEL, Measured, Probe
 from jaxepi.batch.request import Outputs, Request, Simulate
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
 from jaxepi.batch.simulated import SimulatedColumns
 from jaxepi.batch.steady import SteadyColumns
 from jaxepi.decide.goals import Column, Goals, simulated_column, steady_columns
 from jaxepi.decide.local import Local
 from jaxepi.decide.ranges import allowed_ranges, require_effect
-from jaxepi.decide.search import Ends, rows, set_rows
+from jaxepi.decide.search import Ends
+from jaxepi.engine.device import Points, joined, rows, set_rows
+from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model.expression import names_in
 from jaxepi.simulation.problem import Simulation
@@ -59,6 +60,7 @@ class OptimizeColumns(Section):
 
         needs_panels = bool(self._steady and self._steady.needs_panels)
         self.probe = Probe(request, ranges, self._measure, simulation, times[-1:], needs_panels)
+        self.sides = Kernel(goals.sides, 256, None)
         self.tolerance = simulate.tolerance
         self.reads_simulation = np.array(
             [not names_in(*goal[:2]).isdisjoint(self._simulated) for goal in goals.goals]
@@ -67,8 +69,8 @@ class OptimizeColumns(Section):
         if "cost" in ranges:
             raise InputError("[optimize]: vary: the results have their own column 'best_cost'. Rename 'cost'")
         self.columns = {**self.columns, "optimize_status": pa.string()}
+        self.worth_native = 1 if simulation else 16
         self.seconds_per_point = (0.1 if simulation else 3e-3) * len(ranges)
-        self.bytes_per_point = self.probe.bytes_per_lane
 
     def share(self, sections: Sequence[Section]) -> None:
         """Check answers with the sweep's own sections where they give the same columns: that compiles less."""
@@ -79,11 +81,9 @@ class OptimizeColumns(Section):
     def _measure(
         self, values: Mapping[str, Array], trace: Trace | None, effort: Effort
     ) -> tuple[Array, Array]:
-        known, status = dict(values), jnp.zeros(len(next(iter(values.values()))), jnp.int32)
+        known, status = dict(values), jnp.zeros((), jnp.int32)
         if steady := self._steady:
-            found, status = jax.vmap(lambda point: steady_columns(steady, self._resting, point, effort))(
-                known
-            )
+            found, status = steady_columns(steady, self._resting, values, effort)
             known |= found
         if trace is not None:
             known |= {
@@ -171,9 +171,9 @@ class _Solver:
         points = self.probe.at(self.points.take(index), places)
         parts = [reporter(points) for reporter in self.section.reporters]
         known = {**points.values, **{word: column for part in parts for word, column in part.columns.items()}}
-        wanted = {word: jnp.asarray(known[word]) for word in (*points.values, *self.section.goals.columns)}
+        wanted = {word: np.asarray(known[word]) for word in (*points.values, *self.section.goals.columns)}
         status = np.max([np.zeros(len(index), int), *(part.status for part in parts)], axis=0)
-        return np.asarray(self.section.goals.sides(wanted), float), status
+        return np.asarray(self.section.sides(replace(points, values=wanted)), float), status
 
     @np.errstate(all="ignore")
     def solve(self) -> tuple[np.ndarray, ...]:

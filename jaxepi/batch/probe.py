@@ -11,17 +11,18 @@ from jax import Array
 
 from jaxepi.ages.panels import EFFORTS, Effort
 from jaxepi.ages.precision import by_precision
-from jaxepi.batch.kernel import Kernel
 from jaxepi.batch.request import Request, Simulate
-from jaxepi.batch.section import Points
 from jaxepi.decide.ranges import Ranges
-from jaxepi.decide.search import Search, set_rows
+from jaxepi.decide.search import Search
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Points, set_rows
+from jaxepi.engine.kernel import Kernel
 from jaxepi.simulation.problem import Simulation
-from jaxepi.simulation.resolution import MAX_ROOM, MESHES, Resolution, most_steps
+from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, Resolution
 from jaxepi.simulation.stepper import Trace
 from jaxepi.status import Status
 
-# From the inputs by lane, their simulation and the effort for steady states: numbers and a status, by lane.
+# From one point's inputs, its simulation and the effort for steady states: numbers and a status.
 Measure = Callable[[Mapping[str, Array], Trace | None, Effort], tuple[Array, Array]]
 
 LAST_LEVEL = 3
@@ -55,75 +56,61 @@ class Probe:
             name: value for name, value in request.model.parameters.items() if type(value) is float
         }
         self._saved_bytes = 8 * len(times) * len(simulation.plan.columns) if simulation else 0
-        self.bytes_per_lane = (1 + len(ranges)) * (3 * self._saved_bytes + 2**18)
-        self._kernel = Kernel(self._differentiated, 1)
+        self._starts = (request.optimize or request.fit).starts
+        # Slopes are not under the control of the step, and a rough run's are far less accurate than its values.
+        self._kernel = Kernel(self._differentiated, 32 if simulation else 256, Agreement(1e-2, is_path=True))
 
     def step_tolerance(self, level: Any) -> Any:
         """Far below the sweep's own, because a minimum is found to only the square root of its noise."""
         return np.maximum(min(1e-4 * self._tolerance, 1e-8) * 0.3**level, by_precision(1e-12, 1e-6))
 
     def _differentiated(
-        self, values: Mapping[str, Array], lanes: int, times: Array, *limits: Array, shape: tuple
+        self, values: Mapping[str, Array], times: Array, limits: Array, effort: Effort, resolution: Resolution
     ) -> tuple[Array, ...]:
-        effort, resolution = shape
-
         def measured(varied: Array) -> tuple[Array, tuple[Array, Array]]:
             inputs = {**values, **dict(zip(self.ranges, varied, strict=True))}
-            simulation = self._simulation
-            trace = simulation.trace(inputs, lanes, times, resolution, *limits) if simulation else None
+            trace = self._simulation.trace(inputs, times, resolution, limits) if self._simulation else None
             numbers, status = self._measure(inputs, trace, effort)
             if trace is None:
-                return numbers, (status, jnp.zeros(lanes, bool))
-            return numbers, (jnp.maximum(status, trace.status), trace.is_cramped)
+                return numbers, (status, jnp.asarray(False))
+            return numbers, (jnp.maximum(status, trace.status), trace.overflows)
 
         varied = jnp.stack([values[name] for name in self.ranges])
-        units = jnp.broadcast_to(jnp.eye(len(varied))[..., None], (len(varied), *varied.shape))
-        numbers, slopes, (status, is_cramped) = jax.vmap(
+        numbers, slopes, (status, overflows) = jax.vmap(
             lambda unit: jax.jvp(measured, (varied,), (unit,), has_aux=True), out_axes=(None, -1, None)
-        )(units)
-        return numbers, slopes, status, is_cramped
-
-    def lanes(self, points: Points) -> int:
-        """The same for the whole sweep, so that one compiled kernel serves it."""
-        usual = 32 if self._simulation else 256
-        return points.lanes or min(usual, max(1 << (points.expected - 1).bit_length(), 8))
+        )(jnp.eye(len(varied)))
+        return jnp.where(status == Status.ok, numbers, jnp.nan), jnp.where(status == Status.ok, slopes, 0), status, overflows
 
     def groups(self, points: Points, starts: int) -> list[Points]:
         """The points, in groups whose starts fit in memory."""
         size = len(self.ranges)
         per_point = starts * ((1 + size) * self._saved_bytes + 500 * (size + 2) ** 2)
-        count = max(_HELD_BYTES // per_point, (points.lanes or 0) // 4, 1)
-        return [
-            points.take(np.arange(at, min(at + count, points.count))) for at in range(0, points.count, count)
-        ]
+        return points.in_groups(max(_HELD_BYTES * (8 if points.device.card else 1) // per_point, 1))
 
     def search(self, points: Points, accuracy: tuple[float, float]) -> Search:
-        return Search(self.ranges, points.count, accuracy, self.lanes(points), points.device)
+        return Search(self.ranges, points.count, accuracy, points.device, points.expected * self._starts)
 
     def at(self, points: Points, places: np.ndarray) -> Points:
         return points.given(dict(zip(self.ranges, places.T, strict=True)))
 
     def __call__(self, points: Points, levels: np.ndarray, is_rough: bool) -> Measured:
-        points = replace(points, lanes=self.lanes(points), expected=self.lanes(points))
-        rooms, is_waiting = np.zeros(points.count, int), np.ones(points.count, bool)
+        points = replace(points, expected=points.expected * self._starts)
+        capacities, is_waiting = np.zeros(points.count, int), np.ones(points.count, bool)
         found: Any = None
         while is_waiting.any():
-            level, room = (int(column[is_waiting][0]) for column in (levels, rooms))
-            chosen = np.flatnonzero(is_waiting & (levels == level) & (rooms == room))
-            steps = most_steps(len(self._times), (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level)
+            level, capacity = (int(column[is_waiting][0]) for column in (levels, capacities))
+            chosen = np.flatnonzero(is_waiting & (levels == level) & (capacities == capacity))
+            steps = (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level + 8 * len(self._times)
             effort = EFFORTS[min(1 + level, 2) if self._needs_panels else 0]
-            resolution = Resolution(MESHES[1 + level if self._is_meshed else 0], room)
-            limits = 1e-5 if is_rough else self.step_tolerance(level), self._tolerance, np.int32(steps)
-            *some, is_cramped = self._kernel(
-                points.take(chosen), self._times, *limits, shape=(effort, resolution)
-            )
+            resolution = Resolution(MESHES[1 + level if self._is_meshed else 0], capacity)
+            limits = np.array([self._tolerance, 1e-5 if is_rough else self.step_tolerance(level), 1, steps])
+            *some, overflows = self._kernel(points.take(chosen), self._times, limits, effort=effort, resolution=resolution)
             if found is None:
                 found = [np.zeros((points.count, *part.shape[1:])) for part in some]
             set_rows(found, chosen, some)
-            is_waiting[chosen] = is_cramped & (room < MAX_ROOM)
-            rooms[chosen] += 1
+            is_waiting[chosen] = overflows & (capacity < MAX_CAPACITY)
+            capacities[chosen] += 1
         values, slopes, status = found
-        values[status != Status.ok] = np.nan
         return Measured(values, slopes, status.astype(np.int32))
 
     def survey(self, points: Points, places: np.ndarray) -> tuple[Measured, np.ndarray, np.ndarray]:
@@ -140,7 +127,3 @@ class Probe:
             if len(again := np.flatnonzero(is_slow.repeat(starts))):
                 set_rows(found, again, self(lanes.take(again), np.full(len(again), level), is_rough=True))
         return found, levels, found.status.reshape(-1, starts).min(1)
-
-
-def joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

@@ -1,27 +1,23 @@
-"""Error control: run each point at two resolutions, and run again, finer, only the points where they differ."""
+"""Error control: run each point at two levels, and run again, finer, only the points where the two differ."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.batch.kernel import Kernel
-from jaxepi.batch.section import Points
-from jaxepi.builds import build_for
-from jaxepi.simulation.problem import Simulation, difference
-from jaxepi.simulation.resolution import MAX_ROOM, MESHES, Resolution, most_steps, step_tolerance
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Points, joined, rows, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
 from jaxepi.simulation.stepper import Trace
 from jaxepi.status import Status
 
 Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
 
-_HELD_BYTES = 2**25  # of one resolution's saved values
-_WORTH_FUSING = 1.2e6  # steps, over all points
-_PATIENCE = 6  # times the usual number of steps
+_HELD_BYTES = 2**25  # of saved values, on a processor
 
 
 class Refined(NamedTuple):
@@ -34,130 +30,131 @@ class Refined(NamedTuple):
     error: Any
 
 
+class Pair(NamedTuple):
+    """The finer of two runs, and how it compares with the coarser."""
+
+    saved: Any
+    peaks: Any
+    peak_times: Any
+    status: Any
+    error: Any  # the largest difference, as a share of each quantity's largest value; NaN unless both ran through
+    fails_alike: Any  # both stopped with the same status, at the same time
+    overflows: Any
+    steps: Any
+
+
+def compared(
+    simulation: Simulation, amend: Amend | None, values: Mapping[str, Array], times: Array, both: Array, mesh: int, capacity: int
+) -> Pair:
+    """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
+
+    def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
+        resolution = Resolution(MESHES[mesh], capacity)
+        trace = simulation.trace(values, times, resolution, limits)
+        return (amend(values, trace, resolution) if amend else trace)._replace(past=None)
+
+    if simulation.plan.meshed:
+        coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)
+    else:
+        traces = lax.map(lambda limits: run(values, limits, 0), both)
+        coarse, fine = rows(traces, 0), rows(traces, 1)
+    coarse, held = lax.stop_gradient((coarse, fine))
+    least = float(jnp.finfo(fine.saved.dtype).tiny)
+    saved = jnp.abs(held.saved - coarse.saved).max(0) / (jnp.abs(held.saved).max(0) + least)
+    peaks = jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least)
+    error = jnp.hstack([saved, peaks, held.quadrature_error]).max()
+    gap = jnp.maximum(held.last_step[0] - coarse.last_step[1], coarse.last_step[0] - held.last_step[1])
+    return Pair(
+        *fine[:4],
+        jnp.where((fine.status == Status.ok) & (coarse.status == Status.ok), error, jnp.nan),
+        (fine.status != Status.ok) & (fine.status == coarse.status) & (gap <= 1e-3 * times[-1]),
+        fine.overflows | coarse.overflows,
+        fine.steps,
+    )
+
+
 class Refiner:
     def __init__(
-        self, simulation: Simulation, times: np.ndarray, tolerance: float, amend: Amend | None = None
+        self,
+        simulation: Simulation,
+        times: np.ndarray,
+        tolerance: float,
+        amend: Amend | None = None,
+        keeps_paths: bool = True,
+        is_wide: bool = False,
     ) -> None:
-        """`amend` runs inside the kernel, and may change what is saved and so what the tolerance covers."""
-        self.simulation, self.times, self.tolerance, self._amend = simulation, times, tolerance, amend
-        self._saved_bytes = 8 * len(times) * len(simulation.plan.columns)
-        self.bytes_per_point = 3 * self._saved_bytes + 2**17 * (1 + len(simulation.plan.meshed))
-        self._has_infected_cells = not set(simulation.plan.meshed).isdisjoint(simulation.system.infected)
-        # These two only steer the work, so threads may update them in any order.
-        self._usual_steps = 200.0 + len(times)
-        self._work: defaultdict[tuple, float] = defaultdict(float)  # the most steps foreseen for each kernel
-        lanes = min(64, max(_HELD_BYTES // self._saved_bytes, 1))
-        self._kernel = Kernel(self._trace, 1 << lanes.bit_length() - 1)
+        """`amend` runs inside the kernel, and may change what is saved and so what the tolerance covers.
 
-    def _trace(
-        self, values: Mapping[str, Array], lanes: int, times: Array, *limits: Array, resolution: Resolution
-    ) -> Trace:
-        trace = self.simulation.trace(values, lanes, times, resolution, *limits)
-        return (self._amend(values, trace, resolution) if self._amend else trace)._replace(past=None)
+        Unless it `keeps_paths`, only the last saved time is returned. An `amend` that `is_wide` works on a point's
+        whole past, in arrays so large that XLA runs them well.
+        """
+        self.simulation, self.times, self.tolerance, self._amend = simulation, times, tolerance, amend
+        self._keeps_paths = keeps_paths
+        path_bytes = 8 * len(times) * len(simulation.plan.columns)
+        self._bytes = 8 * len(simulation.plan.columns) * (len(times) if keeps_paths else 1)
+        agreement = Agreement(2 * tolerance, self._trusted, is_path=True)
+        lanes = 1 if is_wide else min(64, max(_HELD_BYTES // path_bytes, 1))
+        self._kernel = Kernel(self._pair, lanes, None if is_wide else agreement)
+
+    def _pair(self, values: Mapping[str, Array], times: Array, both: Array, mesh: int, capacity: int) -> Pair:
+        pair = compared(self.simulation, self._amend, values, times, both, mesh, capacity)
+        return pair if self._keeps_paths else pair._replace(saved=pair.saved[-1:])
+
+    def _trusted(self, pair: Pair) -> tuple:
+        """What native code and JAX must agree on. Rounding changes the steps, and with them a result that is not ok."""
+        return pair.status, pair.saved, pair.peaks
 
     def __call__(self, points: Points) -> Refined:
-        size = points.lanes or 1 << max(_HELD_BYTES // self._saved_bytes, 1).bit_length() - 1
-        starts = range(0, points.count, size)
-        groups = [self._refined(points.take(np.arange(at, min(at + size, points.count)))) for at in starts]
-        return groups[0] if len(groups) == 1 else Refined(*map(np.concatenate, zip(*groups, strict=True)))
+        size = max(_HELD_BYTES * (8 if points.device.card else 1) // self._bytes, 1)
+        return joined([self._refined(group) for group in points.in_groups(size)])
 
     def _refined(self, points: Points) -> Refined:
-        limit = most_steps(len(self.times))
-        room = np.zeros(points.count, int)
-        with ThreadPoolExecutor(1) as helper:
-            if self.simulation.plan.meshed and not self._work:
-                helper.submit(self._compile_second_level, points, jax.config.read("jax_enable_x64"))
-            coarse = self._run(points, 0, room, self._usual_steps, points.count)
-        self._usual_steps = max(self._usual_steps, float(np.median(coarse.steps)))
-        best = Refined(
-            coarse.saved.copy(),
-            coarse.peaks.copy(),
-            coarse.peak_times.copy(),
-            coarse.status.copy(),
-            np.full(points.count, np.nan),
-        )
-        is_whole = coarse.status == Status.ok
-        best.status[is_whole] = Status.inaccurate
-        open_points = np.arange(points.count)
-        for level in range(1, len(MESHES)):
-            can_go_on = (coarse.steps < limit) & ~coarse.is_cramped
-            # Lanes finish together when they need about as many steps.
-            order = np.flatnonzero(can_go_on)[np.argsort(coarse.steps[can_go_on], kind="stable")]
-            if not len(order):
+        best: Any = None
+        open_points, capacity = _alike_together(points), np.zeros(points.count, int)
+        for level in range(len(MESHES) - 1):
+            both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
+            pair = self._run(points, open_points, level, both, capacity)
+            if best is None:
+                blank = (np.full(table.shape, np.nan, table.dtype) for table in pair[:3])
+                best = Refined(*blank, np.zeros(points.count, np.int32), np.full(points.count, np.nan))
+            has_run = pair.status == Status.ok
+            set_rows(best, open_points[has_run], rows(Refined(*pair[:5]), has_run))
+            # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
+            is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
+            is_done = is_faulty | (pair.error <= self.tolerance)
+            best.status[open_points] = np.where(is_done, pair.status, Status.inaccurate)
+            can_go_on = (pair.steps < Limits(*both[1]).most_steps) & ~pair.overflows
+            if not len(open_points := open_points[can_go_on & ~is_done]):
                 break
-            open_points, coarse = open_points[order], _rows(coarse, order)
-            rooms = room[open_points]
-            likely_steps = 1.5 * float(coarse.steps.mean())
-            fine = self._run(points.take(open_points), level, rooms, likely_steps, points.count)
-            room[open_points] = rooms
-            with np.errstate(all="ignore"):
-                error = np.where(coarse.status == Status.ok, difference(coarse, fine, np), np.nan)
-            has_run = fine.status == Status.ok
-            is_done = has_run & (error <= self.tolerance)
-            # A fault that the last resolution found too is the model's, and not the stepper's.
-            is_faulty = (fine.status == coarse.status) & (
-                fine.status > (Status.inaccurate if level < 3 else Status.ok)
-            )
-            # Age cells that miss a deep trough can drive the infections negative, where other cells do not.
-            is_faulty &= ~(self._has_infected_cells & is_whole[open_points] & (fine.status == Status.invalid))
-            latest = Refined(fine.saved, fine.peaks, fine.peak_times, fine.status, error)
-            for kept, found in zip(best, latest, strict=True):
-                kept[open_points[has_run]] = found[has_run]
-            is_whole[open_points[has_run]] = True
-            best.status[open_points] = np.where(is_done | is_faulty, fine.status, Status.inaccurate)
-            remaining = np.flatnonzero(~is_done & ~is_faulty)
-            open_points, coarse = open_points[remaining], _rows(fine, remaining)
         for values in (best.saved, best.peaks, best.peak_times, best.error):
-            values[~is_whole | (best.status > Status.inaccurate)] = np.nan
+            values[best.status > Status.inaccurate] = np.nan
         return best
 
-    def _compile_second_level(self, points: Points, is_float64: bool) -> None:
-        """Beside the first, by a run of no steps. Any fault shows again in the real run."""
-        with jax.enable_x64(is_float64):
-            self._attempt(points, 1, 0, 0, 1, 1.5 * self._usual_steps)
-
-    def _run(self, points: Points, level: int, room: np.ndarray, likely_steps: float, among: int) -> Trace:
-        """One level, with more room or more steps for the points that run out. Raises `room` in place."""
-        trace: Any = None
-        waiting, limit = np.ones(points.count, bool), most_steps(len(self.times))
-        # At first a point that needs many steps is put aside, so that the others do not wait for it.
-        steps = limit if level else min(int(_PATIENCE * likely_steps), limit)
-        while waiting.any():
-            least = int(room[waiting].min())
-            chosen = np.flatnonzero(waiting & (room == least))
-            found = self._attempt(points.take(chosen), level, least, steps, len(chosen) / among, likely_steps)
-            is_cut_short = (found.steps >= steps) & (steps < limit)
-            if trace is None:
-                trace = found if len(chosen) == points.count else _rows(found, np.zeros(points.count, int))
-            if trace is not found:
-                jax.tree.map(lambda every, some, rows=chosen: every.__setitem__(rows, some), trace, found)
-            needs_room = found.is_cramped & (least < MAX_ROOM)
-            room[chosen] += needs_room
-            waiting[chosen] = needs_room | is_cut_short
-            likely_steps, steps = 2 * steps if is_cut_short.any() else likely_steps, limit
-        return trace
-
-    def _attempt(
-        self, points: Points, level: int, room: int, steps: int, share: float, likely_steps: float
-    ) -> Trace:
-        """`share` of the sweep's points are expected to come this way."""
-        # Without cells, one kernel serves every level.
-        mesh = MESHES[level if self.simulation.plan.meshed else 0]
-        work = self._work[mesh, room] = max(self._work[mesh, room], points.expected * share * likely_steps)
-        build = build_for(work, _WORTH_FUSING, "plain" if mesh.split > 2 or self._amend else "fused")
-        # Fine meshes fill a processor's vectors with few lanes, and few points need them.
-        is_narrow = mesh.split > 1 and build != "fused" and points.lanes is None
-        # Where a miss can be run again, it pays to start one level lower in time.
-        limits = step_tolerance(self.tolerance, level - 1), self.tolerance, np.int32(steps)
-        return self._kernel(
-            points,
-            self.times,
-            *limits,
-            shrink=2**room * max(mesh.split, 8 * is_narrow),
-            build=build,
-            resolution=Resolution(mesh, room, unrolled=build == "fused"),
-        )
+    def _run(self, points: Points, chosen: np.ndarray, level: int, both: np.ndarray, capacity: np.ndarray) -> Pair:
+        """One pair of levels, with more capacity for the points that overflow. Raises `capacity` in place."""
+        pair: Any = None
+        waiting = np.arange(len(chosen))
+        mesh = level if self.simulation.plan.meshed else 0  # without cells, one kernel serves every level
+        while len(waiting):
+            least = int(capacity[chosen[waiting]].min())
+            now = waiting[capacity[chosen[waiting]] == least]
+            found = self._kernel(points.take(chosen[now]), self.times, both, mesh=mesh, capacity=least)
+            if pair is None and len(now) == len(chosen):
+                pair = found
+            else:
+                pair = pair or rows(found, np.zeros(len(chosen), int))
+                set_rows(pair, now, found)
+            is_again = found.overflows & (least < MAX_CAPACITY)
+            capacity[chosen[now]] += is_again
+            waiting = np.setdiff1d(waiting, now[~is_again], assume_unique=True)
+        return pair
 
 
-def _rows(trace: Trace, rows: np.ndarray) -> Trace:
-    return jax.tree.map(lambda values: values[rows], trace)
+def _alike_together(points: Points) -> np.ndarray:
+    """The points along Morton's curve. Neighbours on it take much the same steps, so lanes seldom wait."""
+    code, columns = np.zeros(points.count, np.int64), list(points.values.values())[:6]
+    ranks = [np.argsort(np.argsort(column, kind="stable")) * 1024 // points.count for column in columns]
+    for bit in range(9, -1, -1):
+        for rank in ranks:
+            code = 2 * code + (rank >> bit & 1)
+    return np.argsort(code, kind="stable")

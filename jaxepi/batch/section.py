@@ -3,27 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-
-@dataclass(frozen=True)
-class Points:
-    values: Mapping[str, np.ndarray]  # of each input, by point
-    count: int
-    device: Any = None
-    lanes: int | None = None  # points in one call of a kernel; None leaves that to the kernel
-    expected: int = 1  # points in the whole sweep, which says how much compiling is worth
-
-    def take(self, indices: np.ndarray) -> Points:
-        values = {name: column[indices] for name, column in self.values.items()}
-        return replace(self, values=values, count=len(indices))
-
-    def given(self, values: Mapping[str, np.ndarray]) -> Points:
-        return replace(self, values={**self.values, **values})
+from jaxepi.engine.device import Points
 
 
 @dataclass
@@ -44,7 +30,7 @@ class Section:
     trajectory_columns: tuple[str, ...] = ()
     used_names: frozenset[str] = frozenset()  # the parameters that it reads
     seconds_per_point = 1e-5  # on a core, within a factor of ten: it sizes the parts of a sweep
-    bytes_per_point = 2**16  # on a device
+    worth_native = 2048  # points in a sweep, from which compiling native code saves time
 
     def share(self, following: Sequence[Section]) -> None:
         """A section that solves for some inputs may use those that follow it, and so their kernels."""

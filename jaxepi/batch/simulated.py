@@ -5,17 +5,20 @@ import pyarrow as pa
 
 from jaxepi.batch.refine import Refiner
 from jaxepi.batch.request import Request, Simulate
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
+from jaxepi.engine.device import Points
 from jaxepi.errors import located
 from jaxepi.simulation.problem import Simulation
 
 
 class SimulatedColumns(Section):
+    worth_native = 33
+
     def __init__(self, request: Request, inputs: tuple[str, ...], times: np.ndarray) -> None:
         model, simulate = request.model, request.simulate or Simulate()
         with located("[simulate]"):
             simulation = Simulation(model, inputs, simulate.initial, simulate.start, simulate.history)
-        self._refiner = Refiner(simulation, times, simulate.tolerance)
+        self._refiner = Refiner(simulation, times, simulate.tolerance, keeps_paths=simulate.trajectories)
         self._keeps_trajectories = simulate.trajectories
         self._finals = [f"final_{name}" for name in model.compartments] + [
             f"total_{name}" for name in model.flow_names
@@ -25,8 +28,7 @@ class SimulatedColumns(Section):
         self.columns = dict.fromkeys((*self._finals, *peaks, "error"), pa.float64())
         self.trajectory_columns = simulation.plan.columns
         self.used_names = frozenset(simulation.resolver.used)
-        self.seconds_per_point = 2e-4 * (1 + 4 * len(simulation.plan.meshed)) * (1 + len(times) / 300)
-        self.bytes_per_point = self._refiner.bytes_per_point
+        self.seconds_per_point = 3e-5 * (1 + 4 * len(simulation.plan.meshed)) * (1 + len(times) / 300)
 
     def __call__(self, points: Points) -> Found:
         refined = self._refiner(points)

@@ -17,9 +17,10 @@ from jaxepi.analysis.stability.polynomials import NODES
 from jaxepi.analysis.stability.profile import profile
 from jaxepi.analysis.stability.roots import Roots, rightmost_roots
 from jaxepi.arrow import truths
-from jaxepi.batch.kernel import Kernel
 from jaxepi.batch.request import Request
-from jaxepi.batch.section import Found, Points, Section
+from jaxepi.batch.section import Found, Section
+from jaxepi.engine.device import Points, set_rows
+from jaxepi.engine.kernel import Kernel
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 
@@ -33,8 +34,8 @@ def with_enough_effort(kernel: Kernel, points: Points, steady: Steady) -> tuple[
     found = kernel(points, effort=efforts[0])
     for effort in efforts[1:]:
         if len(again := np.flatnonzero(found[1] == Status.inaccurate)):
-            better = kernel(points.take(again), shrink=4, effort=effort)
-            jax.tree.map(lambda every, some, rows=again: every.__setitem__(rows, some), found, better)
+            better = kernel(points.take(again), effort=effort)
+            set_rows(found, again, better)
     return found
 
 
@@ -46,9 +47,8 @@ class StabilityColumns(Section):
         self.columns = {"stable": pa.bool_()} | dict.fromkeys(numbers, pa.float64())
         self.used_names = frozenset(self._steady.resolver.used)
         self.seconds_per_point = 3e-3 if linear.aged or linear.system.lags else 3e-5
-        self.bytes_per_point = 2**20 if self._steady.needs_panels else 2**14
-        self._at_rest = Kernel.mapped(self._slopes, 64)
-        self._on_panel = Kernel.mapped(self._curves, 512)
+        self._at_rest = Kernel(self._slopes, 64)
+        self._on_panel = Kernel(self._curves, 512)
 
     def _slopes(self, values: Mapping[str, Array], effort: Effort) -> tuple[Slopes, Array]:
         state = self._steady.states(values, effort)[1]
@@ -88,7 +88,7 @@ class StabilityColumns(Section):
         def curves(compartment: str, owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
             panels = points.take(owner).given({_START: starts, _WIDTH: widths})
             return self._on_panel(
-                Points(panels.values, panels.count, points.device, None, 512), compartment=compartment
+                Points(panels.values, panels.count, points.device, max(points.expected, 512)), compartment=compartment
             )
 
         profiles = {

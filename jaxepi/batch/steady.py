@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
@@ -11,17 +10,16 @@ from jax import Array
 
 from jaxepi.ages.panels import EFFORTS, NARROW_PANELS, Effort
 from jaxepi.arrow import counts, statuses, words
-from jaxepi.batch.kernel import Kernel
 from jaxepi.batch.request import Request
-from jaxepi.batch.section import Found, Points, Section
-from jaxepi.builds import build_for
+from jaxepi.batch.section import Found, Section
+from jaxepi.engine.device import Points, set_rows
+from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import located
 from jaxepi.status import Status
 from jaxepi.steady.balance import largest
 from jaxepi.steady.problem import Steady
 
-_WORTH_FULL_BUILD = 500_000  # points
-_WORTH_ANOTHER_KERNEL = 20_000
+_WORTH_ANOTHER_KERNEL = 20_000  # points
 _SIDES = ("below", "above")
 
 
@@ -56,10 +54,9 @@ class SteadyColumns(Section):
             columns |= {f"R0_without_{name}": number, f"R0_limit_{name}": number}
         self.columns = columns | {f"elasticity_{name}": number for name in self._elastic}
         self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1)
-        self.bytes_per_point = 2**18 if steady.needs_panels else 2**14
-        self._kernel = Kernel.mapped(self._answer, 256)
+        self._kernel = Kernel(self._answer, 256)
 
-    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[Array, Array, Array]:
+    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Array, Array]:
         """At one point: every column as a number, the status, and whether more effort could improve on them."""
         steady, outputs = self._steady, self._outputs
         found: dict[str, Array] = {}
@@ -109,30 +106,20 @@ class SteadyColumns(Section):
             )
         status = largest(marks).astype(jnp.int32)
         is_doubtful = jnp.any(jnp.stack(doubts)) & (status != Status.invalid)
-        return jnp.stack([found[name] for name in self.columns]), status, is_doubtful
+        return {name: jnp.asarray(found[name], float) for name in self.columns}, status, is_doubtful
 
     def __call__(self, points: Points) -> Found:
-        table, status, is_doubtful = self._kernel(
-            points, build=build_for(points.expected, _WORTH_FULL_BUILD, "full"), effort=EFFORTS[0]
-        )
-        further = {EFFORTS[1]: 4, EFFORTS[2]: 16}  # and how much more memory each takes
-        if points.expected * is_doubtful.mean() >= _WORTH_ANOTHER_KERNEL:
-            further = {NARROW_PANELS: 2} | further
-        for effort, shrink in further.items() if self._steady.needs_panels else ():
-            again = np.flatnonzero(is_doubtful)
-            if len(again):
-                build = build_for(points.expected, _WORTH_FULL_BUILD / 30, "plain")
-                found = self._kernel(points.take(again), shrink=shrink, build=build, effort=effort)
-                jax.tree.map(
-                    lambda every, some, rows=again: every.__setitem__(rows, some),
-                    (table, status, is_doubtful),
-                    found,
-                )
+        table, status, is_doubtful = found = self._kernel(points, effort=EFFORTS[0])
+        further = EFFORTS[1:] if self._steady.needs_panels else ()
+        if further and points.expected * is_doubtful.mean() >= _WORTH_ANOTHER_KERNEL:
+            further = (NARROW_PANELS, *further)
+        for effort in further:
+            if len(again := np.flatnonzero(is_doubtful)):
+                set_rows(found, again, self._kernel(points.take(again), effort=effort))
         if self._is_optional:
-            table[status != Status.ok] = np.nan
+            table = {name: np.where(status == Status.ok, column, np.nan) for name, column in table.items()}
             status = np.zeros_like(status)
-        columns = zip(self.columns, np.ascontiguousarray(table.T), strict=True)
-        return Found(status, {name: self._typed(name, values) for name, values in columns})
+        return Found(status, {name: self._typed(name, table[name]) for name in self.columns})
 
     def _typed(self, name: str, values: np.ndarray) -> Any:
         if self.columns[name] == pa.float64():

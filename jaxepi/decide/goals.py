@@ -109,15 +109,15 @@ class Goals:
         return formula
 
     def sides(self, known: Mapping[str, Any]) -> Array:
-        """From the inputs and columns, by lane: [lane, goal, left or right]."""
-        scope, shape = Scope.of(known), jnp.shape(known[self._inputs[0]])
+        """From the inputs and columns of one point: by goal, its left and right."""
+        scope = Scope.of(known)
         sides = []
         for goal in self.goals:
-            pair = jnp.stack([jnp.broadcast_to(scope(side), shape) for side in goal[:2]], -1)
+            pair = jnp.stack([scope(side) for side in goal[:2]])
             for word in sorted(names_in(*goal[:2]) & set(self.columns)):
-                pair = jnp.where(jnp.isnan(known[word])[:, None], jnp.nan, pair)
+                pair = jnp.where(jnp.isnan(known[word]), jnp.nan, pair)
             sides.append(pair)
-        return jnp.stack(sides, 1)
+        return jnp.stack(sides)
 
     def are_met(self, sides: np.ndarray, leeway: np.ndarray) -> np.ndarray:
         """Inequalities hold exactly, and equations within `leeway`, which is by lane and goal."""
@@ -183,7 +183,7 @@ def steady_columns(
 
 def simulated_column(model: Model, trace: Trace, column: Column) -> Array:
     if column.kind in ("final", "total"):
-        return trace.saved[:, -1, (*model.compartments, *model.flow_names).index(column.subject)]
+        return trace.saved[-1, (*model.compartments, *model.flow_names).index(column.subject)]
     return (trace.peaks if column.kind == "peak" else trace.peak_times)[
-        :, model.infected.index(column.subject)
+        model.infected.index(column.subject)
     ]

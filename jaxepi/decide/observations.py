@@ -85,15 +85,15 @@ class Observations:
         return formula
 
     def predicted(self, values: Mapping[str, Array], saved: Array, windows: Windows) -> Array:
-        """From the inputs by lane and a trace's values at `windows.times`: [lane, window, observed column]."""
+        """From the inputs and a trace's values at `windows.times`: by window and observed column."""
         columns = dict(zip(self.simulation.plan.columns, jnp.moveaxis(saved, -1, 0), strict=True))
-        at_ends = {column: path[:, windows.ends] for column, path in columns.items()}
-        known: dict[Expr, Any] = {name(word): value[:, None] for word, value in values.items()}
+        at_ends = {column: path[windows.ends] for column, path in columns.items()}
+        known: dict[Expr, Any] = {name(word): value for word, value in values.items()}
         known |= {Expr("saved", data=column): path for column, path in at_ends.items()}
         known |= {size(compartment): at_ends[compartment] for compartment in self._model.compartments}
         for flow in self._model.flow_names:
             total = f"cumulative_{flow}"
-            known[Expr("saved", data=flow)] = at_ends[total] - columns[total][:, windows.starts]
+            known[Expr("saved", data=flow)] = at_ends[total] - columns[total][windows.starts]
         scope = Scope(known | {TIME: jnp.asarray(windows.times[windows.ends])})
-        shape = len(saved), len(windows.ends)
+        shape = windows.ends.shape
         return jnp.stack([jnp.broadcast_to(scope(formula), shape) for formula in self._formulas], -1)

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi.builds import options_for
 from jaxepi.decide import explore
 from jaxepi.decide.descent import Aim, Descent, descended, first_descender
 from jaxepi.decide.local import Local
 from jaxepi.decide.ranges import Ranges
+from jaxepi.engine.device import Device, Points, rows, set_rows
+from jaxepi.engine.kernel import Kernel
 
 # From each lane's point and place, and whether a rough answer will do. Lanes come first in every array.
 Look = Callable[[np.ndarray, np.ndarray, bool], Local]
@@ -35,43 +36,25 @@ class Ends(NamedTuple):
     slack: np.ndarray  # a difference in the objective that does not count
 
 
-def rows(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda values: values[index], tree)
-
-
-def set_rows(tree: Any, index: Any, values: Any) -> None:
-    jax.tree.map(lambda every, some: every.__setitem__(index, some), tree, values)
-
-
 @cache
-def _mapped(function: Callable[..., Any], is_small: bool) -> Callable[..., Any]:
-    is_quick = is_small and jax.default_backend() == "cpu"
-    return jax.jit(jax.vmap(function), compiler_options=options_for("quick") if is_quick else None)
+def _kernel(function: Callable[..., Any]) -> Kernel:
+    return Kernel(lambda arguments: function(*arguments), 256, None)  # it calls LAPACK, which only XLA can
 
 
 class Search:
     def __init__(
-        self, ranges: Ranges, count: int, accuracy: tuple[float, float], lanes: int, device: Any = None
+        self, ranges: Ranges, count: int, accuracy: tuple[float, float], device: Device, expected: int = 1
     ) -> None:
-        """For `count` points. `accuracy` is the `tight` and `loose` of Aim, and a call takes `lanes` lanes."""
-        self.ranges, self.count, self.accuracy, self.lanes, self.device = (
-            ranges,
-            count,
-            accuracy,
-            lanes,
-            device,
-        )
+        """For `count` points, in a sweep of `expected` starts in all. `accuracy` is the `tight` and `loose` of Aim."""
+        self.ranges, self.count, self.accuracy, self.device, self.expected = ranges, count, accuracy, device, expected
         self.low, self.high = np.array(list(ranges.values()), float).T
         self.typical = np.zeros(count)
 
     def _each(self, function: Callable[..., Any], *trees: Any) -> Any:
         """A function of one lane, for all. Its arithmetic is float64, whatever the model's."""
-        count, results = len(jax.tree.leaves(trees)[0]), []
-        with jax.enable_x64(True), jax.default_device(self.device):
-            for start in range(0, count, self.lanes):
-                index = np.minimum(np.arange(start, start + self.lanes), count - 1)
-                results.append(_mapped(function, self.lanes <= 32)(*rows(trees, index)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+        lanes = Points(trees, len(jax.tree.leaves(trees)[0]), self.device, self.expected)
+        with jax.enable_x64(True):
+            return _kernel(function)(lanes)
 
     def starts(self, defaults: Mapping[str, float], count: int) -> explore.Walker:
         first = self._each(explore.first_walker, *explore.starts(self.ranges, defaults, count))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxepi.ages.panels import gauss, lagrange
+from jaxepi.ages.panels import gauss, lagrange, times
 from jaxepi.ages.precision import by_precision, tiny
 from jaxepi.ages.stay import curves_of
 from jaxepi.model.expression import AGE, ONE
@@ -41,19 +41,14 @@ def _operators(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def crossing(people: Array, speeds: Array) -> Array:
     """People who pass the end of each cell in a unit of time. `people` is by node and cell; `speeds` is 1/width."""
-    return speeds * sum(
-        float(weight) * row for weight, row in zip(_operators(len(people))[2], people, strict=True)
-    )
+    return speeds * times(people.T, _operators(len(people))[2])
 
 
 def upwind(people: Array, speeds: Array, inflow: Array) -> Array:
     """The change in people that ageing makes."""
     moves, entry, _ = (matrix.astype(people.dtype) for matrix in _operators(len(people)))
-    by_node = (-1, *[1] * (people.ndim - 1))
-    passing = crossing(people, speeds)
-    entering = jnp.concatenate([jnp.broadcast_to(inflow, passing.shape[1:])[None], passing[:-1]])
-    within = sum(column.reshape(by_node) * row for column, row in zip(moves.T, people, strict=True))
-    return speeds * within + entry.reshape(by_node) * entering
+    entering = jnp.append(inflow, crossing(people, speeds)[:-1])
+    return speeds * times(people.T, moves.T).T + entry[:, None] * entering
 
 
 class Cells(Store):
@@ -69,13 +64,11 @@ class Cells(Store):
         super().__init__()
         self.name, self.origin, self.has_end = ageing.compartment, origin, ageing.after is not None
         mesh, scope = setting.resolution.mesh, setting.scope
-        found = setting.per_point(
-            lambda point: age_mesh(ageing, origin, point, setting.horizon, mesh, is_infected)
-        )
+        found = age_mesh(ageing, origin, scope, setting.horizon, mesh, is_infected)
         widths, end = jnp.diff(found.edges, axis=0), found.edges[-1]
         self.has_width = end > setting.tick
         self.speeds = jnp.where(self.has_width, 1 / (widths + tiny()), 0)
-        nodes, weights = (array[:, None, None].astype(end.dtype) for array in gauss(mesh.nodes))
+        nodes, weights = (array[:, None].astype(end.dtype) for array in gauss(mesh.nodes))
         self.node_widths = weights * widths
         ages = found.edges[:-1] + nodes * widths + tiny()
         self.cells = Part.at(
@@ -98,6 +91,7 @@ class Cells(Store):
             self.delays[self.name] = setting.delay(jnp.minimum(after, 1 / tiny()), rank)
             self.channels.append(Channel(f"{self.name} inflow", is_scaled))
             self.first_state[f"{self.name} survival"] = found.survival * self.node_widths
+            self.shares.append(f"{self.name} survival")
             # What the pool holds is error, and among the infected it must die away faster than an epidemic can.
             self.leak = jnp.where(self.has_width & (after <= end) & is_infected, 6 / (end + tiny()), 0)
 

@@ -12,7 +12,7 @@ from jaxepi.model.expression import AGE, TIME, ZERO
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.simulation.instant import Instant
-from jaxepi.simulation.parts import Part, State, summed
+from jaxepi.simulation.parts import Part, State
 from jaxepi.simulation.run import Run
 
 
@@ -23,7 +23,7 @@ class Crowd(NamedTuple):
     births: dict[str, Array]  # of each compartment's cohorts, by slot
     fired: list[Array]  # how often each pulse has come
     is_valid: Array
-    is_cramped: Array  # more room is needed
+    overflows: Array  # more capacity is needed
 
 
 Observer = Callable[[Crowd], Instant]
@@ -32,17 +32,17 @@ Observer = Callable[[Crowd], Instant]
 class Events:
     def __init__(self, run: Run) -> None:
         self.run, self.setting = run, run.setting
-        scope, zeros = run.setting.scope, run.setting.zeros
+        scope = run.setting.scope
         self.pulse_times = []
         for rank, (first, *_) in enumerate(run.plan.pulses):
-            times = jnp.stack([scope(time) + zeros for time in first.times])
+            times = jnp.stack([scope(time) for time in first.times])
             early = self.setting.early(len(run.plan.pulses) - 1 - rank)
             self.pulse_times.append(
-                times.at[0].add(-early) if first.repeats else jnp.sort(times, axis=0) - early
+                times.at[0].add(-early) if first.repeats else jnp.sort(times) - early
             )
-        self.switch_times, self.has_more_switches = self.setting.per_point(self._switches)
+        self.switch_times, self.has_more_switches = self._switches(scope)
         self.afters = {
-            name: self.setting.zeros + scope(ageing.after.amount)
+            name: scope(ageing.after.amount)
             for name, ageing in run.system.ageing.items()
             if ageing.after
         }
@@ -70,7 +70,7 @@ class Events:
         return jnp.concatenate([jnp.asarray(times).reshape(-1), *found]), has_more
 
     def first(self) -> Crowd:
-        run, zeros = self.run, self.setting.zeros
+        run, zeros = self.run, jnp.zeros(())
         state = run.first_state()
         births = {cohorts.key: jnp.zeros_like(state[cohorts.key]) for cohorts in run.cohorts.values()}
         crowd = Crowd(
@@ -102,17 +102,17 @@ class Events:
             return crowd._replace(state=crowd.state | {key: crowd.state[key] + people})
         key = self.run.cohorts[target].key
         held, births = crowd.state[key], crowd.births[key]
-        slot = jnp.argmin(jnp.abs(held), axis=0)
-        is_taken = (jnp.arange(len(held))[:, None] == slot) & is_due
-        is_lost = jnp.any(is_taken & (held != 0) & (births != time), axis=0)
+        slot = jnp.argmin(jnp.abs(held))
+        is_taken = (jnp.arange(len(held)) == slot) & is_due
+        is_lost = jnp.any(is_taken & (held != 0) & (births != time))
         return crowd._replace(
             state=crowd.state | {key: held + jnp.where(is_taken, people, 0)},
             births=crowd.births | {key: jnp.where(is_taken, time, births)},
-            is_cramped=crowd.is_cramped | is_lost,
+            overflows=crowd.overflows | is_lost,
         )
 
     def _counted(self, crowd: Crowd, flow: Flow, people: Array) -> Crowd:
-        key = f"cumulative_{flow.name}"
+        key = self.run.totals.get(flow.name or "", "")
         return crowd._replace(state=crowd.state | {key: crowd.state[key] + people}) if flow.name else crowd
 
     def _moved(self, crowd: Crowd, flow: Flow, people: Array, now: Instant, is_due: Array) -> Crowd:
@@ -131,18 +131,16 @@ class Events:
         if self.run.plan.pulses[index][0].repeats:
             return times[0] + fired * times[1]
         return jnp.where(
-            fired < len(times), jnp.take_along_axis(times, fired[None] % len(times), 0)[0], jnp.inf
+            fired < len(times), times[fired], jnp.inf
         )
 
-    def happen(self, crowd: Crowd, observe: Observer) -> Crowd:
+    def happen(self, crowd: Crowd, observe: Observer, is_running: Array) -> Crowd:
         """Carry out all that is due."""
         for index, flows in enumerate(self.run.plan.pulses):
             now = observe(crowd)
-            is_due = self._next_pulse(index, crowd.fired[index]) <= now.time + self.setting.tick
+            is_due = is_running & (self._next_pulse(index, crowd.fired[index]) <= now.time + self.setting.tick)
             crowd = self._pulse(crowd, flows, now, is_due)
-            crowd = crowd._replace(
-                fired=[count + (is_due & (place == index)) for place, count in enumerate(crowd.fired)]
-            )
+            crowd = crowd._replace(fired=[count + (is_due & (place == index)) for place, count in enumerate(crowd.fired)])
         for name, cohorts in self.run.cohorts.items():
             now, held = observe(crowd), crowd.state[cohorts.key]
             # A cohort that has dwindled away frees its slot, and its hazard no longer limits the step.
@@ -157,9 +155,9 @@ class Events:
                 crowd = self._moved(
                     crowd,
                     after,
-                    summed(jnp.where(is_due, held, 0)),
+                    jnp.sum(jnp.where(is_due, held, 0)),
                     now,
-                    jnp.any(is_due & (held != 0), axis=0),
+                    jnp.any(is_due & (held != 0)),
                 )
         return crowd
 
@@ -175,7 +173,7 @@ class Events:
             state |= self.run.stores[source].thinned(state, kept)
             for part in self.run.parts[source]:
                 share = jnp.broadcast_to(part.scope(now)(flow.amount), state[part.key].shape)
-                is_valid &= ~is_due | (summed(part.is_used & ~((share >= 0) & (share <= 1))) == 0)
+                is_valid &= ~is_due | (~jnp.any(part.is_used & ~((share >= 0) & (share <= 1))))
                 state[part.key] = state[part.key] * kept(part)
         crowd = crowd._replace(state=state, is_valid=is_valid)
         for flow, people in zip(flows, moved, strict=True):
@@ -194,12 +192,8 @@ class Events:
             births, is_held = crowd.births[cohorts.key], crowd.state[cohorts.key] != 0
             ages = self.run.stores[name].breakpoints[:-1]
             if len(ages):
-                passing.append(jnp.where(is_held, births + ages[:, None], jnp.inf).reshape(-1, len(time)))
+                passing.append(jnp.where(is_held, births + ages[:, None], jnp.inf).ravel())
             if name in self.afters:
-                candidates.append(earliest(jnp.where(is_held, self._departures(name, births), jnp.inf)))
-        candidates += [earliest(jnp.where(times > later, times, jnp.inf)) for times in passing]
-        return earliest(jnp.stack(candidates)) if candidates else time + jnp.inf
-
-
-def earliest(times: Array) -> Array:
-    return times[0] if len(times) == 1 else times.min(0)
+                candidates.append(jnp.min(jnp.where(is_held, self._departures(name, births), jnp.inf)))
+        candidates += [jnp.min(jnp.where(times > later, times, jnp.inf)) for times in passing]
+        return jnp.min(jnp.stack(candidates)) if candidates else time + jnp.inf

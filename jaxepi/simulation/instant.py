@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,12 +15,7 @@ from jaxepi.model.scope import Scope
 from jaxepi.simulation.history import Window
 from jaxepi.simulation.parts import Part, State
 from jaxepi.simulation.run import SCALE, Run
-
-
-class Slopes(NamedTuple):
-    rates: State  # the derivative of the state
-    channels: State  # what the history records
-    growth: State  # of each infected compartment, in its units, as if the common factor stood still
+from jaxepi.simulation.runge_kutta import Slopes
 
 
 def at_least_zero(value: Array) -> Array:
@@ -54,7 +48,7 @@ class Instant:
     @cached_property
     def factor(self) -> Array:
         """The common factor of the infected, held at a floor below which every flow is linear in them anyway."""
-        floor = self.run.step_tolerance * by_precision(1e-36, 1e-7)
+        floor = self.run.setting.limits.step_tolerance * by_precision(1e-36, 1e-7)
         exact = jnp.exp(self.state[SCALE])
         return jnp.where(exact < floor, floor, exact)
 
@@ -64,6 +58,11 @@ class Instant:
         return (
             amount if from_scaled == to_scaled else amount * (self.factor if from_scaled else 1 / self.factor)
         )
+
+    def sizes(self) -> State:
+        """Of each compartment, in plain people."""
+        sizes = {name: self.run.size(self.state, name) for name in self.run.parts}
+        return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.plan.scaled}
 
     def weigh(self, compartment: str, formula: Expr) -> Array:
         if not formula.has_age:
@@ -100,7 +99,7 @@ class Instant:
         if present is not None and self.step is not None:
             is_short = self.step > window.delay + self.run.setting.tick
             value += jnp.where(is_short, present - window.forecast(channel, self.time, scale), 0)
-        if self.run.layout.channels[channel].is_scaled:
+        if self.run.row_format.channels[channel].is_scaled:
             first = first * jnp.exp(jnp.minimum(-scale, by_precision(600, 60)))
         return jnp.where(self.side < window.delay, first, value)
 
@@ -121,7 +120,7 @@ class Instant:
 
     def _sum(self, flows: list[Flow], units: str | None) -> Array:
         return sum(
-            (self.flow(flow, units) for flow in flows if flow.kind != "fraction"), self.run.setting.zeros
+            (self.flow(flow, units) for flow in flows if flow.kind != "fraction"), jnp.zeros(())
         )
 
     def inflow(self, compartment: str) -> Array:
@@ -163,8 +162,8 @@ class Instant:
                 rates[part.key] = gains.get(part.key, 0) - self.hazard(name, part) * state[part.key]
             if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
                 rates[store.parts[0].key] -= drain
-        for name in system.flow_names:
-            rates[f"cumulative_{name}"] = self._sum(
+        for name, key in run.totals.items():
+            rates[key] = self._sum(
                 [flow for flow in system.flows if flow.name == name], None
             )
         channels |= {f"into {name}": self.inflow(name) for name in run.plan.recorded}
@@ -179,9 +178,4 @@ class Instant:
                 rates[key] -= rates[SCALE] * state[key]
                 if len(system.infected) == 1:
                     del rates[key]
-        zeros = run.setting.zeros
-        return Slopes(
-            {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()},
-            {name: value + zeros for name, value in channels.items()},
-            growth,
-        )
+        return Slopes({key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth)

@@ -15,12 +15,12 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.simulation.history import Channel
-from jaxepi.simulation.resolution import Resolution
+from jaxepi.simulation.resolution import Limits, Resolution
+from jaxepi.simulation.runge_kutta import State
 
 if TYPE_CHECKING:
     from jaxepi.simulation.instant import Instant
 
-State = dict[str, Array]
 
 
 class Setting(NamedTuple):
@@ -28,14 +28,19 @@ class Setting(NamedTuple):
 
     inputs: dict[Expr, Array]
     scope: Scope
-    zeros: Array  # one for each lane
     horizon: Array
     resolution: Resolution
+    limits: Limits
 
     @property
     def tick(self) -> Array:
         """Times closer than this are one time."""
         return self.horizon * by_precision(1e-14, 3e-7)
+
+    @property
+    def end(self) -> Array:
+        """Just past the horizon, so that the last saved time lies inside a step."""
+        return self.horizon + self.early(0) + 4 * self.tick
 
     def early(self, rank: int) -> Array:
         """Events that fall together are moved apart by a few ticks, so that each keeps its own derivative."""
@@ -44,18 +49,7 @@ class Setting(NamedTuple):
     def delay(self, exact: Array, rank: int) -> Array:
         """A delay as the stepper takes it: never quite zero, so that zero needs no case of its own."""
         shortest = self.horizon * by_precision(1e-11, 2e-6)
-        return self.zeros + exact + jax.lax.stop_gradient(jnp.maximum(shortest - exact, -self.early(rank)))
-
-    def per_point(self, function: Callable[[Scope], Any]) -> Any:
-        """The results of a function of one point, with the lanes last."""
-        return jax.vmap(lambda inputs: function(Scope(inputs)), out_axes=-1, axis_size=len(self.zeros))(
-            self.inputs
-        )
-
-
-def summed(people: Array) -> Array:
-    """Over all but the lanes."""
-    return people.reshape(-1, people.shape[-1]).sum(0) if people.ndim > 1 else people
+        return exact + jax.lax.stop_gradient(jnp.maximum(shortest - exact, -self.early(rank)))
 
 
 @dataclass
@@ -96,7 +90,7 @@ class Part:
 
     def weigh(self, people: Array, formula: Expr, now: Instant) -> Array:
         products = (
-            factor * summed(people if curve is None else people * curve)
+            factor * jnp.sum(people if curve is None else people * curve)
             for factor, curve in self.terms(formula, now)
         )
         return sum(products, jnp.zeros(()))
@@ -126,7 +120,12 @@ class Store:
     def __init__(self) -> None:
         self.delays: dict[str, Array] = {}
         self.channels: list[Channel] = []
-        self.counted: list[str] = []  # further states that are numbers of people
+        # States beside the parts, by what they hold, which decides how their error is judged.
+        self.counted: list[str] = []  # numbers of people
+        self.logarithms: list[str] = []
+        self.shares: list[str] = []
+        self.anchored: list[str] = []  # parts that are `recounted`
+        self.infectious: list[str] = []  # parts that can fall far below the rest of their compartment, and yet matter
 
     def leaving(self, now: Instant) -> Array:
         """People who reach the age `after` in a unit of time."""
@@ -138,4 +137,8 @@ class Store:
 
     def thinned(self, state: State, kept: Callable[[Part], Array]) -> State:
         """Changes to the store's own bookkeeping when a pulse leaves a share of each part."""
+        return {}
+
+    def recounted(self, now: Instant, anchors: State) -> tuple[State, State]:
+        """New values for the `anchored` parts, and the times at which each was last counted."""
         raise NotImplementedError

@@ -63,7 +63,7 @@ class Pipes(Store):
     ) -> None:
         super().__init__()
         self.name, self.origin, self.is_scaled = ageing.compartment, origin, is_scaled
-        self.at_start = found = setting.per_point(lambda scope: _stretches(ageing, origin, scope))
+        self.at_start = found = _stretches(ageing, origin, setting.scope)
         self.parts = [
             Part.at(
                 f"{self.name} {index}", age, ageing.formulas, setting.scope, is_used=found.lengths[index] > 0
@@ -72,7 +72,7 @@ class Pipes(Store):
         ]
         self.first_state = {part.key: people for part, people in zip(self.parts, found.people, strict=False)}
         self.overdue, self.breakpoints = found.people[-1], found.edges[1:]
-        self.is_valid, self.error = found.is_valid, setting.zeros
+        self.is_valid, self.error = found.is_valid, jnp.zeros(())
         self.pipes = self.parts if ageing.after else self.parts[:-1]
         self.is_anchored = is_infected
         hazard = total(flow.amount for flow in ageing.rates)
@@ -87,12 +87,14 @@ class Pipes(Store):
                 self.steady_hazards.append(Scope(setting.scope.known | pipe.known)(hazard))
                 self.steady_survivals.append(jnp.exp(-self.steady_hazards[-1] * self.delays[pipe.key]))
             else:
-                self.channels.append(Channel(f"{pipe.key} exposure", is_rate=True))
-                self.first_state[f"{pipe.key} exposure"] = setting.zeros
+                self.channels.append(Channel(f"{pipe.key} exposure", is_state=True))
+                self.first_state[f"{pipe.key} exposure"] = jnp.zeros(())
+                self.logarithms.append(f"{pipe.key} exposure")
             if self.is_anchored:
-                self.channels.append(Channel(f"{pipe.key} recent", is_scaled, is_rate=True))
-                self.first_state[f"{pipe.key} recent"] = setting.zeros
+                self.channels.append(Channel(f"{pipe.key} recent", is_scaled, is_state=True))
+                self.first_state[f"{pipe.key} recent"] = jnp.zeros(())
                 self.counted.append(f"{pipe.key} recent")
+                self.anchored.append(pipe.key)
 
     def _survival(self, index: int, now: Instant) -> Array:
         """Of those who now reach the end of a pipe: since they entered it, or since time 0."""
@@ -156,13 +158,13 @@ class Pipes(Store):
                 changed[f"{pipe.key} recent"] = state[f"{pipe.key} recent"] * kept(pipe)
         return changed
 
-    def anchored(self, now: Instant, anchors: State) -> tuple[State, State]:
+    def recounted(self, now: Instant, anchors: State) -> tuple[State, State]:
         """Count each pipe afresh, once everyone in it has entered since it was last counted.
 
         Inflow minus outflow would keep old errors for ever, and a few spurious cases can start an epidemic.
         """
         changed, times = {}, {}
-        for index, pipe in enumerate(self.pipes if self.is_anchored else []):
+        for index, pipe in enumerate(self.pipes):
             key, recent = pipe.key, now.state[f"{pipe.key} recent"]
             is_due = now.side - self.delays[key] > anchors[key]
             gone = now.looking_back(key, f"{key} recent", None, jnp.zeros(())) * self._survival(index, now)

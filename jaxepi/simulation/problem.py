@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,7 +16,7 @@ from jaxepi.model.system import bind
 from jaxepi.simulation.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.parts import Setting
 from jaxepi.simulation.plan import Plan
-from jaxepi.simulation.resolution import MESHES, Resolution
+from jaxepi.simulation.resolution import MESHES, Limits, Resolution
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.stepper import Stepper, Trace
 from jaxepi.status import Status
@@ -96,46 +95,19 @@ class Simulation:
         return inputs, state.status
 
     def prepare(
-        self,
-        values: Mapping[str, Array],
-        lanes: int,
-        horizon: Array,
-        resolution: Resolution,
-        step_tolerance: Array,
+        self, values: Mapping[str, Array], horizon: Array, resolution: Resolution, limits: Array
     ) -> tuple[Run, Array]:
-        """The run for a lane of each point, and each point's status before it starts."""
-        zeros = jnp.zeros(lanes)
-        inputs = {name(key): value + zeros for key, value in values.items()}
-        status = jnp.zeros(lanes, jnp.int32)
+        """The run, and its status before it starts."""
+        inputs, status = {name(key): value for key, value in values.items()}, jnp.zeros((), jnp.int32)
         if self.steady is not None:
-            effort = EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2]
-            resting, status = jax.vmap(lambda point: self.resting_inputs(point, effort), axis_size=lanes)(
-                {key: value + zeros for key, value in values.items()}
-            )
+            resting, status = self.resting_inputs(values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2])
             inputs |= resting
         scope = Scope(inputs)
         is_valid = every(scope(condition) != 0 for condition in self.system.conditions)
-        status = jnp.where(is_valid, status, Status.invalid)
-        return Run(self.plan, Setting(inputs, scope, zeros, horizon, resolution), step_tolerance), status
+        setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
+        return Run(self.plan, setting), jnp.where(is_valid, status, Status.invalid)
 
-    def trace(
-        self,
-        values: Mapping[str, Array],
-        lanes: int,
-        times: Array,
-        resolution: Resolution,
-        step_tolerance: Array,
-        tolerance: Array,
-        max_steps: Array,
-    ) -> Trace:
-        """Run every lane once. `times` rise from 0 or later, and each value has one entry a lane, or one for all."""
-        run, status = self.prepare(values, lanes, times[-1], resolution, step_tolerance)
-        return Stepper(run, times, tolerance, max_steps).solve(status)
-
-
-def difference(coarse: Trace, fine: Trace, xp: Any = jnp) -> Any:
-    """The error estimate: how far two resolutions differ, as a share of each quantity's largest value."""
-    least = float(xp.finfo(fine.saved.dtype).tiny)
-    saved = xp.abs(fine.saved - coarse.saved).max(1) / (xp.abs(fine.saved).max(1) + least)
-    peaks = xp.abs(fine.peaks - coarse.peaks) / (fine.peaks + least)
-    return xp.maximum(xp.maximum(saved.max(-1), peaks.max(-1)), fine.quadrature_error)
+    def trace(self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array) -> Trace:
+        """Run once. `times` rise from 0 or later."""
+        run, status = self.prepare(values, times[-1], resolution, limits)
+        return Stepper(run, times).solve(status)

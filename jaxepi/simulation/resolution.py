@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxepi.ages.panels import Effort
+from jaxepi.simulation.runge_kutta import Tableau
+from jaxepi.simulation.tsitouras import TSITOURAS
 
 
 class Mesh(NamedTuple):
@@ -23,7 +26,7 @@ MESHES = (
     Mesh(7, 32, Effort(19, 96, 54.0)),
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints
-MAX_ROOM = 4
+MAX_CAPACITY = 4
 _MOST_STEPS = 400_000
 
 
@@ -31,35 +34,35 @@ class Resolution(NamedTuple):
     """All that fixes the shapes of a kernel."""
 
     mesh: Mesh
-    room: int = 0  # each step up holds four times as much history, and as many cohorts and switches
-    unrolled: bool = False  # faster to run, slower to compile
+    capacity: int = 0  # each step up holds four times as much history, and as many cohorts and switches
+    tableau: Tableau = TSITOURAS
 
     @property
     def history_rows(self) -> int:
-        return 512 * 4**self.room
+        return 512 * 4**self.capacity
 
     @property
     def cohorts(self) -> int:
-        return 16 * 4**self.room
+        return 16 * 4**self.capacity
 
     @property
     def switches(self) -> int:
-        return 64 * 4**self.room
+        return 64 * 4**self.capacity
 
 
-def step_tolerance(tolerance: float, level: int) -> float:
-    """The error allowed in one step. Errors add up over a run, and epidemics amplify them."""
-    return max(tolerance * 0.02 * 0.1**level, 1e-14 * 0.7**level)
+class Limits(NamedTuple):
+    """All else that a level sets. These are traced, so they cost no kernel of their own."""
+
+    tolerance: Array  # the sweep's
+    step_tolerance: Array  # the error allowed in one step
+    # The fewest steps for each break, on average. Where breaks lie close, every level would otherwise take the same
+    # steps, and agree whatever their error.
+    steps_per_break: Array
+    most_steps: Array
 
 
-def steps_per_stop(tolerance: Array, step_tolerance: Array) -> Array:
-    """The fewest steps for each saved time or break, on average. They rise with the level.
-
-    Where these lie close, every level would otherwise take the same steps, and agree whatever their error.
-    """
-    return (0.2 * tolerance / step_tolerance) ** 0.25
-
-
-def most_steps(saved_times: int, budget: int = _MOST_STEPS) -> int:
-    """The work limit of one run. A `budget` can lower the part that does not grow with the saved times."""
-    return min(budget, _MOST_STEPS) + 8 * saved_times
+def limits(tolerance: float, level: int, budget: int = _MOST_STEPS) -> np.ndarray:
+    """The `Limits` of a level. A step is allowed less than the run, because epidemics amplify errors."""
+    C=float(__import__("os").environ.get("C",0.2)); R=float(__import__("os").environ.get("R",0.1))
+    step_tolerance = max(tolerance * C * R**level, 1e-14 * 0.7 ** (level - 1))
+    return np.array([tolerance, step_tolerance, 1.78**level, min(budget, _MOST_STEPS)])

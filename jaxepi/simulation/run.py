@@ -7,8 +7,8 @@ from jaxepi.ages.precision import by_precision
 from jaxepi.model.expression import TIME, Expr, total
 from jaxepi.model.scope import Scope
 from jaxepi.simulation.cells import Cells
-from jaxepi.simulation.history import Channel, Layout
-from jaxepi.simulation.parts import Cohorts, Part, Setting, State, Store, summed
+from jaxepi.simulation.history import Channel, RowFormat
+from jaxepi.simulation.parts import Cohorts, Part, Setting, State, Store
 from jaxepi.simulation.pipes import Pipes
 from jaxepi.simulation.plan import Plan
 from jaxepi.simulation.stages import Stages
@@ -17,9 +17,9 @@ SCALE = "log scale"  # the state that holds the logarithm of the infected compar
 
 
 class Run:
-    def __init__(self, plan: Plan, setting: Setting, step_tolerance: Array) -> None:
+    def __init__(self, plan: Plan, setting: Setting) -> None:
         self.plan, self.setting, self.system = plan, setting, plan.system
-        self.step_tolerance = step_tolerance
+        self.totals = {name: f"total of {name}" for name in plan.system.flow_names}  # each named flow's state
         system, scope = plan.system, setting.scope.hoist(plan.system.formulas)
         self.hazards = {
             name: total(flow.amount for flow in ageing.rates) for name, ageing in system.ageing.items()
@@ -58,8 +58,8 @@ class Run:
         channels += [Channel(name, plan.is_scaled(formula)) for formula, name in self.watched.items()]
         channels += [Channel(f"into {name}", name in plan.scaled) for name in plan.recorded]
         if plan.recorded and plan.is_logarithmic:
-            channels.append(Channel(SCALE, is_rate=True))
-        self.layout = Layout(tuple(channels))
+            channels.append(Channel(SCALE, is_state=True))
+        self.row_format = RowFormat(tuple(channels))
         self.first_signals: dict[Expr, Array] = {}
 
     def counted(self, compartment: str) -> list[str]:
@@ -68,20 +68,20 @@ class Run:
 
     def size(self, state: State, compartment: str) -> Array:
         """In the compartment's own units."""
-        first, *others = (summed(state[part.key]) for part in self.parts[compartment])
+        first, *others = (jnp.sum(state[part.key]) for part in self.parts[compartment])
         return sum(others, first)
 
     def first_state(self) -> State:
         """The state at time 0, but for the people who enter as cohorts."""
-        zeros = self.setting.zeros
+        zeros = jnp.zeros(())
         state = {
             key: zeros + value for store in self.stores.values() for key, value in store.first_state.items()
         }
         for name, cohorts in self.cohorts.items():
             count = self.plan.cohort_count(name)
             slots = self.setting.resolution.cohorts
-            state[cohorts.key] = jnp.zeros((slots if count == float("inf") else int(count), len(zeros)))
-        return state | {f"cumulative_{name}": zeros for name in self.system.flow_names} | {SCALE: zeros}
+            state[cohorts.key] = jnp.zeros(slots if count == float("inf") else int(count))
+        return state | dict.fromkeys((*self.totals.values(), SCALE), zeros)
 
     def before_the_start(self, time: Array) -> Scope:
         """Formulas at a time before 0, where the state stands still unless a history is given."""
@@ -99,13 +99,13 @@ class Run:
         """Keep the infected near 1 in their units, and each of their compartments clear of underflow."""
         state = dict(state)
         sizes = {
-            name: lax.stop_gradient(sum(summed(jnp.abs(state[part.key])) for part in self.parts[name]))
+            name: lax.stop_gradient(sum(jnp.sum(jnp.abs(state[part.key])) for part in self.parts[name]))
             for name in self.system.infected
         }
         everyone = sum(sizes.values())
         common = jnp.where(everyone > 0, everyone, 1) if self.plan.scaled else jnp.ones(())
         # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
-        floor = by_precision(1e-150, 1e-14) * self.step_tolerance ** int(by_precision(9, 1))
+        floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))
 
         def lift(size: Array | int, floor: Array) -> Array:
             return jnp.where((size > 0) & (size < floor), floor / size, 1)
@@ -113,9 +113,7 @@ class Run:
         for name, size in sizes.items():
             factor = lift(size, floor * common) / common
             state |= {key: state[key] * factor for key in self.counted(name)}
-            if name in self.plan.chains:
-                # Those who still infect can be as far below the rest of their compartment.
-                young = [part.key for part in self.stores[name].parts[:-1]]
+            if young := self.stores[name].infectious:
                 factor = lift(lax.stop_gradient(sum(jnp.abs(state[key]) for key in young)), floor)
                 state |= {key: state[key] * factor for key in young}
         return state | {SCALE: state[SCALE] + jnp.log(common)}

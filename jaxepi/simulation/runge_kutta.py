@@ -1,79 +1,108 @@
-"""One step of the 5(4) Runge-Kutta pair of Tsitouras (2011)."""
+"""One step of an embedded Runge-Kutta pair, and the state anywhere inside that step.
+
+    Y_i = y + h*sum_j A_ij*k_j,   k_i = f(t + c_i*h, Y_i)
+
+The first stage is the start of the step and the last is its end, so the last row of A holds the weights.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.simulation.instant import Slopes
-from jaxepi.simulation.parts import State
+State = dict[str, Array]
 
-_LOWER = (
-    (),
-    (0.161,),
-    (-0.008480655492356989, 0.335480655492357),
-    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
-    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
-    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
-    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
-)
-STAGES = np.array([[*row, *[0] * (7 - len(row))] for row in _LOWER])
-SHARES = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
-WEIGHTS = STAGES[-1]
-ERROR = np.array([
-    -0.001780011052225777, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629,
-    0.5823571654525552, -0.45808210592918697, 1 / 66,
-])  # fmt: skip
-
-# The cubic that has a quantity's values at both ends of the step, and its first two integrals over it.
-_CONDITIONS = [[1, 0, 0, 0], [1, 1, 1, 1], [1, 1 / 2, 1 / 3, 1 / 4], [1 / 2, 1 / 6, 1 / 12, 1 / 20]]
-_CUBIC = np.linalg.solve(np.array(_CONDITIONS), [np.eye(7)[0], np.eye(7)[6], WEIGHTS, WEIGHTS @ STAGES])
+# What fixes a quantity's cubic over a step: its values at both ends, and its first two integrals.
+_CONDITIONS = np.array([[1, 0, 0, 0], [1, 1, 1, 1], [1, 1 / 2, 1 / 3, 1 / 4], [1 / 2, 1 / 6, 1 / 12, 1 / 20]])
 
 
-def combined(weights: np.ndarray, values: Sequence[Array]) -> Array:
-    first, *others = (
-        float(weight) * value for weight, value in zip(weights, values, strict=False) if abs(weight) > 1e-13
-    )
-    return sum(others, first)
+class Slopes(NamedTuple):
+    rates: State  # the derivative of the state
+    channels: State  # what the history records
+    growth: State  # of each infected compartment, in its units, as if the common factor stood still
 
 
-def cubic(values: Sequence[Array]) -> tuple[Array, ...]:
-    """A quantity over the step, from its values at the stages, in powers of the share of the step."""
-    return tuple(combined(row, values) for row in _CUBIC)
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    matrix: np.ndarray
+    error: np.ndarray  # the weights, less those of the embedded method
+    order: int
+
+    @classmethod
+    def of(cls, lower: Sequence[Sequence[float]], error: Sequence[float], order: int) -> Tableau:
+        """`lower` are the rows of A from the second on, without their trailing zeros."""
+        return cls(np.array([np.pad(row, (0, len(error) - len(row))) for row in ([0.0], *lower)]), np.array(error), order)
+
+    @cached_property
+    def cubic(self) -> np.ndarray:
+        """From a quantity at the stages to its cubic in the share of the step, the constant first."""
+        ends, weights = np.eye(len(self.matrix))[[0, -1]], self.matrix[-1]
+        return np.linalg.solve(_CONDITIONS, [*ends, weights, weights @ self.matrix])
 
 
-def step(
-    slopes_at: Callable[[State, Any], Slopes], state: State, length: Array, unrolled: bool
-) -> tuple[State, list[Slopes]]:
-    """The state after the step, and the slopes at each stage. `slopes_at` takes a state and a share of the step."""
-    if unrolled:
-        stages, trial = [slopes_at(state, 0.0)], state
-        for row, share in zip(STAGES[1:], SHARES[1:], strict=True):
-            moves = {key: combined(row, [stage.rates[key] for stage in stages]) for key in stages[0].rates}
-            trial = state | {key: state[key] + length * move for key, move in moves.items()}
-            stages.append(slopes_at(trial, float(share)))
-        return trial, stages
+def polynomial(coefficients: Sequence[Any], share: Array) -> Array:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * share + coefficient
+    return value
 
-    def advanced(stacked: Slopes, row: Array) -> State:
-        moves = {
-            key: sum(weight * rate for weight, rate in zip(row[:6], rates[:6], strict=True))
-            for key, rates in stacked.rates.items()
-        }
-        return state | {key: state[key] + length * move for key, move in moves.items()}
 
-    def stage(index: Array, stacked: Slopes) -> Slopes:
-        slopes = slopes_at(advanced(stacked, jnp.asarray(STAGES)[index]), jnp.asarray(SHARES)[index])
-        return jax.tree.map(
-            lambda many, one: lax.dynamic_update_index_in_dim(many, one, index, 0), stacked, slopes
-        )
+def integrated(start: Array, length: Array, rates: Sequence[Array]) -> tuple[Array, ...]:
+    """The polynomial over a step that begins at `start` and has the polynomial `rates` as its derivative."""
+    return start, *(length * (1 / (power + 1)) * rate for power, rate in enumerate(rates))
 
-    shapes = jax.eval_shape(slopes_at, state, jnp.zeros(()))
-    stacked = lax.fori_loop(
-        0, 7, stage, jax.tree.map(lambda leaf: jnp.zeros((7, *leaf.shape), leaf.dtype), shapes)
-    )
-    return advanced(stacked, jnp.asarray(WEIGHTS)), [
-        jax.tree.map(lambda many, i=i: many[i], stacked) for i in range(7)
-    ]
+
+def _combined(weights: Any, values: Array) -> Array:
+    """Over the first axis of `values`."""
+    weights = jnp.asarray(weights, values.dtype)
+    return lax.dot_general(weights, values, (((weights.ndim - 1,), (0,)), ((), ())), precision="highest")
+
+
+class Step(NamedTuple):
+    tableau: Tableau
+    start: State
+    length: Array
+    stages: Slopes  # with a first axis of stages
+
+    def moved(self, weights: Any) -> State:
+        rates = self.stages.rates
+        return self.start | {key: self.start[key] + self.length * _combined(weights, rates[key]) for key in rates}
+
+    def end(self) -> State:
+        return self.moved(self.tableau.matrix[-1])
+
+    def inside(self, share: Array) -> State:
+        """Dense output, of fourth order: the integral of the rates' cubic."""
+        rows = (self.tableau.cubic / np.arange(1, 5)[:, None]).astype(self.length.dtype)
+        return self.moved(share * polynomial(rows, share))
+
+    def cubic(self, values: Array) -> tuple[Array, ...]:
+        """Of a quantity that is given at the stages."""
+        return values[0], *_combined(self.tableau.cubic[1:], values)
+
+    def error(self, values: Array) -> Array:
+        """In the mean over the step of a quantity that is given at the stages."""
+        return _combined(self.tableau.error, values)
+
+
+def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:
+    """`slopes_at` takes a state and a share of the step."""
+    slopes_at, count = jax.jit(slopes_at), len(tableau.matrix)  # so that it is traced once
+    matrix, shares = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.matrix.sum(1).round(15)))
+
+    def add_stage(stages: Slopes, row: tuple[Array, Array, Array]) -> tuple[Slopes, None]:
+        index, weights, share = row
+        earlier = stages._replace(rates={key: rates[:-1] for key, rates in stages.rates.items()})
+        slopes = slopes_at(Step(tableau, start, length, earlier).moved(weights), share)
+        return jax.tree.map(lambda every, one: lax.dynamic_update_index_in_dim(every, one, index, 0, allow_negative_indices=False), stages, slopes), None
+
+    shapes = jax.eval_shape(slopes_at, start, jax.ShapeDtypeStruct((), length.dtype))
+    blank = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
+    return Step(tableau, start, length, lax.scan(add_stage, blank, (np.arange(count), matrix[:, :-1], shares))[0])

@@ -7,7 +7,6 @@ So each such weight is a sum over the stages, and no cells are needed.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cache, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -92,7 +91,7 @@ class Stages(Store):
 
     def __init__(self, name: str, chain: Chain, origin: Origin, setting: Setting) -> None:
         super().__init__()
-        scope, zeros = setting.scope, setting.zeros
+        scope, zeros = setting.scope, jnp.zeros(())
         self.name, self.decay = name, scope(chain.decay) + zeros
         # Stages empty at the rate `decay`. Any `pace` from one to the next is exact, if the pool takes the difference.
         slowest = 1 / setting.horizon
@@ -121,7 +120,7 @@ class Stages(Store):
         ]
         self.first_state = {part.key: people for part, people in zip(self.parts, held, strict=True)}
         self.is_valid = jnp.isfinite(sum(weight for part in self.parts for weight in part.curves.values()))
-        self.error = zeros
+        self.error, self.infectious = zeros, [part.key for part in self.parts[:-1]]
 
     def ageing_rates(self, now: Instant) -> tuple[State, State]:
         *stages, pool = (part.key for part in self.parts)
@@ -130,6 +129,3 @@ class Stages(Store):
         rates = {key: gain - self.decay * held for key, gain, held in zip(stages, gains, people, strict=True)}
         passing = self.decay * people[-1] + sum((self.decay - self.pace) * held for held in people[:-1])
         return rates | {pool: passing}, {}
-
-    def thinned(self, state: State, kept: Callable[[Part], Array]) -> State:
-        return {}
