@@ -32,6 +32,10 @@ if "JAX_ENABLE_X64" not in os.environ:
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
 
+# Otherwise JAX takes three quarters of every GPU when it starts.
+if not {"XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"} & os.environ.keys():
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:

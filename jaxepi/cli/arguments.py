@@ -33,6 +33,12 @@ def parser() -> argparse.ArgumentParser:
     add("--shard", metavar="K/N", help="do share K of N, counting from 0")
     add("--cluster", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--device", choices=["cpu", "gpu"], help="default: the GPUs, if there are any")
+    add(
+        "--engine",
+        choices=["auto", "native", "xla"],
+        default="auto",
+        help="jaxepi's own compiled code, or JAX's (default: auto, which is native but for small sweeps)",
+    )
     add("--precision", choices=["float64", "float32"], help="default: float64")
     add("--overwrite", action="store_true", help="remove what jaxepi wrote in the folder, and start again")
     add("--quiet", action="store_true", help="print warnings and errors only")

@@ -53,7 +53,9 @@ class Driver:
         if status:
             word = c_char_p()
             self._functions["cuGetErrorName"](status, byref(word))
-            raise Error(f"NVIDIA's driver answers {name} with {word.value.decode() if word.value else status}")
+            raise Error(
+                f"NVIDIA's driver answers {name} with {word.value.decode() if word.value else status}"
+            )
 
     def get(self, name: str, *arguments: Any) -> Any:
         """What a function writes to its first argument."""

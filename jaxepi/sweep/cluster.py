@@ -5,12 +5,13 @@ import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any
 
 import jaxepi
 from jaxepi import batch
 from jaxepi.errors import InputError
-from jaxepi.sweep.cache import enable_cache
+from jaxepi.sweep.devices import give_jax_its_gpus, keep_jax_off_gpus
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.worker import Worker
 
@@ -24,7 +25,9 @@ _workers_lock = threading.Lock()
 
 
 class Cluster:
-    def __init__(self, sweep: Sweep, cluster: Any, device: str | None, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, sweep: Sweep, cluster: Any, device: str | None, engine: str, say: Callable[[str], None]
+    ) -> None:
         try:
             import cloudpickle
             import distributed
@@ -38,9 +41,9 @@ class Cluster:
         self._counted = -float("inf")
         if not self._worker_threads():
             say(f"Waiting for a worker to join {self._client.scheduler.address}")
-        self._token = uuid.uuid4().hex
+        self._token, self._device = uuid.uuid4().hex, device
         # A task, unlike scattered data, is made again if the worker that holds it dies.
-        pickled = cloudpickle.dumps((sweep, device))
+        pickled = cloudpickle.dumps((sweep, engine))
         self._sweep = self._client.submit(bytes, pickled, key=f"jaxepi-sweep-{self._token}")
 
     def _connect(self, address: Any) -> Any:
@@ -53,7 +56,7 @@ class Cluster:
 
     def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:
         key = f"jaxepi-{method.__name__}-{uuid.uuid4().hex}"
-        task = (jaxepi.__version__, self._token, self._sweep, method, arguments)
+        task = (jaxepi.__version__, self._token, self._device, self._sweep, method, arguments)
         future = self._client.submit(_call, *task, key=key)
         future.add_done_callback(lambda _: self._has_news.set())
         return future
@@ -86,11 +89,16 @@ class Cluster:
 
     def close(self) -> None:
         self._sweep.release()
+        if self._device == "cpu" and self._client.status == "running":
+            with suppress(OSError):
+                self._client.run(give_jax_its_gpus, self._token, on_error="ignore")
         if self._own_client:
             self._client.close()
 
 
-def _call(version: str, token: str, pickled: bytes, method: Callable[..., Any], arguments: Any) -> Any:
+def _call(
+    version: str, token: str, device: str | None, pickled: bytes, method: Callable[..., Any], arguments: Any
+) -> Any:
     import cloudpickle
     import distributed
 
@@ -98,11 +106,13 @@ def _call(version: str, token: str, pickled: bytes, method: Callable[..., Any], 
         raise InputError(f"--cluster: a worker has jaxepi {jaxepi.__version__}, and this is {version}")
     with _workers_lock:
         if token not in _workers:
-            enable_cache()
-            sweep, device = cloudpickle.loads(pickled)
+            if device == "cpu":
+                keep_jax_off_gpus(token)
+            sweep, engine = cloudpickle.loads(pickled)
             threads = distributed.get_worker().state.nthreads
-            _workers[token] = Worker(sweep, batch.Evaluator(sweep.request), device, threads)
+            _workers[token] = Worker(sweep, batch.Evaluator(sweep.request), device, engine, threads)
         worker = _workers[token] = _workers.pop(token)
         for old in list(_workers)[:-_KEPT_SWEEPS]:
             del _workers[old]
+            give_jax_its_gpus(old)  # if its run was killed
     return method(worker, *arguments)

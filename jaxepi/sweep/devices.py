@@ -1,36 +1,70 @@
-"""The local devices, and the slots through which threads share them."""
+"""The cores and GPUs that a sweep may use, and keeping JAX off the GPUs that it may not."""
 
 import math
 import os
-import queue
+import threading
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
-import numpy as np
+import jax.extend
+from jax._src.xla_bridge import backends_are_initialized
 
-from jaxepi import batch
-from jaxepi.batch.request import Answers
+from jaxepi.engine import cuda, driver
+from jaxepi.engine.graph import Unsupported
 from jaxepi.errors import InputError
-from jaxepi.sweep.shape import power_of_two_below
+from jaxepi.sweep.summary import counted
 
-_MOST_LANES = 2**20
-_ASSUMED_MEMORY = 4 * 2**30  # where a device does not tell its own
+_holders: set[Hashable] = set()  # the runs for which JAX was started without its GPUs
+_holders_lock = threading.Lock()
 
 
-def find_devices(kind: str | None) -> list[Any]:
-    """Every local device of this kind. By default these are the GPUs, if there are any."""
+@dataclass(frozen=True)
+class OtherCard:
+    """An accelerator that only JAX can drive, such as one of AMD's."""
+
+    device: Any
+    name: str
+    points_at_once: int = 2**15
+
+    def for_xla(self) -> Any:
+        return self.device
+
+    def target(self, *_: Any) -> NoReturn:
+        raise Unsupported(f"it has no code for {self.name}")
+
+    compile = load = target
+
+
+AnyCard = cuda.Card | OtherCard
+
+
+def find_cards(device: str | None, engine: str) -> Sequence[AnyCard]:
+    """The GPUs that a run uses. By default that is all of them."""
+    if device == "cpu" or (device is None and jax.config.values["jax_platforms"] == "cpu" and not _holders):
+        return []
     try:
-        return jax.local_devices(backend=kind)
-    except RuntimeError as error:
-        if kind != "gpu":
-            raise
-        raise InputError(
-            "--device gpu: JAX finds no GPU. For an NVIDIA card, install the extra that suits its driver: "
-            f"jaxepi[cuda12] or jaxepi[cuda13]. JAX says: {error}"
-        ) from None
+        cards, cause = list(cuda.cards()), "NVIDIA's driver shows no card"
+    except driver.Error as error:
+        cards, cause = [], str(error)
+    if cards and engine == "xla":
+        cards = [card for card in cards if card.for_xla()]
+        cause = "--engine xla needs the extra that suits the driver: jaxepi[cuda12] or jaxepi[cuda13]"
+    if cards:
+        return cards
+    others = [OtherCard(one, one.device_kind) for one in jax.local_devices() if one.platform != "cpu"]
+    if device == "gpu" and not others:
+        raise InputError(f"--device gpu: no GPU can be used: {cause}")
+    return others
+
+
+def described(cards: Sequence[AnyCard], cores: int) -> str:
+    kinds = ", ".join(f"{count} × {name}" for name, count in Counter(card.name for card in cards).items())
+    return f"gpu ({kinds})" if cards else f"cpu ({counted(cores, 'core')})"
 
 
 def usable_cores() -> int:
@@ -43,52 +77,19 @@ def usable_cores() -> int:
         return cores
 
 
-@dataclass
-class _Slot:
-    device: Any
-    lanes: int | None  # None leaves the choice to the evaluator
+def keep_jax_off_gpus(run: Hashable) -> None:
+    """Asked for any device, JAX starts all that it has plugins for. If it has not yet, limit it to the processor."""
+    with _holders_lock:
+        is_open = not backends_are_initialized() and not jax.config.values["jax_platforms"]
+        if _holders or (is_open and find_spec("jax_plugins")):
+            jax.config.update("jax_platforms", "cpu")
+            _holders.add(run)
 
 
-class Slots:
-    """One slot for each GPU, and two for each core. A call waits for a free one and holds it while it computes."""
-
-    def __init__(self, devices: list[Any], cores: int, bytes_per_point: int, points: int) -> None:
-        if devices[0].platform == "cpu":
-            # XLA hands a kernel to threads of its own, and a core would stand idle during each handover.
-            slots = [_Slot(devices[i % len(devices)], None) for i in range(max(2 * cores, len(devices)))]
-            virtual = f", {len(devices)} devices" if len(devices) > 1 else ""
-            self.description = f"cpu ({cores} core{'s' * (cores > 1)}{virtual})"
-        else:
-            slots = [_Slot(device, _lanes(device, bytes_per_point, points)) for device in devices]
-            kinds = Counter(device.device_kind for device in devices)
-            cards = ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
-            self.description = f"{devices[0].platform} ({cards})"
-        self.count = len(slots)
-        self.lanes = max(slot.lanes or 0 for slot in slots)
-        self._free: queue.SimpleQueue[_Slot] = queue.SimpleQueue()
-        for slot in slots:
-            self._free.put(slot)
-
-    def evaluate(self, evaluator: "batch.Evaluator", values: dict[str, np.ndarray], count: int) -> Answers:
-        slot = self._free.get()
-        try:
-            while True:
-                try:
-                    return evaluator(values, count, slot.device, slot.lanes)
-                except (jax.errors.JaxRuntimeError, ValueError) as error:
-                    if "RESOURCE_EXHAUSTED" not in str(error):
-                        raise
-                    if not slot.lanes or slot.lanes == 1:
-                        raise MemoryError(
-                            f"{slot.device} has too little free memory for this sweep"
-                        ) from error
-                    slot.lanes //= 2
-        finally:
-            self._free.put(slot)
-
-
-def _lanes(device: Any, bytes_per_point: int, points: int) -> int:
-    """As many points as half the free memory holds, and not twice as many as a call will bring."""
-    stats = device.memory_stats() or {}
-    free = stats.get("bytes_limit", _ASSUMED_MEMORY) - stats.get("bytes_in_use", 0)
-    return power_of_two_below(min(free // 2 // max(bytes_per_point, 1), _MOST_LANES, 2 * points - 1))
+def give_jax_its_gpus(run: Hashable) -> None:
+    """After the last such run, JAX starts afresh when it is next used."""
+    with _holders_lock:
+        if _holders == {run}:
+            jax.config.update("jax_platforms", None)
+            jax.extend.backend.clear_backends()
+        _holders.discard(run)

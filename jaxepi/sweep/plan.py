@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jaxlib
+import llvmlite
 import numpy as np
 import pyarrow as pa
 import scipy
@@ -58,13 +59,15 @@ class Plan:
             },
             "versions": [versions()],
             "devices": [],
+            "engines": [],
+            "fallbacks": [],
             "warnings": [],
             "sweep": sweep,
         }
 
 
 def versions() -> dict[str, str]:
-    modules = (jaxepi, jax, jaxlib, np, scipy, pa)
+    modules = (jaxepi, jax, jaxlib, llvmlite, np, scipy, pa)
     return {module.__name__: module.__version__ for module in modules} | {"python": platform.python_version()}
 
 

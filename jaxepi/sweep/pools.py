@@ -30,14 +30,11 @@ class Pool(Protocol):
 
 
 class Threads:
-    """A thread for each slot, and spare ones that prepare and compress while the others compute."""
+    """A thread for each core. With GPUs, some prepare and compress while others wait for a card."""
 
-    def __init__(self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None) -> None:
-        cores = usable_cores()
-        self._worker = Worker(sweep, evaluator, device, cores)
-        slots = self._worker.slots
-        self._threads = slots.count * (3 if slots.lanes else 1)
-        self._executor = concurrent.futures.ThreadPoolExecutor(self._threads, "jaxepi")
+    def __init__(self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None, engine: str) -> None:
+        self._worker = Worker(sweep, evaluator, device, engine, usable_cores())
+        self._executor = concurrent.futures.ThreadPoolExecutor(self._worker.threads, "jaxepi")
 
     def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return self._executor.submit(method, self._worker, *arguments)
@@ -49,10 +46,10 @@ class Threads:
         return future.result()
 
     def devices(self) -> int:
-        return self._worker.slots.count
+        return self._worker.devices
 
     def capacity(self) -> int:
-        return self._threads + self._worker.slots.count
+        return self._worker.threads + self._worker.devices
 
     def close(self) -> None:
         # A running kernel cannot be stopped. Its result is dropped, as only the caller's thread writes.

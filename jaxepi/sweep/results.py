@@ -93,6 +93,7 @@ class Results:
         lines += summary.findings(tally, self.record) if tally.points else []
         lines += [line for path in self.files("sensitivity") for line in summary.rankings(self._read(path))]
         lines += summary.cautions(tally, self.record)
+        lines += map(summary.fallback, self.record.get("fallbacks", [])[:1])
         if damaged:
             lines.append(f"Warning: {summary.counted(damaged, 'damaged part')}. Run the sweep again to mend.")
         return "\n".join(lines)

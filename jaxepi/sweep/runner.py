@@ -11,10 +11,11 @@ from typing import Any
 
 from tqdm import tqdm
 
+from jaxepi.engine.device import ENGINES, Log
 from jaxepi.errors import located
 from jaxepi.sweep import parquet, summary, values
-from jaxepi.sweep.cache import cached_compilation
 from jaxepi.sweep.cluster import Cluster
+from jaxepi.sweep.devices import give_jax_its_gpus, keep_jax_off_gpus
 from jaxepi.sweep.file import Source, load_sweep
 from jaxepi.sweep.plan import Plan, read_shard, versions
 from jaxepi.sweep.pools import Pool, Threads, as_completed
@@ -35,6 +36,7 @@ def run(
     shard: str | tuple[int, int] | None = None,
     cluster: Any = None,
     device: str | None = None,
+    engine: str = "auto",
     precision: str | None = None,
     overwrite: bool = False,
     quiet: bool = False,
@@ -49,6 +51,8 @@ def run(
         shard: "K/N" or (K, N) does share K of N, counting from 0.
         cluster: The address of a Dask scheduler, or a Dask client.
         device: "cpu" or "gpu". By default the GPUs are used if there are any.
+        engine: "native" compiles each solver to machine code, and "xla" leaves it to JAX. "auto" is
+            native on a GPU, and on a processor if the sweep is large enough to repay the compiling.
         precision: "float64", the default, or "float32".
         overwrite: Remove what jaxepi wrote in `out`, and start again.
         quiet: Print warnings only.
@@ -56,19 +60,23 @@ def run(
     share = read_shard(shard)
     with located("device"):
         device = None if device is None else values.one_of("cpu", "gpu")(device)
-    plan = Plan.of(load_sweep(sweep, set, precision))
+    with located("engine"):
+        engine = values.one_of(*ENGINES)(engine)
 
     def say(text: str) -> None:
         if not quiet:
             print(text, file=sys.stderr, flush=True)
 
     with ExitStack() as stack:
+        if device == "cpu" or cluster is not None:
+            keep_jax_off_gpus(stack)
+            stack.callback(give_jax_its_gpus, stack)
+        plan = Plan.of(load_sweep(sweep, set, precision))
         pool: Pool
         if cluster is None:
-            stack.enter_context(cached_compilation())
-            pool = Threads(plan.sweep, plan.evaluator, device)
+            pool = Threads(plan.sweep, plan.evaluator, device, engine)
         else:
-            pool = Cluster(plan.sweep, cluster, device, say)
+            pool = Cluster(plan.sweep, cluster, device, engine, say)
         stack.enter_context(closing(pool))
         devices, points_per_task = pool.result(pool.submit(Worker.describe))
         devices = devices if cluster is None else f"a Dask cluster with {devices} workers"
@@ -105,6 +113,7 @@ class _Job:
         self._sound: set[int] = set()
         self._made, self._seconds = 0, 0.0
         self._rankings: list[str] = []
+        self._has_fallen_back = False
 
     def find_missing(self) -> list[int]:
         own = self._store.own_parts
@@ -137,6 +146,7 @@ class _Job:
         style: dict[str, Any] = {"unit": " points", "unit_scale": total >= 1000, "leave": False}
         with tqdm(total=total, disable=quiet, mininterval=seconds, delay=seconds, **style) as bar:
             for parts in as_completed(self._pool, Worker.make_parts, tasks):
+                self._note(parts[-1].log)
                 for part in parts:
                     self._store.add(part.number, part.files)
                     self._tally.add(part.tally)
@@ -175,6 +185,13 @@ class _Job:
             print(*lines, sep="\n", flush=True)
         for caution in summary.cautions(tally, store.record):
             print(caution, file=sys.stderr if quiet else sys.stdout, flush=True)
+
+    def _note(self, log: Log) -> None:
+        self._store.note("engines", sorted(log.engines))
+        self._store.note("fallbacks", sorted(log.fallbacks))
+        if log.fallbacks and not self._has_fallen_back:
+            self._has_fallen_back = True
+            tqdm.write(summary.fallback(min(log.fallbacks)), file=sys.stderr)
 
     def _take_in(self, parts: list[int]) -> list[int]:
         """Tally these stored parts, and return the damaged ones."""

@@ -60,6 +60,10 @@ def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
     return [plain(f"Warning: {text}") for text in (*found, *record.get("warnings", ()))]
 
 
+def fallback(cause: str) -> str:
+    return plain(f"Warning: the native engine left some work to XLA, which is slower. The cause: {cause}.")
+
+
 def rankings(table: pa.Table) -> list[str]:
     """The parameters in order of influence, for each output and combination."""
     index = "prcc" if "prcc" in table.column_names else "ST"

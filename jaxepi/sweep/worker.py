@@ -1,5 +1,6 @@
 """From the index of a part to the bytes of its files, in this process or on a cluster's worker."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,36 +9,51 @@ import numpy as np
 
 from jaxepi import batch
 from jaxepi.batch.request import Answers
+from jaxepi.engine.cache import Cache
+from jaxepi.engine.device import Device, Log
 from jaxepi.sweep import parquet, precision
-from jaxepi.sweep.devices import Slots, find_devices
+from jaxepi.sweep.devices import AnyCard, OtherCard, described, find_cards
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.record import Layout
 from jaxepi.sweep.shape import Shape
 from jaxepi.sweep.tally import Tally
 
-_MOST_TASK_BYTES = 2**28
+# A task's answers are held on the host: so much for one task, and for all that share a card.
+_MOST_TASK_BYTES, _MOST_CARD_BYTES = 2**27, 2**29
+_MOST_ROUNDS = 4  # times that one task fills a card
 
 
 class Part(NamedTuple):
     number: int
     files: dict[str, Any]  # the Parquet bytes for each table
     tally: Tally
+    log: Log  # of its worker, so far
 
 
 class Worker:
     """Answers any parts of one sweep on the local devices. Its methods are thread-safe."""
 
-    def __init__(self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None, cores: int) -> None:
-        self._sweep, self._evaluator = sweep, evaluator
-        self._shape = Shape.of(sweep, evaluator)
-        devices = find_devices(device)
-        # A task's answers are held on the host.
-        points = min(-(-sweep.design.count // len(devices)), _MOST_TASK_BYTES // self._shape.memory_per_point)
-        self.slots = Slots(devices, cores, evaluator.bytes_per_point, points)
+    def __init__(
+        self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None, engine: str, cores: int
+    ) -> None:
+        self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
+        self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
+        self._cards = cards = find_cards(device, engine)
+        self._tasks: dict[AnyCard | None, int] = dict.fromkeys([*cards] or [None], 0)  # under way on each
+        self._lock = threading.Lock()
+        self._description = described(cards, cores)
+        self.devices, self.threads, self._points_per_task = len(cards) or cores, cores, 0
+        if cards:
+            # A task fills a card. Beyond that, more tasks let more cores share the work on the host.
+            full, size = max(card.points_at_once for card in cards), self._shape.memory_per_point
+            points = min(max(sweep.design.count // cores, full), _MOST_ROUNDS * full)
+            self._points_per_task = max(min(points, _MOST_TASK_BYTES // size), 1)
+            most = len(cards) * _MOST_CARD_BYTES // (self._points_per_task * size)
+            self.threads = max(min(cores, most), 2 * len(cards))
 
     def describe(self) -> tuple[str, int]:
         """The devices, and the points that a task needs to fill one: 0 for a core, which any part fills."""
-        return self.slots.description, self.slots.lanes
+        return self._description, self._points_per_task
 
     def make_parts(self, layout: Layout, numbers: Sequence[int]) -> list[Part]:
         spans = [layout.span(number) for number in numbers]
@@ -61,9 +77,24 @@ class Worker:
         return precision.warning(rough, right, request)
 
     def _evaluate(self, evaluator: "batch.Evaluator", design: dict[str, np.ndarray], count: int) -> Answers:
-        return self.slots.evaluate(
-            evaluator, {name: design[name] for name in self._sweep.design.swept}, count
-        )
+        with self._lock:
+            card = min(self._tasks, key=self._tasks.__getitem__)
+            self._tasks[card] += 1
+        suits = evaluator.is_worth_native if card is None else not isinstance(card, OtherCard)
+        is_native = suits if self._engine == "auto" else self._engine == "native"
+        values = {name: design[name] for name in self._sweep.design.swept}
+        try:
+            return evaluator(values, count, Device(card, is_native, self._cache, self._log))
+        finally:
+            with self._lock:
+                self._tasks[card] -= 1
+
+    def _log_so_far(self) -> Log:
+        causes = self._log.fallbacks.copy()
+        if causes and self._cards and not self._cards[0].for_xla():
+            advice = "XLA runs on the processor, as it needs jaxepi[cuda12] or jaxepi[cuda13] for a GPU"
+            causes = {f"{cause}. {advice}" for cause in causes}
+        return Log(self._log.engines.copy(), causes)
 
     def _part(self, number: int, columns: dict[str, Any], answers: Answers, rows: slice) -> Part:
         schemas, points = self._shape.schemas, columns["point"]
@@ -76,4 +107,4 @@ class Worker:
                 long = dict(zip(("point", *axes), mesh, strict=True))
                 long |= {column: values[rows] for column, values in getattr(answers, name).items()}
                 files[name] = parquet.encode(parquet.table_of(long, schemas[name]))
-        return Part(number, files, Tally.of(table))
+        return Part(number, files, Tally.of(table), self._log_so_far())

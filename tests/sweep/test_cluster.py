@@ -64,6 +64,7 @@ def test_a_run_outlives_a_worker_and_equals_a_plain_one(
 
     assert list(client.run(sweeps_set_up).values()) == [1]
 
-    jaxepi.run(sweep, out, cluster=client, overwrite=True, quiet=True)
+    jaxepi.run(sweep, out, cluster=client, device="cpu", engine="native", overwrite=True, quiet=True)
+    assert jaxepi.read(out).record["engines"] == ["native"]
     assert_equals_plain(out)
     assert client.status == "running"

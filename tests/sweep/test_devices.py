@@ -1,73 +1,51 @@
-"""Sharing work among devices. A stand-in plays the GPU, which the tests cannot count on."""
+"""Choosing devices and precision, and the size of a part. tests/engine has the sweeps on GPUs."""
 
 import os
-import threading
-from types import SimpleNamespace
+import subprocess
+import sys
 
-import jax
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import jaxepi
 from jaxepi.batch.request import Answers, Request
-from jaxepi.sweep import cache, precision, worker
-from jaxepi.sweep.devices import Slots
+from jaxepi.sweep import precision
 from jaxepi.sweep.shape import Shape
 
+# JAX starts this as it would start a GPU.
+PLUGIN = """
+from jax.extend.backend import register_backend_factory
 
-def card(number, memory=None):
-    stats = memory and {"bytes_limit": memory, "bytes_in_use": 0}
-    return SimpleNamespace(id=number, platform="gpu", device_kind="Card", memory_stats=lambda: stats)
+def start():
+    print("started")
+    raise RuntimeError("there is no card")
 
-
-def test_lanes_follow_the_memory_and_the_work():
-    assert Slots([card(0, 2**30)], 1, bytes_per_point=2**14, points=10**9).lanes == 2**15
-    assert Slots([card(0, 2**33)], 1, bytes_per_point=2**14, points=10**9).lanes == 2**18
-    assert Slots([card(0)], 1, bytes_per_point=2**14, points=100).lanes == 128
-
-
-def test_running_out_of_memory_halves_the_lanes_for_good():
-    tried = []
-
-    def evaluator(values, count, device, lanes):
-        tried.append(lanes)
-        if lanes > values["fits"]:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return "answers"
-
-    slots = Slots([card(0)], 1, bytes_per_point=1, points=16)
-    assert [slots.evaluate(evaluator, {"fits": 4}, 16) for _ in range(2)] == ["answers"] * 2
-    assert tried == [16, 8, 4, 4]
-    with pytest.raises(MemoryError):
-        slots.evaluate(evaluator, {"fits": 0}, 16)
+def initialize():
+    register_backend_factory("card", start, fail_quietly=True)
+"""
+SESSION = """
+import os, sys, jax, jaxepi
+for _ in range(2):
+    print(jaxepi.run(sys.argv[1], sys.argv[2], device="cpu", overwrite=True, quiet=True).finished)
+print(jax.numpy.ones(2).sum(), os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+"""
 
 
-def test_every_card_computes_at_once_and_each_task_fills_it(sweep, out, monkeypatch, assert_equals_plain):
-    evaluate, calls, together = Slots.evaluate, [], threading.Barrier(3, timeout=120)
-
-    def on_the_cpu(slots, evaluator, values, count):
-        def relay(values, count, device, lanes):
-            calls.append((device.id, count, lanes))
-            together.wait()
-            return evaluator(values, count, jax.devices("cpu")[0])
-
-        return evaluate(slots, relay, values, count)
-
-    monkeypatch.setattr(worker, "find_devices", lambda _: [card(number) for number in range(3)])
-    monkeypatch.setattr(Slots, "evaluate", on_the_cpu)
-    results = jaxepi.run(sweep, out, quiet=True)
-    assert sorted(number for number, _, _ in calls) == [0, 1, 2]
-    assert sorted(call[1:] for call in calls) == [(26, 32), (32, 32), (32, 32)]
-    assert results.record["devices"] == ["gpu (3 × Card)"]
-    assert_equals_plain(out)
+def test_a_run_on_the_processor_starts_no_gpu_and_jax_can_start_it_afterwards(sweep, out, tmp_path):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "card.py").write_text(PLUGIN)
+    settings = {
+        name: value for name, value in os.environ.items() if not name.endswith(("_PLATFORMS", "ALLOCATE"))
+    }
+    command = [sys.executable, "-c", SESSION, sweep, out]
+    ran = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True, timeout=300)
+    assert ran.stdout.split() == ["True", "True", "started", "2.0", "false"], ran.stderr
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
-def test_asking_for_an_absent_gpu_names_the_extra(sweep, out):
-    with pytest.raises(jaxepi.InputError, match=r"jaxepi\[cuda12\]"):
-        jaxepi.run(sweep, out, device="gpu")
-    assert not out.exists()
+def test_an_unknown_engine_is_refused(sweep, out):
+    with pytest.raises(jaxepi.InputError, match=r"engine: .*native"):
+        jaxepi.run(sweep, out, engine="llvm")
 
 
 @pytest.mark.parametrize("points", [1, 7, 1000, 10**6, 10**10])
@@ -105,25 +83,3 @@ def test_a_float32_run_is_checked_in_float64(sweep, out, capsys):
     assert "float32 is not enough" in results.summary()
     with pytest.raises(jaxepi.InputError, match="it was run in float32"):
         jaxepi.run(lost, out)
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs permissions")
-def test_the_cache_is_private_and_leaves_the_users_options_alone(tmp_path, monkeypatch):
-    folder = tmp_path / "cache"
-    monkeypatch.setenv("JAXEPI_CACHE_DIR", str(folder))
-    theirs = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    try:
-        with cache.cached_compilation():
-            jax.jit(lambda x: x * 1.2345)(np.ones(3))
-        assert jax.config.jax_compilation_cache_dir is None
-        assert folder.stat().st_mode & 0o777 == 0o700
-        assert len(list(folder.iterdir())) == 1
-        monkeypatch.setattr(cache, "_MOST_BYTES", 1)
-        with cache.cached_compilation():
-            assert not list(folder.iterdir())
-        folder.chmod(0o777)
-        with pytest.warns(UserWarning, match="others can write"), cache.cached_compilation():
-            assert jax.config.jax_compilation_cache_dir is None
-    finally:
-        jax.config.update("jax_compilation_cache_dir", theirs)

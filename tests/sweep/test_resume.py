@@ -13,14 +13,14 @@ import pytest
 import jaxepi
 from jaxepi.sweep.store import Store
 
-# The command on three virtual devices, which signals itself between the two files of its fourth part.
+# The command with native code on three threads, which signals itself between the two files of its fourth part.
 DYING_RUN = """
 import itertools, os, sys, time
-import jax
 from jaxepi.cli import main
+from jaxepi.sweep import pools
 from jaxepi.sweep.shape import Shape
 
-jax.config.update("jax_num_cpu_devices", 3)
+pools.usable_cores = lambda: 3
 Shape.points_per_part = lambda *_: 8
 number, replace, parts = int(sys.argv.pop()), os.replace, itertools.count(1)
 
@@ -58,15 +58,28 @@ def during_third_part(monkeypatch, action):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize(("name", "status"), [("SIGKILL", -9), ("SIGTERM", 130), ("SIGINT", 130)])
-def test_a_killed_run_is_finished_on_other_devices(sweep, out, assert_equals_plain, name, status):
-    command = [sys.executable, "-c", DYING_RUN, "run", sweep, "--out", out, str(int(getattr(signal, name)))]
+def test_a_killed_run_is_finished_by_another_engine(sweep, out, assert_equals_plain, name, status):
+    command = [
+        sys.executable,
+        "-c",
+        DYING_RUN,
+        "run",
+        sweep,
+        "--out",
+        out,
+        "--engine",
+        "native",
+        "--device",
+        "cpu",
+    ]
+    command.append(str(int(getattr(signal, name))))
     died = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert died.returncode == status, died.stderr
-    assert "3 devices" in died.stderr
+    assert "3 cores" in died.stderr
     assert "Traceback" not in died.stderr
     assert len(pd.read_parquet(out / "points")) == 3 * 8
     before = identities(out)
-    jaxepi.run(sweep, out, quiet=True)
+    assert jaxepi.run(sweep, out, engine="xla", quiet=True).record["engines"] == ["native", "xla"]
     assert len(rewritten(out, before)) == 2 * 9 + 1
     assert not list(out.rglob("*.tmp"))
     assert_equals_plain(out)
