@@ -49,7 +49,8 @@ def words(codes: np.ndarray, vocabulary: Sequence[str], is_known: np.ndarray | N
     encoded = [word.encode() for word in vocabulary]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(encoded), buffers).take(counts(codes, is_known))
+    dictionary = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+    return pa.DictionaryArray.from_arrays(counts(codes, is_known), dictionary, safe=False)
 
 
 def statuses(codes: np.ndarray, is_known: np.ndarray | None = None) -> pa.Array:

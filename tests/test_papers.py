@@ -13,9 +13,9 @@ from jaxepi import load_model
 from jaxepi.ages.panels import EFFORTS
 from jaxepi.analysis.lyapunov.course import Course, steady_inputs
 from jaxepi.analysis.lyapunov.papers import functional_for
-from jaxepi.analysis.past import for_each_lane
-from jaxepi.batch.kernel import Kernel
-from jaxepi.batch.section import Points
+from jaxepi.analysis.past import past_of
+from jaxepi.engine.device import Points
+from jaxepi.engine.kernel import Kernel
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import MESHES, Resolution
 from jaxepi.status import Status
@@ -270,16 +270,17 @@ def at_rest(paper):
     steady = Steady(model, points.values)
 
     def answer(values):
-        state = steady.states(values, EFFORTS[1])[1]
+        point = steady.at(values, EFFORTS[1])
+        state = point.states()[1]
         return (
-            steady.r0(values, EFFORTS[1]),
-            steady.growth_rate(values, EFFORTS[1]),
+            point.r0(),
+            point.growth_rate(),
             state.values,
             state.status,
             steady_inputs(state),
         )
 
-    return Kernel.mapped(answer, 4)(points)
+    return Kernel(answer, 4)(points)
 
 
 @cache
@@ -289,13 +290,11 @@ def simulated(paper):
     functional, resolution = functional_for(model, points.values), Resolution(MESHES[1])
     simulation = Simulation(model, points.values, paper.initial, recorded=functional.recorded)
 
-    def run(values, lanes):
+    def run(values):
         times = jnp.asarray(TIMES)
-        trace = simulation.trace(values, lanes, times, resolution, *map(jnp.asarray, (1e-6, 1e-4, 10**5)))
-        found = for_each_lane(
-            lambda past: functional(Course(past, times)), simulation, values, trace, resolution, TIMES[-1]
-        )
-        return trace.saved[:, -1], trace.status, found
+        trace = simulation.trace(values, times, resolution, jnp.array([1e-4, 1e-6, 1, 1e5]))
+        past = past_of(simulation, values, trace, resolution, TIMES[-1])
+        return trace.saved[-1], trace.status, functional(Course(past, times))
 
     last, status, functionals = Kernel(run, 4)(points.given(at_rest(paper)[-1]))
     assert (status == Status.ok).all()

@@ -22,7 +22,7 @@ class Effort(NamedTuple):
     growth: float = 2.4  # that factor
 
 
-EFFORTS = (Effort(8, 0, 27.0), Effort(14, 22, 60.0), Effort(35, 140, 400.0))
+EFFORTS = (Effort(7, 0, 22.0), Effort(14, 22, 60.0), Effort(35, 140, 400.0))
 # Serves most curves that the first effort does not, in a fifth of the time of the second.
 NARROW_PANELS = Effort(16, 0, 32.0, 1.65)
 
@@ -49,7 +49,7 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     return nodes, np.pad(weights, 1), running, misfit / 20
 
 
-NODES, WEIGHTS, _RUNNING, _MISFIT = _rule(14)  # sixteen in all, which fills whole vectors
+NODES, WEIGHTS, _RUNNING, _MISFIT = _rule(14)
 _SUMS = np.column_stack([WEIGHTS, _MISFIT])  # one product serves the integral and its error
 _PROBES = 4.0 ** np.arange(-18, 21)
 
@@ -104,12 +104,18 @@ class Panels(NamedTuple):
 
 def reach(scope: Scope, hazard: Expr, depth: float) -> Array:
     """Roughly the age at which the cumulative hazard passes `depth`."""
-    rates = jnp.broadcast_to(scope.given({AGE: jnp.asarray(_PROBES)})(hazard), _PROBES.shape)
-    rates = jnp.clip(jnp.nan_to_num(jnp.minimum(rates[1:], rates[:-1])), tiny(), 1 / tiny())
-    widths = np.diff(_PROBES)
-    left = depth - times(rates, np.triu(np.outer(widths, np.ones_like(widths)), 1))
+
+    def add_stretch(held: tuple[Array, ...], end: Array) -> tuple[tuple[Array, ...], None]:
+        age, left, earlier = held
+        rate = jnp.asarray(scope.given({AGE: end})(hazard))
+        least = jnp.minimum(rate, earlier)
+        least, width = jnp.where(least > tiny(), jnp.minimum(least, 1 / tiny()), tiny()), 0.75 * end
+        return (age + jnp.clip(left / least, 0, width), left - least * width, rate), None
+
+    youngest = jnp.asarray(_PROBES[0])
+    first = youngest, jnp.asarray(depth, youngest.dtype), jnp.asarray(scope.given({AGE: youngest})(hazard))
     # The odd factor keeps panel edges off round breakpoints.
-    return lax.stop_gradient(1.0137 * (_PROBES[0] + jnp.clip(left / rates, 0, widths).sum()))
+    return lax.stop_gradient(1.0137 * lax.scan(add_stretch, first, _PROBES[1:])[0][0])
 
 
 def fitted(scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, effort: Effort) -> Panels:

@@ -107,7 +107,7 @@ class Steps:
 
 
 class Curved:
-    """Ages for a compartment with smooth rates: panels, and then a last row of ages that watches the tail."""
+    """Ages for a compartment with smooth rates: panels, and then a last row of ages, whose ends watch the tail."""
 
     def __init__(self, ageing: Ageing, scope: Scope, effort: Effort) -> None:
         hazard = least_hazard(ageing)

@@ -47,7 +47,9 @@ class Densities:
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
         past = past_of(self.simulation, values, trace, resolution, self.times[-1])
-        return trace._replace(saved=jnp.stack([self._density(past, name).ravel() for name in self.compartments], -1))
+        return trace._replace(
+            saved=jnp.stack([self._density(past, name).ravel() for name in self.compartments], -1)
+        )
 
     def tables(self, saved: Any) -> dict[str, Any]:
         """Each compartment's density, with last axes of times and ages."""

@@ -86,7 +86,9 @@ class Past:
         return self.scope.given({TIME: time}).reading(signal)
 
 
-def past_of(simulation: Simulation, values: Mapping[str, Array], trace: Trace, resolution: Resolution, horizon: float) -> Past:
+def past_of(
+    simulation: Simulation, values: Mapping[str, Array], trace: Trace, resolution: Resolution, horizon: float
+) -> Past:
     """The simulation must have `recorded` some compartment."""
     assert trace.past is not None
     return Past(simulation.prepare(values, jnp.asarray(horizon), resolution, jnp.ones(4))[0], *trace.past)

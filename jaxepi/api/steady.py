@@ -82,18 +82,18 @@ def equilibrium(
 
 # Each question gives its answer, its status, and whether finer integrals could improve on them.
 def _r0(steady: Steady, values: Values, effort: Effort) -> tuple[Any, Array, Array]:
-    value, status = steady.r0(values, effort)
+    value, status = steady.at(values, effort).r0()
     return value, status, status == Status.inaccurate
 
 
 def _critical(steady: Steady, values: Values, effort: Effort, name: str) -> tuple[Any, Array, Array]:
     steady.require_parameter(name)
-    found = steady.critical(name, values, effort)
+    found = steady.at(values, effort).critical(name)
     return found, found.status, (found.status == Status.inaccurate) | ~found.is_settled
 
 
 def _states(steady: Steady, values: Values, effort: Effort) -> tuple[Any, Array, Array]:
-    free, endemic, count = steady.states(values, effort)
+    free, endemic, count = steady.at(values, effort).states()
     names = (*steady.model.compartments, *steady.model.flow_names)
     states = (
         state._replace(

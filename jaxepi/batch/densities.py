@@ -1,6 +1,5 @@
 """The age densities of [simulate]."""
 
-
 import numpy as np
 
 from jaxepi.analysis.densities import Densities
@@ -27,7 +26,9 @@ class DensityColumns(Section):
                 simulate.start,
                 simulate.history,
             )
-        self._refiner = Refiner(densities.simulation, times, simulate.tolerance, densities.amend, is_wide=True)
+        self._refiner = Refiner(
+            densities.simulation, times, simulate.tolerance, densities.amend, is_wide=True
+        )
         self.used_names = frozenset(densities.simulation.resolver.used)
         values = len(times) * len(ages) * len(densities.compartments)
         self.seconds_per_point = 3e-3 + 1e-6 * values

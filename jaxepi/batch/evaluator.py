@@ -55,9 +55,7 @@ class Evaluator:
         self.is_worth_native = request.points >= min(section.worth_native for section in sections)
         self.chunk_hint = max(int(1 / sum(section.seconds_per_point for section in sections)), 1)
 
-    def __call__(
-        self, values: Mapping[str, np.ndarray], count: int, device: Device
-    ) -> Answers:
+    def __call__(self, values: Mapping[str, np.ndarray], count: int, device: Device) -> Answers:
         points = Points(values, count, device, self._request.points)
         with jax.enable_x64(self._request.precision == "float64"):
             parts = [self._decision(points)] if self._decision else []

@@ -52,7 +52,7 @@ class LyapunovColumns(Section):
         self.seconds_per_point = 5e-4 * len(times)
 
     def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Array]:
-        free, state, count = self._steady.states(values, effort)
+        free, state, count = self._steady.at(values, effort).states()
         population = sum(free.values[compartment] for compartment in free.inflows)
         gap = self._functional.gap(Scope.of(values), jnp.asarray(population))
         return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.status

@@ -79,7 +79,12 @@ class Probe:
         numbers, slopes, (status, overflows) = jax.vmap(
             lambda unit: jax.jvp(measured, (varied,), (unit,), has_aux=True), out_axes=(None, -1, None)
         )(jnp.eye(len(varied)))
-        return jnp.where(status == Status.ok, numbers, jnp.nan), jnp.where(status == Status.ok, slopes, 0), status, overflows
+        return (
+            jnp.where(status == Status.ok, numbers, jnp.nan),
+            jnp.where(status == Status.ok, slopes, 0),
+            status,
+            overflows,
+        )
 
     def groups(self, points: Points, starts: int) -> list[Points]:
         """The points, in groups whose starts fit in memory."""
@@ -104,7 +109,9 @@ class Probe:
             effort = EFFORTS[min(1 + level, 2) if self._needs_panels else 0]
             resolution = Resolution(MESHES[1 + level if self._is_meshed else 0], capacity)
             limits = np.array([self._tolerance, 1e-5 if is_rough else self.step_tolerance(level), 1, steps])
-            *some, overflows = self._kernel(points.take(chosen), self._times, limits, effort=effort, resolution=resolution)
+            *some, overflows = self._kernel(
+                points.take(chosen), self._times, limits, effort=effort, resolution=resolution
+            )
             if found is None:
                 found = [np.zeros((points.count, *part.shape[1:])) for part in some]
             set_rows(found, chosen, some)

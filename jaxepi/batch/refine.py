@@ -44,7 +44,13 @@ class Pair(NamedTuple):
 
 
 def compared(
-    simulation: Simulation, amend: Amend | None, values: Mapping[str, Array], times: Array, both: Array, mesh: int, capacity: int
+    simulation: Simulation,
+    amend: Amend | None,
+    values: Mapping[str, Array],
+    times: Array,
+    both: Array,
+    mesh: int,
+    capacity: int,
 ) -> Pair:
     """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
 
@@ -130,7 +136,9 @@ class Refiner:
             values[best.status > Status.inaccurate] = np.nan
         return best
 
-    def _run(self, points: Points, chosen: np.ndarray, level: int, both: np.ndarray, capacity: np.ndarray) -> Pair:
+    def _run(
+        self, points: Points, chosen: np.ndarray, level: int, both: np.ndarray, capacity: np.ndarray
+    ) -> Pair:
         """One pair of levels, with more capacity for the points that overflow. Raises `capacity` in place."""
         pair: Any = None
         waiting = np.arange(len(chosen))

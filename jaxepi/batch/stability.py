@@ -51,9 +51,10 @@ class StabilityColumns(Section):
         self._on_panel = Kernel(self._curves, 512)
 
     def _slopes(self, values: Mapping[str, Array], effort: Effort) -> tuple[Slopes, Array]:
-        state = self._steady.states(values, effort)[1]
+        point = self._steady.at(values, effort)
+        state = point.states()[1]
         # Only R0 sees that a rate of infection is negative where nobody is infected.
-        is_invalid = self._steady.r0(values, effort).status == Status.invalid
+        is_invalid = point.r0().status == Status.invalid
         return self._linear.at(values, state), jnp.where(is_invalid, Status.invalid, state.status)
 
     def _curves(self, values: Mapping[str, Array], compartment: str) -> Array:
@@ -88,7 +89,8 @@ class StabilityColumns(Section):
         def curves(compartment: str, owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
             panels = points.take(owner).given({_START: starts, _WIDTH: widths})
             return self._on_panel(
-                Points(panels.values, panels.count, points.device, max(points.expected, 512)), compartment=compartment
+                Points(panels.values, panels.count, points.device, max(points.expected, 512)),
+                compartment=compartment,
             )
 
         profiles = {

@@ -73,20 +73,21 @@ class SteadyColumns(Section):
             marks.append(status)
             doubts.append(status == Status.inaccurate)
 
-        r0 = steady.r0(values, effort)
+        point = steady.at(values, effort)
+        r0 = point.r0()
         add({"R0": r0.value}, r0.status)
         if outputs.equilibrium:
-            free, endemic, count = steady.states(values, effort)
+            free, endemic, count = point.states()
             add({f"dfe_{name}": value for name, value in free.values.items()}, free.status)
             add(
                 {f"eq_{name}": value for name, value in endemic.values.items()} | {"endemic_states": count},
                 endemic.status,
             )
         if outputs.growth_rate:
-            growth = steady.growth_rate(values, effort)
+            growth = point.growth_rate()
             add({"growth_rate": growth.value}, jnp.maximum(growth.status, r0.status))
         for name in outputs.critical:
-            threshold = steady.critical(name, values, effort)
+            threshold = point.critical(name)
             columns = {
                 f"critical_{name}": threshold.value,
                 f"critical_{name}_status": threshold.outcome,
@@ -99,7 +100,7 @@ class SteadyColumns(Section):
             add(columns, jnp.where(r0.status == Status.invalid, r0.status, threshold.status))
             doubts.append(~threshold.is_settled)
         if self._elastic:
-            slopes = steady.elasticities(self._elastic, values, effort)
+            slopes = point.elasticities(self._elastic)
             add(
                 {f"elasticity_{name}": slope for name, slope in zip(self._elastic, slopes, strict=True)},
                 r0.status,

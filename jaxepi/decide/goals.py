@@ -154,26 +154,25 @@ def steady_columns(
     def subjects(*kinds: str) -> list[str]:
         return list(dict.fromkeys(column.subject for column in columns.values() if column.kind in kinds))
 
+    point = steady.at(values, effort)
     if subjects("R0", "growth_rate", "elasticity", "critical", "R0_without", "R0_limit"):
-        found[Column("R0")], status = steady.r0(values, effort)
+        found[Column("R0")], status = point.r0()
         statuses.append(status)
     if subjects("growth_rate"):
-        found[Column("growth_rate")], status = steady.growth_rate(values, effort)
+        found[Column("growth_rate")], status = point.growth_rate()
         statuses.append(status)
     if subjects("dfe", "eq"):
-        states = (
-            steady.states(values, effort)[:2] if subjects("eq") else [steady.disease_free(values, effort)]
-        )
+        states = point.states()[:2] if subjects("eq") else [point.disease_free()]
         for kind, state in zip(("dfe", "eq"), states, strict=False):
             found |= {Column(kind, subject): value for subject, value in state.values.items()}
             statuses.append(state.status)
     for parameter in subjects("critical", "R0_without", "R0_limit"):
-        threshold = steady.critical(parameter, values, effort)
+        threshold = point.critical(parameter)
         found[Column("critical", parameter)] = threshold.value
         found[Column("R0_without", parameter)] = threshold.at_lowest
         found[Column("R0_limit", parameter)] = threshold.at_highest
     if parameters := subjects("elasticity"):
-        slopes = steady.elasticities(parameters, values, effort)
+        slopes = point.elasticities(parameters)
         found |= {Column("elasticity", word): slope for word, slope in zip(parameters, slopes, strict=True)}
     status = jnp.max(jnp.asarray(statuses))
     # The search may pass through inexact values: the answer is checked at full accuracy.
@@ -184,6 +183,4 @@ def steady_columns(
 def simulated_column(model: Model, trace: Trace, column: Column) -> Array:
     if column.kind in ("final", "total"):
         return trace.saved[-1, (*model.compartments, *model.flow_names).index(column.subject)]
-    return (trace.peaks if column.kind == "peak" else trace.peak_times)[
-        model.infected.index(column.subject)
-    ]
+    return (trace.peaks if column.kind == "peak" else trace.peak_times)[model.infected.index(column.subject)]

@@ -46,7 +46,13 @@ class Search:
         self, ranges: Ranges, count: int, accuracy: tuple[float, float], device: Device, expected: int = 1
     ) -> None:
         """For `count` points, in a sweep of `expected` starts in all. `accuracy` is the `tight` and `loose` of Aim."""
-        self.ranges, self.count, self.accuracy, self.device, self.expected = ranges, count, accuracy, device, expected
+        self.ranges, self.count, self.accuracy, self.device, self.expected = (
+            ranges,
+            count,
+            accuracy,
+            device,
+            expected,
+        )
         self.low, self.high = np.array(list(ranges.values()), float).T
         self.typical = np.zeros(count)
 

@@ -18,7 +18,6 @@ from jaxepi.engine.graph import Graph, Index, Node
 
 Place = tuple[Index, ...]
 SMALL = 64  # entries
-_MOST_UNROLLED = 600  # operations in the body of a loop
 _MOST_WRITTEN_OUT = 1500  # operations for a whole small array
 
 
@@ -53,7 +52,9 @@ class Array:
         def fill(place: Place, held: list[Node]) -> list[Node]:
             return [graph.store(held[0], flat(place, self.shape), self.at(place))]
 
-        return in_memory(over(self.shape, self.cost, [graph.empty(self.dtype, self.size)], fill)[0], self.shape)
+        return in_memory(
+            over(self.shape, self.cost, [graph.empty(self.dtype, self.size)], fill)[0], self.shape
+        )
 
     def updated(self, memory: Node) -> Array:
         return replace(in_memory(memory, self.shape), origin=self.origin, guard=self.guard)
@@ -84,7 +85,9 @@ def as_index(node: Node) -> Index:
 
 def in_memory(memory: Node, shape: tuple[int, ...]) -> Array:
     graph = memory.graph
-    return Array(graph, shape, memory.dtype, lambda place: graph.load(memory, flat(place, shape)), memory=memory)
+    return Array(
+        graph, shape, memory.dtype, lambda place: graph.load(memory, flat(place, shape)), memory=memory
+    )
 
 
 def of_nodes(graph: Graph, nodes: Sequence[Node], shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -117,7 +120,9 @@ def of_constant(graph: Graph, values: np.ndarray) -> Array:
     return built(graph, values.shape, values.dtype, at)
 
 
-def built(graph: Graph, shape: tuple[int, ...], dtype: Any, at: Callable[[Place], Node], cost: int = 0) -> Array:
+def built(
+    graph: Graph, shape: tuple[int, ...], dtype: Any, at: Callable[[Place], Node], cost: int = 0
+) -> Array:
     """The array whose entries `at` gives, at the cost of so many operations each."""
     size = math.prod(shape)
     if size <= 1 or (size <= SMALL and size * cost <= _MOST_WRITTEN_OUT):
@@ -125,11 +130,11 @@ def built(graph: Graph, shape: tuple[int, ...], dtype: Any, at: Callable[[Place]
     return Array(graph, shape, dtype, at, cost)
 
 
-def unrolled(shape: Sequence[int], cost: int) -> int:
+def unrolled(graph: Graph, shape: Sequence[int], cost: int) -> int:
     """How many entries one pass of a loop over this shape takes: its last axes, while the code stays short."""
     count = 1
     for length in reversed(shape):
-        if length > 1 and count * length * (cost + 2) > _MOST_UNROLLED or count * length > SMALL:
+        if (length > 1 and count * length * (cost + 2) > graph.most_unrolled) or count * length > SMALL:
             break
         count *= length
     return count
@@ -139,7 +144,7 @@ def over(
     shape: Sequence[int], cost: int, held: list[Node], step: Callable[[Place, list[Node]], list[Node]]
 ) -> list[Node]:
     """`held = step(place, held)` at every place in turn."""
-    at_once = unrolled(shape, cost)
+    at_once = unrolled(held[0].graph, shape, cost)
 
     def nested(outer: Place, held: list[Node]) -> list[Node]:
         rest = shape[len(outer) :]

@@ -85,7 +85,8 @@ def _exp_parts(x: Node, rest: Node | None = None) -> tuple[Node, Node, Node]:
     x = x if rest is None else x + rest
     half, one = _bits(shifted).to("lshr", 1), _bits(x.like(1))
     first, second = (
-        (power.to("shl", kind.nmant) + one).cast(x.dtype, "bitcast") for power in (half, _bits(shifted) - half)
+        (power.to("shl", kind.nmant) + one).cast(x.dtype, "bitcast")
+        for power in (half, _bits(shifted) - half)
     )
     return (x * x).to("fma", _polynomial("exp", x), x), first, second
 

@@ -146,6 +146,7 @@ class Graph:
     def __init__(self) -> None:
         self.numbers, self._regions = itertools.count(), itertools.count(1)
         self._nodes: dict[Hashable, Node] = {}
+        self.most_unrolled = 600  # operations in the body of a loop over an array
         self.true = self.constant(True, BOOL)
         self.point = Node(self, "point", (), INDEX)
         self.point.is_uniform = False
@@ -228,7 +229,9 @@ class Graph:
         if firsts[0].op == "constant" and not firsts[0].data:
             return list(firsts)
         region = next(self._regions)
-        states = [Node(self, "state", (), first.dtype, place, first.size) for place, first in enumerate(firsts)]
+        states = [
+            Node(self, "state", (), first.dtype, place, first.size) for place, first in enumerate(firsts)
+        ]
         for place, state in enumerate(states):
             state.region, state.is_uniform = region, place < uniform
         loop = Loop(region, states, firsts, body(states))

@@ -33,7 +33,7 @@ def _machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(*processor(), opt=int(__import__("os").environ.get("OPT",1)), reloc="pic", codemodel="small", jit=True)
+    return target.create_target_machine(*processor(), opt=1, reloc="pic", codemodel="small", jit=True)
 
 
 def object_code(source: llvm.Source) -> bytes:
@@ -58,7 +58,7 @@ class Processor:
         return " ".join(processor())
 
     def compile(self, program: Program, real: np.dtype) -> Binary:
-        lanes = vector_bytes() // real.itemsize * int(__import__("os").environ.get("WIDE",1))
+        lanes = vector_bytes() // real.itemsize
         source = llvm.source(program, "vector", lanes)
         return Binary(object_code(source), source.scratch_bytes * lanes)
 

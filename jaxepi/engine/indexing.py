@@ -119,7 +119,12 @@ def _dynamic_slice(step: Step, x: Array, *starts: Array) -> Array:
 
 def overwritten(x: Array, block: Array, corner: Place) -> Array:
     """With a block put in, whose first entry goes to `corner`."""
-    if Node not in map(type, corner) and x.memory is None and x.size <= _MOST_FOLLOWED and block.size <= SMALL:
+    if (
+        Node not in map(type, corner)
+        and x.memory is None
+        and x.size <= _MOST_FOLLOWED
+        and block.size <= SMALL
+    ):
         entries = np.fromiter(x.nodes(), object).reshape(x.shape)
         for place, node in zip(places(block.shape), block.nodes(), strict=True):
             entries[_added(corner, place)] = node
@@ -188,7 +193,10 @@ def _gather(step: Step, x: Array, indices: Array) -> Array:
 
 
 def _scatter(step: Step, x: Array, indices: Array, updates: Array) -> Array:
-    numbers, drops = step.settings["dimension_numbers"], step.settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    numbers, drops = (
+        step.settings["dimension_numbers"],
+        step.settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP,
+    )
     window_axes, dropped, _, batch_axes, _ = numbers
     widths = (updates.shape[axis] for axis in window_axes)
     sizes = [1 if axis in (*dropped, *batch_axes) else next(widths) for axis in range(len(x.shape))]
@@ -213,7 +221,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda step, *pieces: _joined(pieces, step.settings["dimension"]),
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": lambda _, x, block, *starts: overwritten(x, block, _corner(x, block.shape, starts)),
+    "dynamic_update_slice": lambda _, x, block, *starts: overwritten(
+        x, block, _corner(x, block.shape, starts)
+    ),
     "gather": _gather,
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul"), _scatter),
     **dict.fromkeys(("scatter-min", "scatter-max"), _scatter),

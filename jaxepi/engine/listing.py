@@ -85,7 +85,9 @@ class Listing:
         if name == "custom_linear_solve":
             start = settings["const_lengths"].matvec + settings["const_lengths"].vecmat
             held, rest = settings["const_lengths"].solve, sum(settings["const_lengths"])
-            return self._written_out(settings["jaxprs"].solve, operands[start : start + held] + operands[rest:])
+            return self._written_out(
+                settings["jaxprs"].solve, operands[start : start + held] + operands[rest:]
+            )
         key = name, *operands, *settings.items()
         if key not in self._made:
             results = self._made[key] = tuple(Value(var.aval) for var in equation.outvars)

@@ -21,7 +21,10 @@ from jaxepi.numerics.lanes import ANY_LANE
 _RULES = indexing.RULES | reductions.RULES
 # These read an entry of an operand more than once.
 _REPEATING = {"broadcast_in_dim", "dot_general", "gather", "while", "scan", "cond"}
-_MOST_UNROLLED = int(__import__('os').environ.get('U',200))  # steps of a scan's body, times its length
+_MOST_PASSES, _MOST_UNROLLED = (
+    8,
+    30_000,
+)  # of a scan that is written out, and the entries that it then computes
 
 
 class Program(NamedTuple):
@@ -34,13 +37,20 @@ class Program(NamedTuple):
 def lowered(listing: Listing, shared: int) -> Program:
     """The last `shared` inputs are the same for all points. Every other argument has a first axis of points."""
     graph, count = Graph(), len(listing.inputs)
+    if _steps_in_time(listing):
+        graph.most_unrolled //= 8  # what comes before the loop takes longer to compile than to run
 
     def position(value: Value, place: Place, is_shared: bool = False) -> Index:
         return flat(place, value.shape) if is_shared else flat((graph.point, *place), (0, *value.shape))
 
     def given(number: int, value: Value) -> Array:
-        memory, is_shared = graph.argument(number, value.dtype, math.prod(value.shape)), number >= count - shared
-        return built(graph, value.shape, value.dtype, lambda at: graph.load(memory, position(value, at, is_shared)))
+        memory, is_shared = (
+            graph.argument(number, value.dtype, math.prod(value.shape)),
+            number >= count - shared,
+        )
+        return built(
+            graph, value.shape, value.dtype, lambda at: graph.load(memory, position(value, at, is_shared))
+        )
 
     def written(number: int, value: Value, array: Array) -> Node:
         def write(at: Place, held: list[Node]) -> list[Node]:
@@ -49,7 +59,9 @@ def lowered(listing: Listing, shared: int) -> Program:
         return arrays.over(value.shape, array.cost + 30, [graph.argument(number, value.dtype, 1)], write)[0]
 
     with np.errstate(all="ignore"):
-        results = _Lowering(graph, graph.true).run(listing, [given(*pair) for pair in enumerate(listing.inputs)])
+        results = _Lowering(graph, graph.true).run(
+            listing, [given(*pair) for pair in enumerate(listing.inputs)]
+        )
         pairs = enumerate(zip(listing.outputs, results, strict=True), count)
         return Program([written(number, *pair) for number, pair in pairs], count + len(results))
 
@@ -68,7 +80,9 @@ class _Lowering(NamedTuple):
 
         for step in listing.steps:
             results = self._apply(step, list(map(read, step.operands)))
-            for value, array in zip(step.results, results if isinstance(results, list) else [results], strict=True):
+            for value, array in zip(
+                step.results, results if isinstance(results, list) else [results], strict=True
+            ):
                 is_read_again = len(value.readers) > 1 or not _REPEATING.isdisjoint(value.readers)
                 if array.cost and (array.cost > 400 or is_read_again):
                     array = array.stored()
@@ -88,9 +102,9 @@ class _Lowering(NamedTuple):
                 return operands[0]
             case "iota":
                 axis, zero = step.settings["dimension"], graph.constant(0, INDEX)
-                return built(graph, result.shape, result.dtype, lambda at: (zero + at[axis]).cast(result.dtype))
-            case "empty":
-                return arrays.in_memory(graph.empty(result.dtype, math.prod(result.shape)), result.shape)
+                return built(
+                    graph, result.shape, result.dtype, lambda at: (zero + at[axis]).cast(result.dtype)
+                )
             case "while":
                 return self._while(operands, **step.settings)
             case "scan":
@@ -100,7 +114,12 @@ class _Lowering(NamedTuple):
         raise Unsupported(f"it has no rule for JAX's '{name}'")
 
     def _while(
-        self, operands: list[Array], cond_jaxpr: Listing, cond_nconsts: int, body_jaxpr: Listing, body_nconsts: int
+        self,
+        operands: list[Array],
+        cond_jaxpr: Listing,
+        cond_nconsts: int,
+        body_jaxpr: Listing,
+        body_nconsts: int,
     ) -> list[Array]:
         held = cond_nconsts + body_nconsts
 
@@ -111,10 +130,15 @@ class _Lowering(NamedTuple):
             state = inner.run(body_jaxpr, operands[cond_nconsts:held] + state)
             return goes_on(inner, state), state
 
-        is_joint = bool(cond_jaxpr.steps) and cond_jaxpr.steps[-1].settings.get("name") == ANY_LANE
-        return self._repeated(goes_on(self, operands[held:]), operands[held:], body, is_joint)
+        is_joint, outside = _is_joint(cond_jaxpr), self.graph.most_unrolled
+        self.graph.most_unrolled = Graph().most_unrolled if is_joint else outside
+        results = self._repeated(goes_on(self, operands[held:]), operands[held:], body, is_joint)
+        self.graph.most_unrolled = outside
+        return results
 
-    def _repeated(self, starts: Node, firsts: list[Array], body: Callable[..., Any], is_joint: bool) -> list[Array]:
+    def _repeated(
+        self, starts: Node, firsts: list[Array], body: Callable[..., Any], is_joint: bool
+    ) -> list[Array]:
         """`body` gives whether to go on, and the next state. A loop `is_joint` if all lanes agree on that."""
         state = _State(firsts)
 
@@ -146,7 +170,9 @@ class _Lowering(NamedTuple):
                 def pinned(x: Array) -> Array:
                     if x.entries is None:
                         return dict(zip(results, state, strict=True)).get(x, x)  # noqa: B023
-                    return arrays.of_nodes(graph, [graph.pinned(n, anchor) for n in x.nodes()], x.shape, x.dtype)
+                    return arrays.of_nodes(
+                        graph, [graph.pinned(n, anchor) for n in x.nodes()], x.shape, x.dtype
+                    )
 
                 return ~graph.true, inner.run(branch, list(map(pinned, operands)))
 
@@ -162,14 +188,18 @@ class _Lowering(NamedTuple):
 
         def once(count: Index, state: list[Array]) -> tuple[Index, list[Array]]:
             index = length - 1 - count if settings["reverse"] else count
-            return index, self.run(body, operands[:held] + state + [indexing.layer(x, index) for x in sequences])
+            return index, self.run(
+                body, operands[:held] + state + [indexing.layer(x, index) for x in sequences]
+            )
 
-        if length and length * len(body.steps) <= _MOST_UNROLLED:
+        if 0 < length <= _MOST_PASSES and length * _entries(body) <= _MOST_UNROLLED:
             rows = {}
             for count in range(length):
                 index, results = once(count, firsts)
                 firsts, rows[index] = results[:carried], results[carried:]
-            return firsts + [indexing.stacked(column) for column in zip(*map(rows.get, range(length)), strict=True)]
+            return firsts + [
+                indexing.stacked(column) for column in zip(*map(rows.get, range(length)), strict=True)
+            ]
 
         state, counters = _State(firsts), _counters(body, held, firsts)
         tables = step.results[carried:]
@@ -181,7 +211,9 @@ class _Lowering(NamedTuple):
             index, results = once(count, inside)
             filled = (
                 indexing.overwritten(
-                    arrays.in_memory(memory, table.shape), indexing.stacked([row]), (index, *[0] * len(row.shape))
+                    arrays.in_memory(memory, table.shape),
+                    indexing.stacked([row]),
+                    (index, *[0] * len(row.shape)),
                 ).memory
                 for memory, table, row in zip(nodes, tables, results[carried:], strict=False)
             )
@@ -189,7 +221,33 @@ class _Lowering(NamedTuple):
 
         empties = [graph.empty(table.dtype, max(math.prod(table.shape), 1)) for table in tables]
         nodes = graph.counted(length, [*empties, *state.nodes], advance)
-        return state.after(nodes[len(tables) :]) + list(map(arrays.in_memory, nodes, (x.shape for x in tables)))
+        return state.after(nodes[len(tables) :]) + list(
+            map(arrays.in_memory, nodes, (x.shape for x in tables))
+        )
+
+
+def _is_joint(condition: Listing) -> bool:
+    return bool(condition.steps) and condition.steps[-1].settings.get("name") == ANY_LANE
+
+
+def _steps_in_time(listing: Listing) -> bool:
+    """Whether it has a loop that all lanes take together, which only the long ones are."""
+    inner = (
+        setting
+        for step in listing.steps
+        for setting in step.settings.values()
+        if isinstance(setting, Listing)
+    )
+    return _is_joint(listing) or any(map(_steps_in_time, inner))
+
+
+def _entries(listing: Listing) -> float:
+    """About how many operations it computes. One that loops is not worth writing out at any size."""
+    if any(step.primitive in ("while", "scan") for step in listing.steps):
+        return math.inf
+    return sum(
+        math.prod(step.results[0].shape) for step in listing.steps if step.primitive not in indexing.RULES
+    )
 
 
 def _scan_counts(settings: dict[str, Any]) -> tuple[int, int]:
@@ -206,7 +264,9 @@ def _counters(body: Listing, held: int, firsts: list[Array]) -> dict[int, Node]:
     for step in body.steps:
         if step.primitive == "add" and step.operands[1].dtype.kind == "i" and not step.results[0].shape:
             for place, first in enumerate(firsts):
-                is_own = step.operands[0] is body.inputs[held + place] and step.results[0] is body.outputs[place]
+                is_own = (
+                    step.operands[0] is body.inputs[held + place] and step.results[0] is body.outputs[place]
+                )
                 if is_own and step.operands[1].constant == 1:
                     found[place] = first.at(())
     return found
@@ -250,7 +310,9 @@ class _State:
 
     def inside(self, nodes: list[Node], active: Node | None = None) -> list[Array]:
         return [
-            x if x.memory is None else replace(x, origin=x.memory, guard=x.guard if active is None else active)
+            x
+            if x.memory is None
+            else replace(x, origin=x.memory, guard=x.guard if active is None else active)
             for x in self.after(nodes)
         ]
 
@@ -264,4 +326,6 @@ class _State:
 
 
 def _blended(guard: Node, new: Array, old: Array) -> Array:
-    return built(new.graph, new.shape, new.dtype, lambda at: guard.choose(new.at(at), old.at(at)), new.cost + 1)
+    return built(
+        new.graph, new.shape, new.dtype, lambda at: guard.choose(new.at(at), old.at(at)), new.cost + 1
+    )

@@ -27,10 +27,15 @@ def _neutral(op: str, dtype: np.dtype) -> Any:
 
 
 def _folded(
-    graph: Graph, result: Value, extents: Sequence[int], op: str, term: Callable[[Place, Place], Node], cost: int
+    graph: Graph,
+    result: Value,
+    extents: Sequence[int],
+    op: str,
+    term: Callable[[Place, Place], Node],
+    cost: int,
 ) -> Array:
     """Each entry combines `term(its place, inner place)` over the inner places."""
-    at_once = unrolled(extents, cost)
+    at_once = unrolled(graph, extents, cost)
 
     def combine(x: Node, y: Node) -> Node:
         return ELEMENTWISE[op][0]({}, x, y)
@@ -86,7 +91,9 @@ def _arg_extreme(step: Step, x: Array) -> Array:
         first = [x.at(_woven(at, (0,), [axis])), graph.constant(0, INDEX)]
         return over([x.shape[axis]], x.cost + 6, first, compare)[1].cast(result.dtype)
 
-    return built(graph, result.shape, result.dtype, entry, unrolled([x.shape[axis]], x.cost + 6) * (x.cost + 6))
+    return built(
+        graph, result.shape, result.dtype, entry, unrolled(graph, [x.shape[axis]], x.cost + 6) * (x.cost + 6)
+    )
 
 
 def _cumulative(step: Step, x: Array) -> Array:

@@ -69,7 +69,9 @@ class Schedule:
         def keep(loop: Node, place: int) -> None:
             if place not in self._states[loop]:
                 self._states[loop].add(place)
-                waiting.extend(group[place] for group in (loop.data.states, loop.data.firsts, loop.data.nexts))
+                waiting.extend(
+                    group[place] for group in (loop.data.states, loop.data.firsts, loop.data.nexts)
+                )
 
         while waiting:
             node = waiting.pop()
@@ -123,7 +125,9 @@ class Schedule:
                 self._buffers[node] = writable(node, node.args[0])
             if node.op not in ("loop", "result", "state", "empty"):
                 body.append(node)
-            self._touch(self.buffer(x) for x in (node, *operands) if x.size and (x.op != "empty" or node.op == "load"))
+            self._touch(
+                self.buffer(x) for x in (node, *operands) if x.size and (x.op != "empty" or node.op == "load")
+            )
             is_placed[node] = True
 
         def must_wait(reader: Node) -> bool:
@@ -188,7 +192,9 @@ class Schedule:
         """Each buffer takes the first gap among those that are alive when it is born."""
         alive: list[Buffer] = []
         for buffer in self._scratch:
-            alive = sorted((other for other in alive if other.last >= buffer.first), key=lambda other: other.offset)
+            alive = sorted(
+                (other for other in alive if other.last >= buffer.first), key=lambda other: other.offset
+            )
             for other in alive:
                 if buffer.offset + buffer.bytes > other.offset:
                     buffer.offset = other.offset + other.bytes

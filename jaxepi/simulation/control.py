@@ -27,7 +27,10 @@ def step_error(now: Instant, step: Step, after: State, highest: State, slack: Ar
     run, system = now.run, now.run.system
     errors = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
     largest = {key: jnp.abs(error).max() for key, error in errors.items()}
-    sizes = {name: jnp.maximum(*(jnp.abs(run.size(state, name)) for state in (now.state, after))) for name in run.parts}
+    sizes = {
+        name: jnp.maximum(*(jnp.abs(run.size(state, name)) for state in (now.state, after)))
+        for name in run.parts
+    }
     infected = sum(sizes[name] for name in system.infected)
     everyone = sum(now.convert(size, name, None) for name, size in sizes.items())
     ratios = [largest[SCALE]] if SCALE in largest else []
@@ -37,14 +40,18 @@ def step_error(now: Instant, step: Step, after: State, highest: State, slack: Ar
             scale += slack * infected + (0 if name in run.plan.scaled else slack**2 * everyone)
             if system.ageing[name].after:
                 scale += sum(jnp.abs(after[key]) for key in store.counted)
-            ratios += [_integral_error(now, one, after, errors, slack) for one in system.ageing[name].integrals]
+            ratios += [
+                _integral_error(now, one, after, errors, slack) for one in system.ageing[name].integrals
+            ]
         else:
             scale += slack * everyone + 1e-3 * highest[name]
         if own := [largest[part.key] for part in run.parts[name] if part.key in largest]:
             ratios.append(reduce(jnp.maximum, own) / scale)
         ratios += [largest[key] for key in store.logarithms]
         ratios += [largest[key] / (jnp.abs(after[key]).max() + _least()) for key in store.shares]
-    ratios += [largest[key] / (jnp.abs(after[key]) + slack * everyone + _least()) for key in run.totals.values()]
+    ratios += [
+        largest[key] / (jnp.abs(after[key]) + slack * everyone + _least()) for key in run.totals.values()
+    ]
     ratios += _history_errors(now, step, highest, slack * jnp.maximum(infected, 0))
     return jnp.stack(ratios).max() / run.setting.limits.step_tolerance
 
@@ -67,13 +74,19 @@ def _history_errors(now: Instant, step: Step, highest: State, slack: Array) -> l
     # A channel that starts from zero has no scale yet, and steps so short that they cannot matter.
     weight = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
     for name, values in step.stages.channels.items():
-        floor = slack / run.setting.horizon if run.row_format.channels[name].is_scaled else 1e-2 * highest[name]
+        floor = (
+            slack / run.setting.horizon if run.row_format.channels[name].is_scaled else 1e-2 * highest[name]
+        )
         error = jnp.abs(step.error(values))
         if now.windows:
-            forecast = next(iter(now.windows.values())).forecast(name, now.time + step.length, now.state[SCALE])
+            forecast = next(iter(now.windows.values())).forecast(
+                name, now.time + step.length, now.state[SCALE]
+            )
             is_forecast = step.length > shortest + run.setting.tick
             error = jnp.maximum(error, jnp.where(is_forecast, 0.03 * jnp.abs(values[-1] - forecast), 0))
-        ratios.append(weight * error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least()))
+        ratios.append(
+            weight * error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least())
+        )
     return ratios
 
 

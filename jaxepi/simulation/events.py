@@ -37,14 +37,10 @@ class Events:
         for rank, (first, *_) in enumerate(run.plan.pulses):
             times = jnp.stack([scope(time) for time in first.times])
             early = self.setting.early(len(run.plan.pulses) - 1 - rank)
-            self.pulse_times.append(
-                times.at[0].add(-early) if first.repeats else jnp.sort(times) - early
-            )
+            self.pulse_times.append(times.at[0].add(-early) if first.repeats else jnp.sort(times) - early)
         self.switch_times, self.has_more_switches = self._switches(scope)
         self.afters = {
-            name: scope(ageing.after.amount)
-            for name, ageing in run.system.ageing.items()
-            if ageing.after
+            name: scope(ageing.after.amount) for name, ageing in run.system.ageing.items() if ageing.after
         }
 
     def _switches(self, scope: Scope) -> tuple[Array, Array]:
@@ -130,17 +126,19 @@ class Events:
         times = self.pulse_times[index]
         if self.run.plan.pulses[index][0].repeats:
             return times[0] + fired * times[1]
-        return jnp.where(
-            fired < len(times), times[fired], jnp.inf
-        )
+        return jnp.where(fired < len(times), times[fired], jnp.inf)
 
     def happen(self, crowd: Crowd, observe: Observer, is_running: Array) -> Crowd:
         """Carry out all that is due."""
         for index, flows in enumerate(self.run.plan.pulses):
             now = observe(crowd)
-            is_due = is_running & (self._next_pulse(index, crowd.fired[index]) <= now.time + self.setting.tick)
+            is_due = is_running & (
+                self._next_pulse(index, crowd.fired[index]) <= now.time + self.setting.tick
+            )
             crowd = self._pulse(crowd, flows, now, is_due)
-            crowd = crowd._replace(fired=[count + (is_due & (place == index)) for place, count in enumerate(crowd.fired)])
+            crowd = crowd._replace(
+                fired=[count + (is_due & (place == index)) for place, count in enumerate(crowd.fired)]
+            )
         for name, cohorts in self.run.cohorts.items():
             now, held = observe(crowd), crowd.state[cohorts.key]
             # A cohort that has dwindled away frees its slot, and its hazard no longer limits the step.

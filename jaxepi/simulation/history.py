@@ -33,8 +33,12 @@ class RowFormat:
             self.columns[channel.name] = range(self.width, self.width + 4 + channel.is_state)
             self.width += 4 + channel.is_state
 
-    def row(self, start: Array, end: Array, mark: Array, scale: Array, pieces: Mapping[str, tuple[Array, ...]]) -> Array:
-        return jnp.stack([start, end, mark, scale, *(part for name in self.channels for part in pieces[name])])
+    def row(
+        self, start: Array, end: Array, mark: Array, scale: Array, pieces: Mapping[str, tuple[Array, ...]]
+    ) -> Array:
+        return jnp.stack(
+            [start, end, mark, scale, *(part for name in self.channels for part in pieces[name])]
+        )
 
     def piece(self, columns: Array, name: str, scale: Array) -> Array:
         """A channel's start, pace and coefficients in the units of `scale`. `columns` is a row, or rows side by side."""
@@ -57,9 +61,9 @@ class History(NamedTuple):
     cursors: dict[str, Array]  # for each delay, the row that it has reached
 
     @classmethod
-    def empty(cls, width: int, length: int, delays: Mapping[str, Array], is_kept_whole: bool) -> "History":
+    def empty(cls, width: int, length: int, delays: Mapping[str, Array]) -> "History":
         count, last = jnp.zeros((), jnp.int32), jnp.asarray(np.append(-1.0, np.zeros(width - 1)))
-        rows = (jnp.zeros if is_kept_whole else lax.empty)((length, width), last.dtype)
+        rows = jnp.zeros((length, width), last.dtype)
         return cls(rows.at[-1].set(last), count, last, dict.fromkeys(delays, count))
 
     def appended(self, row: Array, is_kept: Array, cursors: dict[str, Array]) -> "History":

@@ -119,9 +119,7 @@ class Instant:
         )
 
     def _sum(self, flows: list[Flow], units: str | None) -> Array:
-        return sum(
-            (self.flow(flow, units) for flow in flows if flow.kind != "fraction"), jnp.zeros(())
-        )
+        return sum((self.flow(flow, units) for flow in flows if flow.kind != "fraction"), jnp.zeros(()))
 
     def inflow(self, compartment: str) -> Array:
         known = self.inflow_if_known(compartment)
@@ -163,9 +161,7 @@ class Instant:
             if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
                 rates[store.parts[0].key] -= drain
         for name, key in run.totals.items():
-            rates[key] = self._sum(
-                [flow for flow in system.flows if flow.name == name], None
-            )
+            rates[key] = self._sum([flow for flow in system.flows if flow.name == name], None)
         channels |= {f"into {name}": self.inflow(name) for name in run.plan.recorded}
         growth = {
             name: self.inflow(name) - self._sum(list(system.ageing[name].exits), name)
@@ -178,4 +174,6 @@ class Instant:
                 rates[key] -= rates[SCALE] * state[key]
                 if len(system.infected) == 1:
                     del rates[key]
-        return Slopes({key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth)
+        return Slopes(
+            {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth
+        )

@@ -161,7 +161,7 @@ def _cells_wanted(
     counts = jnp.cumsum(per_age * widths)
     halfway = jnp.interp(counts[-1] / 2, jnp.append(0, counts), jnp.minimum(panels.edges, end))
     # The narrowest cell sets the time step, and detail at one age is lost unless it is carried there.
-    per_age = jnp.minimum(per_age, 1.2 * counts[-1] / (halfway + tiny()))
+    per_age = jnp.minimum(per_age, 2.5 * counts[-1] / (halfway + tiny()))
     per_age = jnp.maximum(per_age, 0.3 * lax.cummax(per_age, reverse=True))
     # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
     per_age = jnp.maximum(per_age, (0.4 if is_infected else 0.1) * counts[-1] / (end + tiny()))
@@ -170,7 +170,7 @@ def _cells_wanted(
 
 def _edges(panel_edges: Array, cells: Array, knots: list[Array], end: Array, split: int) -> Array:
     """Edges that share the wanted cells evenly, with one at each breakpoint that is not too close to another."""
-    coarse = len(knots) + 1 + SPARE_CELLS
+    coarse = max(len(knots), 1) + 1 + SPARE_CELLS
     ends = inserted(jnp.stack([0.0, end]), knots)
     closest = end / (100 * coarse * split)
     is_kept = (ends[1:-1] - ends[:-2] > closest) & (end - ends[1:-1] > closest)

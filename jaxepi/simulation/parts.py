@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from jaxepi.simulation.instant import Instant
 
 
-
 class Setting(NamedTuple):
     """What a run knows before it starts."""
 
@@ -125,7 +124,9 @@ class Store:
         self.logarithms: list[str] = []
         self.shares: list[str] = []
         self.anchored: list[str] = []  # parts that are `recounted`
-        self.infectious: list[str] = []  # parts that can fall far below the rest of their compartment, and yet matter
+        self.infectious: list[
+            str
+        ] = []  # parts that can fall far below the rest of their compartment, and yet matter
 
     def leaving(self, now: Instant) -> Array:
         """People who reach the age `after` in a unit of time."""

@@ -87,7 +87,8 @@ class Simulation:
         """At one point: the steady state that `start` names, as further inputs, and its status."""
         assert self.steady is not None
         is_free = self.start == "disease_free"
-        state = self.steady.disease_free(values, effort) if is_free else self.steady.states(values, effort)[1]
+        point = self.steady.at(values, effort)
+        state = point.disease_free() if is_free else point.states()[1]
         inputs = {self._resting_name(signal): value for signal, value in state.signals.items()}
         for compartment in self.system.compartments:
             inputs[resting_size(compartment)] = state.values[compartment]
@@ -100,14 +101,18 @@ class Simulation:
         """The run, and its status before it starts."""
         inputs, status = {name(key): value for key, value in values.items()}, jnp.zeros((), jnp.int32)
         if self.steady is not None:
-            resting, status = self.resting_inputs(values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2])
+            resting, status = self.resting_inputs(
+                values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2]
+            )
             inputs |= resting
         scope = Scope(inputs)
         is_valid = every(scope(condition) != 0 for condition in self.system.conditions)
         setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
         return Run(self.plan, setting), jnp.where(is_valid, status, Status.invalid)
 
-    def trace(self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array) -> Trace:
+    def trace(
+        self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array
+    ) -> Trace:
         """Run once. `times` rise from 0 or later."""
         run, status = self.prepare(values, times[-1], resolution, limits)
         return Stepper(run, times).solve(status)

@@ -17,7 +17,7 @@ class Mesh(NamedTuple):
 
 
 MESHES = (
-    Mesh(5, 1, Effort(10, 0, 30.0)),
+    Mesh(5, 1, Effort(11, 0, 34.0)),
     Mesh(7, 1, Effort(11, 0, 34.0)),
     Mesh(7, 2, Effort(13, 24, 38.0)),
     Mesh(7, 4, Effort(15, 48, 42.0)),
@@ -25,7 +25,7 @@ MESHES = (
     Mesh(7, 16, Effort(18, 80, 50.0)),
     Mesh(7, 32, Effort(19, 96, 54.0)),
 )
-SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints
+SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 MAX_CAPACITY = 4
 _MOST_STEPS = 400_000
 
@@ -63,6 +63,5 @@ class Limits(NamedTuple):
 
 def limits(tolerance: float, level: int, budget: int = _MOST_STEPS) -> np.ndarray:
     """The `Limits` of a level. A step is allowed less than the run, because epidemics amplify errors."""
-    C=float(__import__("os").environ.get("C",0.2)); R=float(__import__("os").environ.get("R",0.1))
-    step_tolerance = max(tolerance * C * R**level, 1e-14 * 0.7 ** (level - 1))
+    step_tolerance = max(tolerance * 0.2 * 0.1**level, 1e-14 * 0.7 ** (level - 1))
     return np.array([tolerance, step_tolerance, 1.78**level, min(budget, _MOST_STEPS)])

@@ -38,7 +38,11 @@ class Tableau:
     @classmethod
     def of(cls, lower: Sequence[Sequence[float]], error: Sequence[float], order: int) -> Tableau:
         """`lower` are the rows of A from the second on, without their trailing zeros."""
-        return cls(np.array([np.pad(row, (0, len(error) - len(row))) for row in ([0.0], *lower)]), np.array(error), order)
+        return cls(
+            np.array([np.pad(row, (0, len(error) - len(row))) for row in ([0.0], *lower)]),
+            np.array(error),
+            order,
+        )
 
     @cached_property
     def cubic(self) -> np.ndarray:
@@ -73,7 +77,9 @@ class Step(NamedTuple):
 
     def moved(self, weights: Any) -> State:
         rates = self.stages.rates
-        return self.start | {key: self.start[key] + self.length * _combined(weights, rates[key]) for key in rates}
+        return self.start | {
+            key: self.start[key] + self.length * _combined(weights, rates[key]) for key in rates
+        }
 
     def end(self) -> State:
         return self.moved(self.tableau.matrix[-1])
@@ -95,14 +101,24 @@ class Step(NamedTuple):
 def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:
     """`slopes_at` takes a state and a share of the step."""
     slopes_at, count = jax.jit(slopes_at), len(tableau.matrix)  # so that it is traced once
-    matrix, shares = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.matrix.sum(1).round(15)))
+    matrix, shares = (
+        jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.matrix.sum(1).round(15))
+    )
 
     def add_stage(stages: Slopes, row: tuple[Array, Array, Array]) -> tuple[Slopes, None]:
         index, weights, share = row
         earlier = stages._replace(rates={key: rates[:-1] for key, rates in stages.rates.items()})
         slopes = slopes_at(Step(tableau, start, length, earlier).moved(weights), share)
-        return jax.tree.map(lambda every, one: lax.dynamic_update_index_in_dim(every, one, index, 0, allow_negative_indices=False), stages, slopes), None
+        return jax.tree.map(
+            lambda every, one: lax.dynamic_update_index_in_dim(
+                every, one, index, 0, allow_negative_indices=False
+            ),
+            stages,
+            slopes,
+        ), None
 
     shapes = jax.eval_shape(slopes_at, start, jax.ShapeDtypeStruct((), length.dtype))
     blank = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
-    return Step(tableau, start, length, lax.scan(add_stage, blank, (np.arange(count), matrix[:, :-1], shares))[0])
+    return Step(
+        tableau, start, length, lax.scan(add_stage, blank, (np.arange(count), matrix[:, :-1], shares))[0]
+    )

@@ -86,14 +86,16 @@ class Stepper:
         if channels:
             rows = self.setting.resolution.history_rows
             rows = min(16 * rows, 2**17) if is_recorded else rows
-            history = History.empty(run.row_format.width, rows, run.delays, is_recorded)
+            history = History.empty(run.row_format.width, rows, run.delays)
         status = jnp.where(crowd.is_valid, status, Status.invalid).astype(jnp.int32)
         return _Loop(
             Clock.first(self.setting.horizon, self.depth),
             crowd._replace(state=run.rescaled(crowd.state)),
             history,
             {key: zero for store in run.stores.values() for key in store.anchored},
-            dict.fromkeys((*run.parts, *(channel.name for channel in channels if not channel.is_state)), zero),
+            dict.fromkeys(
+                (*run.parts, *(channel.name for channel in channels if not channel.is_state)), zero
+            ),
             dict.fromkeys(run.system.infected, (zero, zero)),
             jnp.zeros((len(self.times), len(run.plan.columns))),
             jnp.zeros((), jnp.int32),
@@ -104,7 +106,11 @@ class Stepper:
     def _advance(self, loop: _Loop) -> _Loop:
         run, setting, clock, tick = self.run, self.setting, loop.clock, self.setting.tick
         history = loop.history
-        windows = {name: Window(history, run.row_format, name, delay) for name, delay in run.delays.items() if history}
+        windows = {
+            name: Window(history, run.row_format, name, delay)
+            for name, delay in run.delays.items()
+            if history
+        }
 
         def observe(crowd: Crowd) -> Instant:
             return Instant(run, crowd.state, clock.time, clock.time + tick, crowd.births, windows)
@@ -134,16 +140,21 @@ class Stepper:
             clock=clock.ticked(setting, target, error, is_kept, loop.is_running),
             crowd=loop.crowd._replace(state=state),
             peaks={
-                name: _peak(peak, now, name, step, is_kept, target.mark > 0) for name, peak in loop.peaks.items()
+                name: _peak(peak, now, name, step, is_kept, target.mark > 0)
+                for name, peak in loop.peaks.items()
             },
-            status=jnp.where(is_stuck, jnp.where(jnp.isnan(error), Status.invalid, Status.inaccurate), loop.status).astype(jnp.int32),
+            status=jnp.where(
+                is_stuck, jnp.where(jnp.isnan(error), Status.invalid, Status.inaccurate), loop.status
+            ).astype(jnp.int32),
         )
         has_moved = is_kept & (length > tick)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
         if loop.history:
             loop = self._remembered(loop, now, step, clock.mark, has_moved)
         has_steps_left = loop.clock.steps < setting.limits.most_steps
-        return loop._replace(is_running=loop.is_running & has_steps_left & (loop.status == Status.ok) & ~loop.crowd.overflows)
+        return loop._replace(
+            is_running=loop.is_running & has_steps_left & (loop.status == Status.ok) & ~loop.crowd.overflows
+        )
 
     def _settled(self, loop: _Loop, observe: Callable[[Crowd], Instant]) -> _Loop:
         run, anchors = self.run, dict(loop.anchors)
@@ -161,14 +172,23 @@ class Stepper:
         highest = loop.highest | {
             name: jnp.maximum(loop.highest[name], lax.stop_gradient(size)) for name, size in sizes.items()
         }
-        peaks = {name: _higher(peak, sizes[name], now.time, loop.is_running) for name, peak in loop.peaks.items()}
+        peaks = {
+            name: _higher(peak, sizes[name], now.time, loop.is_running) for name, peak in loop.peaks.items()
+        }
         status = jnp.where(loop.crowd.is_valid, control.fault(now, sizes, highest), jnp.int32(Status.invalid))
         status = jnp.where(loop.is_running, status, loop.status)
         goes_on = (status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.crowd.overflows
-        return loop._replace(highest=highest, peaks=peaks, status=status, is_running=loop.is_running & goes_on)
+        return loop._replace(
+            highest=highest, peaks=peaks, status=status, is_running=loop.is_running & goes_on
+        )
 
     def _saved(
-        self, loop: _Loop, start: Array, step: Step, inside: Callable[[State, Array], Instant], has_moved: Array
+        self,
+        loop: _Loop,
+        start: Array,
+        step: Step,
+        inside: Callable[[State, Array], Instant],
+        has_moved: Array,
     ) -> _Loop:
         run, pace = self.run, 1 / jnp.where(has_moved, step.length, 1)
 

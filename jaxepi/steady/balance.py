@@ -73,14 +73,19 @@ class Point:
     def __init__(
         self, system: System, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
     ) -> None:
-        """`like` is a point that differs in the input `changed` only, and lends what does not depend on it."""
+        """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
         self.system, self.scope, self.effort = system, scope.hoist(system.formulas), effort
         self.grids: dict[str, Steps | Curved] = {}
         self._stays: dict[tuple, Stay] = {}
         for compartment, ageing in system.ageing.items():
             if not ageing.is_aged:
                 continue
-            if like and changed not in names_in(*(flow.amount for flow in ageing.exits), *ageing.integrals):
+            is_alike = like and like.system.ageing[compartment] == ageing
+            if (
+                like
+                and is_alike
+                and changed not in names_in(*(flow.amount for flow in ageing.exits), *ageing.integrals)
+            ):
                 self.grids[compartment] = like.grids[compartment]
                 self._stays |= {key: stay for key, stay in like._stays.items() if key[0] == compartment}
                 continue

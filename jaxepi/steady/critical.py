@@ -64,7 +64,7 @@ def threshold(r0_at: Callable[[Array], Result], bounds: tuple[float, float], pre
         end if math.isfinite(end) else stretch(jnp.asarray(float(side)))
         for end, side in zip(bounds, (-far, far), strict=True)
     ]
-    scanned = jax.vmap(r0_at)(jnp.concatenate([stretch(places), jnp.stack(ends)]))
+    scanned = lax.map(r0_at, jnp.concatenate([stretch(places), jnp.stack(ends)]))
     scan = sharpened(surplus, Scan(places, surplus_of(scanned)[:-2]))
     first = scan.first_crossing
     crosses = jnp.any(scan.crossings)

@@ -29,7 +29,7 @@ Inputs = Mapping[str, Array]
 
 
 class Steady:
-    """A model bound to the names that will be given. Each method takes their values and one of EFFORTS."""
+    """A model bound to the names that will be given. `at` takes their values and one of EFFORTS."""
 
     def __init__(
         self,
@@ -79,54 +79,59 @@ class Steady:
             cause = "has no effect on the flows" if known else "is not a parameter"
             raise InputError(f"'{parameter}' {cause}. {suggestion(parameter, self.resolver.used)}")
 
-    def _point(
-        self, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
-    ) -> tuple[Point, Start]:
-        point = Point(self.rest, scope, effort, like, changed)
-        if not self.is_closed:
-            return point, None
-        start = {compartment: _people(scope, formula) for compartment, formula in self.first_state.items()}
-        point.is_valid &= every((people >= 0) & (people < jnp.inf) for people in start.values())
-        return point, start
+    def at(self, values: Inputs, effort: Effort) -> SteadyPoint:
+        return SteadyPoint(self, Scope.of(values), effort)
 
-    def r0(self, values: Inputs, effort: Effort) -> Result:
-        return reproduction_number(*self._point(Scope.of(values), effort))
 
-    def growth_rate(self, values: Inputs, effort: Effort) -> Result:
-        return growth_rate(network.growing(self.system), *self._point(Scope.of(values), effort))
+class SteadyPoint:
+    """The questions at one point. They share its integrals over age, which are most of the work."""
 
-    def disease_free(self, values: Inputs, effort: Effort) -> State:
-        return disease_free_state(*self._point(Scope.of(values), effort))
+    def __init__(
+        self, steady: Steady, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
+    ) -> None:
+        self._steady, self._point = steady, Point(steady.rest, scope, effort, like, changed)
+        self._start: Start = None
+        if steady.is_closed:
+            self._start = {name: _people(scope, formula) for name, formula in steady.first_state.items()}
+            self._point.is_valid &= every(
+                (people >= 0) & (people < jnp.inf) for people in self._start.values()
+            )
 
-    def states(self, values: Inputs, effort: Effort) -> tuple[State, State, Array]:
+    def r0(self) -> Result:
+        return reproduction_number(self._point, self._start)
+
+    def growth_rate(self) -> Result:
+        return growth_rate(network.growing(self._steady.system), self._point, self._start)
+
+    def disease_free(self) -> State:
+        return disease_free_state(self._point, self._start)
+
+    def states(self) -> tuple[State, State, Array]:
         """The disease-free state, the equilibrium, and the number of endemic states."""
-        point, start = self._point(Scope.of(values), effort)
-        free = disease_free_state(point, start)
-        return free, *endemic_state(point, start, free)
+        free = self.disease_free()
+        return free, *endemic_state(self._point, self._start, free)
 
-    def critical(self, parameter: str, values: Inputs, effort: Effort) -> Threshold:
-        freed = (
-            self if parameter in self.inputs else Steady(self.model, (*self.inputs, parameter), self.initial)
-        )
-        meaning = self.resolver.meaning(parameter)
-        present = jnp.asarray(Scope.of(values)(meaning) if meaning.is_fixed else 1.0)
-        like, _ = freed._point(Scope.of({**values, parameter: present}), effort)
+    def critical(self, parameter: str) -> Threshold:
+        steady, point = self._steady, self._point
+        meaning = steady.resolver.meaning(parameter)
+        present = jnp.asarray(point.scope(meaning) if meaning.is_fixed else 1.0)
+        if parameter not in steady.inputs:
+            steady = Steady(steady.model, (*steady.inputs, parameter), steady.initial)
 
         def r0_at(value: Array) -> Result:
-            scope = like.scope.given({name(parameter): value})
-            return reproduction_number(*freed._point(scope, effort, like, parameter))
+            scope = point.scope.given({name(parameter): value})
+            return SteadyPoint(steady, scope, point.effort, point, parameter).r0()
 
-        return threshold(r0_at, self.model.bounds.get(parameter, (0.0, math.inf)), present)
+        return threshold(r0_at, steady.model.bounds.get(parameter, (0.0, math.inf)), present)
 
-    def elasticities(self, parameters: Collection[str], values: Inputs, effort: Effort) -> Array:
+    def elasticities(self, parameters: Collection[str]) -> Array:
         """d ln R0 / d ln P. A parameter that is a curve in age is scaled as a whole."""
-        scaled = Steady(self.model, self.inputs, self.initial, parameters)
+        steady, point = self._steady, self._point
+        scaled = Steady(steady.model, steady.inputs, steady.initial, parameters)
 
         def log_r0(scales: Array) -> Array:
-            factors = {
-                scale_of(parameter): scale for parameter, scale in zip(parameters, scales, strict=True)
-            }
-            return jnp.log(scaled.r0({**values, **factors}, effort).value)
+            factors = {name(scale_of(word)): scale for word, scale in zip(parameters, scales, strict=True)}
+            return jnp.log(SteadyPoint(scaled, point.scope.given(factors), point.effort, point).r0().value)
 
         return jax.jacfwd(log_r0)(jnp.ones(len(parameters)))
 

@@ -117,7 +117,7 @@ def growth_rate(growing: System, point: Point, start: Start) -> Result:
         return excess(_generation(growing, point, free, unit * jnp.sinh(place))[0])
 
     places = jnp.asarray([-32, -8, -3, -1, 0, 1, 3, 8, 32.0])
-    scan = Scan(places, lax.stop_gradient(jax.vmap(surplus)(places)))
+    scan = Scan(places, lax.stop_gradient(lax.map(surplus, places)))
     is_bracketed = jnp.any(scan.crossings)
     last = last_true(scan.crossings)
     rate = unit * jnp.sinh(newton_in_bracket(surplus, scan.bracket(last), is_bracketed))

@@ -66,22 +66,30 @@ def sharpened(function: Scalar, scan: Scan) -> Scan:
     # At an edge, `low` is the nearest place with a value and `high` the nearest without.
     low, high = jnp.where(is_edge & jnp.isnan(left), high, low), jnp.where(is_edge, places, high)
 
-    def step(state: tuple) -> tuple:
-        count, low, high, best, value, _ = state
-        far_end = jnp.where(high - best > best - low, high, low)
-        trial = jnp.where(is_edge, (low + high) / 2, best + 0.382 * (far_end - best))
-        found = lax.stop_gradient(jax.vmap(function)(trial))
-        is_open = is_dip & (sign * value > 0)
-        is_better = jnp.where(is_edge, ~jnp.isnan(found), is_open & (sign * found < sign * value))
-        dropped = jnp.where(is_better, best, trial)
-        raises_low = jnp.where(is_edge, is_better, is_better == (trial > best))
-        new_end = jnp.where(is_edge, trial, dropped)
-        low, high = jnp.where(raises_low, new_end, low), jnp.where(raises_low, high, new_end)
-        best, value = jnp.where(is_better, trial, best), jnp.where(is_better, found, value)
-        return count + 1, low, high, best, value, jnp.any(is_edge | is_open)
+    def searched(held: tuple[Scan, Array]) -> tuple[Scan, Array]:
+        scan, is_open = held
+        index = last_true(is_open)
+        at_edge, side = is_edge[index], sign[index]
 
-    start = 0, low, high, places, values, jnp.any(is_dip | is_edge)
-    return Scan(*lax.while_loop(lambda state: state[-1] & (state[0] < 32), step, start)[3:5])
+        def step(state: tuple) -> tuple:
+            count, low, high, best, value = state
+            far_end = jnp.where(high - best > best - low, high, low)
+            trial = jnp.where(at_edge, (low + high) / 2, best + 0.382 * (far_end - best))
+            found = lax.stop_gradient(function(trial))
+            is_better = jnp.where(at_edge, ~jnp.isnan(found), side * found < side * value)
+            raises_low = jnp.where(at_edge, is_better, is_better == (trial > best))
+            new_end = jnp.where(is_better & ~at_edge, best, trial)
+            low, high = jnp.where(raises_low, new_end, low), jnp.where(raises_low, high, new_end)
+            return count + 1, low, high, jnp.where(is_better, trial, best), jnp.where(is_better, found, value)
+
+        start = 0, low[index], high[index], places[index], values[index]
+        best = lax.while_loop(lambda state: (state[0] < 32) & (at_edge | (side * state[4] > 0)), step, start)[
+            3:
+        ]
+        is_here = np.arange(len(places)) == index
+        return Scan(*(jnp.where(is_here, *pair) for pair in zip(best, scan, strict=True))), is_open & ~is_here
+
+    return lax.while_loop(lambda held: held[1].any(), searched, (Scan(places, values), is_dip | is_edge))[0]
 
 
 def newton_in_bracket(function: Scalar, bracket: tuple[Array, ...], is_wanted: Array) -> Array:

@@ -167,7 +167,7 @@ def endemic_state(point: Point, start: Start, free: State) -> tuple[State, Array
     branch = _Branch(point, start, free)
     levels = jnp.asarray(np.log([by_precision(1e-20, 1e-12), *_PREVALENCES]))
     surplus = jax.jit(branch.surplus)  # so that it is traced once
-    scan = sharpened(surplus, Scan(levels, jax.vmap(surplus)(levels)))
+    scan = sharpened(surplus, Scan(levels, lax.map(surplus, levels)))
     count = scan.crossings.sum(dtype=jnp.int32)
     last = last_true(scan.crossings)
     found, ratio, is_found = branch.at(newton_in_bracket(surplus, scan.bracket(last), count > 0))

@@ -13,12 +13,12 @@ _REPEATING = ("t", "age")
 
 
 def table_of(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
-    return pa.Table.from_arrays([_array(columns[field.name], field.type) for field in schema], schema=schema)
+    return pa.Table.from_arrays([_array(columns[field.name], field.type) for field in schema], schema.names)
 
 
 def _array(column: Any, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
     if isinstance(column, pa.Array | pa.ChunkedArray):
-        return column if column.type == kind else column.cast(kind)
+        return column if column.type == kind or pa.types.is_dictionary(column.type) else column.cast(kind)
     if kind not in (pa.float64(), pa.int64()):
         return pa.array(column, kind, from_pandas=True)
     numbers = np.ascontiguousarray(column, np.float64 if kind == pa.float64() else np.int64).reshape(-1)
@@ -30,7 +30,7 @@ def _array(column: Any, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
 def encode(table: pa.Table) -> pa.Buffer:
     """The bytes of a Parquet file, compressed and with a checksum on every page."""
     encodings = {
-        field.name: "DELTA_BINARY_PACKED" if field.name == "point" else "BYTE_STREAM_SPLIT"
+        field.name: "DELTA_BINARY_PACKED" if field.name == "point" else "PLAIN"
         for field in table.schema
         if field.name == "point" or (field.type == pa.float64() and field.name not in _REPEATING)
     }
@@ -44,6 +44,7 @@ def encode(table: pa.Table) -> pa.Buffer:
         column_encoding=encodings,
         use_dictionary=[name for name in table.column_names if name not in encodings],
         write_page_checksum=True,
+        store_schema=False,  # so that words which were given as codes are read as text
     )
     return sink.getvalue()
 

@@ -6,8 +6,8 @@ from scipy.optimize import brentq
 
 from jaxepi import Model, load_model
 from jaxepi.batch.request import Request, Simulate
-from jaxepi.batch.section import Points
 from jaxepi.batch.stability import StabilityColumns
+from jaxepi.engine.device import Points
 from jaxepi.status import Status
 
 COUNT = 16

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from jaxepi.decide.local import Local
 from jaxepi.decide.quadratic import solve_quadratic
 from jaxepi.decide.search import Search, rows
+from jaxepi.engine.device import Device
 
 
 def solved(functions, bounds, noise=0.0):
@@ -30,7 +31,7 @@ def solved(functions, bounds, noise=0.0):
         values += noise * sizes * generator.uniform(-0.3, 0.3, values.shape)
         return Local(values, slopes * (1 + 30 * noise * generator.normal(size=slopes.shape)), sizes, blur)
 
-    search = Search(dict(enumerate(bounds)), 1, (1e-6, 1e-3) if noise else (1e-8, 1e-4), lanes=8)
+    search = Search(dict(enumerate(bounds)), 1, (1e-6, 1e-3) if noise else (1e-8, 1e-4), Device())
     walkers, point = search.starts({}, 32), np.arange(1)
     places = search.explored(look, walkers, look(point, walkers.trial, True), 5)
     return rows(search.settled(look, point, search.descend(look, point, places)), 0)

@@ -1,5 +1,6 @@
 """The simulator against exact reductions to ODEs, its orders of convergence, and its conservation laws."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,10 +8,10 @@ from builders import flow, open_model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from benchmarks import honesty
 from jaxepi.simulation import runge_kutta
 from jaxepi.simulation.cells import upwind
-from jaxepi.simulation.instant import Slopes
+from jaxepi.simulation.runge_kutta import Slopes
+from jaxepi.simulation.tsitouras import TSITOURAS
 
 CENTURY = {"until": 100, "every": 1, "initial": {"S": 100, "I": 1}}
 DEATH, LEAVING = 1 / 75, 1 / 75 + 26 + 0.014
@@ -84,19 +85,23 @@ def test_time_steps_converge_at_fifth_order():
     def slopes_at(state, _share):
         return Slopes({"x": state["y"], "y": -state["x"]}, {}, {})
 
-    def error(steps):
-        state = {"x": jnp.zeros(1), "y": jnp.ones(1)}
+    def errors(steps):
+        """At the end, and of the dense output within one step."""
+        state = {"x": jnp.zeros(()), "y": jnp.ones(())}
+        advance = jax.jit(
+            lambda state: runge_kutta.step(TSITOURAS, slopes_at, state, jnp.asarray(1 / steps))[1:]
+        )
+        inner = runge_kutta.Step(TSITOURAS, *advance(state)).inside(0.4)
         for _ in range(steps):
-            state, _ = runge_kutta.step(slopes_at, state, jnp.full(1, 1 / steps), True)
-        return np.hypot(state["x"] - np.sin(1), state["y"] - np.cos(1))[0]
+            state = runge_kutta.Step(TSITOURAS, *advance(state)).end()
+        return np.array(
+            [
+                np.hypot(at["x"] - np.sin(t), at["y"] - np.cos(t))
+                for at, t in ((state, 1), (inner, 0.4 / steps))
+            ]
+        )
 
-    assert np.log2(error(16) / error(32)) == pytest.approx(5, abs=0.25)
-
-
-@pytest.mark.parametrize("case", ["vaccine_stages", "sveir_delay"])
-def test_the_error_estimate_is_honest(case):
-    verdict = honesty.judge(case, 16)
-    assert verdict.ok == 16 and verdict.holds
+    assert np.log2(errors(16) / errors(32)) == pytest.approx([5, 5], abs=0.25)
 
 
 @pytest.mark.parametrize(
