@@ -9,6 +9,7 @@ import argparse
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from jaxepi.engine import cuda, llvm
 from jaxepi.engine.device import Arrays, Binary, Device, Launch
 from jaxepi.engine.host import Processor
 from jaxepi.engine.lower import Program
+from jaxepi.sweep.devices import usable_cores
 from jaxepi.sweep.file import load_sweep
 from jaxepi.sweep.plan import Plan
 
@@ -76,7 +78,7 @@ def assembled(path: Path, card: str) -> str:
     """A thread's registers, and the bytes that its code stores because they are too few."""
     if not shutil.which("ptxas"):
         return "no ptxas"
-    cubin = path.with_suffix(".cubin")
+    cubin = path.with_suffix(f".{card}.cubin")
     ran = subprocess.run(["ptxas", "-v", f"-arch={card}", path, "-o", cubin], capture_output=True, text=True)
     cubin.unlink(missing_ok=True)
     if ran.returncode:
@@ -97,13 +99,17 @@ def main() -> None:
     heads = ["kernel", "operations", "scratch bytes a point", "launches a part (points)"]
     heads += [f"{card}: registers, spilled bytes" for card in CARDS]
     print("|", " | ".join(heads), "|\n|" + " --- |" * len(heads))
+    kernels = {}
     for name in options.workloads or known:
         for number, kernel in enumerate(kernels_of(WORKLOADS / f"{name}.toml", options.precision), 1):
-            path, source = options.out / f"{name}-{number}.ptx", kernel.source
-            path.write_bytes(cuda.ptx(source))
+            kernels[path := options.out / f"{name}-{number}.ptx"] = kernel
+            path.write_bytes(cuda.ptx(kernel.source))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        reports = {path: pool.map(assembled, [path] * len(CARDS), CARDS) for path in kernels}
+        for path, kernel in kernels.items():
             launches = f"{len(kernel.launches)} ({sum(kernel.launches)})"
-            row = [path.stem, source.operations, source.scratch_bytes, launches]
-            print("|", " | ".join(map(str, row + [assembled(path, card) for card in CARDS])), "|", flush=True)
+            row = [path.stem, kernel.source.operations, kernel.source.scratch_bytes, launches, *reports[path]]
+            print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,9 @@ class Worker:
         self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
         self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
         self._cards = cards = find_cards(device, engine)
-        self._tasks: dict[AnyCard | None, int] = dict.fromkeys([*cards] or [None], 0)  # under way on each
+        self._loads: dict[AnyCard | None, int] = (
+            dict.fromkeys(cards, 0) if cards else {None: 0}
+        )  # points on each
         self._lock = threading.Lock()
         self._description = described(cards, cores)
         self.devices, self.threads, self._points_per_task = len(cards) or cores, cores, 0
@@ -78,8 +80,8 @@ class Worker:
 
     def _evaluate(self, evaluator: "batch.Evaluator", design: dict[str, np.ndarray], count: int) -> Answers:
         with self._lock:
-            card = min(self._tasks, key=self._tasks.__getitem__)
-            self._tasks[card] += 1
+            card = min(self._loads, key=self._loads.__getitem__)
+            self._loads[card] += count
         suits = evaluator.is_worth_native if card is None else not isinstance(card, OtherCard)
         is_native = suits if self._engine == "auto" else self._engine == "native"
         values = {name: design[name] for name in self._sweep.design.swept}
@@ -87,12 +89,12 @@ class Worker:
             return evaluator(values, count, Device(card, is_native, self._cache, self._log))
         finally:
             with self._lock:
-                self._tasks[card] -= 1
+                self._loads[card] -= count
 
     def _log_so_far(self) -> Log:
         causes = self._log.fallbacks.copy()
         if causes and self._cards and not self._cards[0].for_xla():
-            advice = "XLA runs on the processor, as it needs jaxepi[cuda12] or jaxepi[cuda13] for a GPU"
+            advice = "XLA used the processor. To use a GPU it needs jaxepi[cuda12] or jaxepi[cuda13]"
             causes = {f"{cause}. {advice}" for cause in causes}
         return Log(self._log.engines.copy(), causes)
 

@@ -94,7 +94,7 @@ def test_under_a_watchdog_long_points_get_more_fuel_and_then_the_processor(plug_
     monkeypatch.setattr(cuda, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     kernel, values = checked(stand_in), walks(600)
     stand_in.on_launch = lambda launch: clock.__setitem__(0, clock[0] + launch.fuel / 200_000)
-    values["steps"][[5, 300, 599]] = 500, 10**5, 10**5
+    values["steps"][[5, 300, 599]] = 500, 3000, 3000
     assert assert_walks(cuda.cards()[0], values, kernel).engines == {"native"}
     assert [launch.points for launch in stand_in.launches] == [512, 2, 88, 1]
     assert max(launch.fuel for launch in stand_in.launches) <= 100_000

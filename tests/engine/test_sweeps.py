@@ -19,6 +19,8 @@ import jaxepi
 from jaxepi.batch import evaluator
 from jaxepi.engine import cuda, driver, elementwise, host
 from jaxepi.sweep import pools, worker
+from jaxepi.sweep.file import load_sweep
+from jaxepi.sweep.plan import Plan
 from jaxepi.sweep.shape import Shape
 
 SIS = open_model_of("S I", flow("S", "I", rate="beta*I"), flow("I", "S", rate=1.1), death=0.1, beta=2)
@@ -57,7 +59,7 @@ def assert_same(native, other, rtol=1e-9):
         pd.testing.assert_frame_equal(found, expected, rtol=rtol, atol=rtol * 1e-2)
 
 
-@pytest.mark.parametrize("seed", [0, 5])
+@pytest.mark.parametrize("seed", [3, 4, 5])
 def test_the_engines_agree_on_a_random_model(run, seed):
     model = random_model(random.Random(seed))
     sweep = {"model": model, "grid": {"beta": [-1, 0, 0.3, 2, 7, 1e300]}, "simulate": START}
@@ -170,9 +172,6 @@ def test_xla_on_a_gpu_names_the_extra(run, plug_in):
 
 
 def test_tasks_fill_a_card_but_not_the_hosts_memory(plug_in):
-    from jaxepi.sweep.file import load_sweep
-    from jaxepi.sweep.plan import Plan
-
     def sizes(count, **sections):
         plan = Plan.of(
             load_sweep({"model": SIS, "grid": {"beta": {"from": 1, "to": 2, "count": count}}} | sections)
