@@ -42,14 +42,16 @@ def cores(engine: str | None) -> None:
 
 def points(engine: str | None) -> None:
     for workload in ("thresholds", "delay"):
-        few, many = _seconds(workload, engine, {}, {"sample.count": 10 * _COUNTS[workload]})
+        settings = [{"sample.count": times * _COUNTS[workload]} for times in (1, 1, 10)]
+        _, few, many = (run["seconds"] for run in timed_runs(workload, settings, device="cpu", engine=engine))
         print(f"{workload}: ten times the points take {many / few:.1f} times as long")
 
 
 def horizon(engine: str | None) -> None:
     for workload in WORKLOADS[1:]:
         until = tomllib.loads(workload_file(workload).read_text())["simulate"]["until"]
-        short, long = _seconds(workload, engine, {}, {"simulate.until": 10 * until})
+        fewer = {"sample.count": _COUNTS[workload] // 2}
+        short, long = _seconds(workload, engine, fewer, fewer | {"simulate.until": 10 * until})
         print(f"{workload}: ten times the horizon takes {long / short:.1f} times as long")
 
 
