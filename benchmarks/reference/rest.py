@@ -7,6 +7,7 @@ growth rate (the Euler-Lotka equation). An endemic state is a force at which the
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -21,13 +22,29 @@ _FORCES = np.geomspace(1e5, 1e-13, 150)
 def steady(equations: Equations, parameters: Mapping[str, float]) -> Columns:
     """`R0`, `growth_rate`, and `dfe_X` and `eq_X` for each column that has a rest."""
     loop = _Loop(equations, parameters)
-    values = {"R0": loop.gain(0.0), "growth_rate": loop.growth_rate()}
+    values = {"R0": _r0(equations, parameters, loop.gain(0.0)), "growth_rate": loop.growth_rate()}
     for prefix, state in (("dfe", loop.free), ("eq", loop.endemic())):
         sizes = dict(zip(loop.states, state, strict=False))
         for name, states in equations.columns.items():
             if set(states) <= set(sizes):
                 values[f"{prefix}_{name}"] = sum(map(sizes.__getitem__, states))
     return {name: np.array([value]) for name, value in values.items()}
+
+
+def _r0(equations: Equations, parameters: Mapping[str, float], gain: float) -> float:
+    """The number by which all new infections must be divided for the gain to be 1.
+
+    That is the gain itself, unless some new infections do not come through the force, such as germs that are shed.
+    Their flows are divided by a definition `divisor`, which is otherwise 1.
+    """
+    if "divisor" not in equations.definitions:
+        return gain
+
+    def surplus(divisor: float) -> float:
+        divided = replace(equations, definitions=equations.definitions | {"divisor": str(divisor)})
+        return _Loop(divided, parameters).gain(0.0) - divisor
+
+    return brentq(surplus, 1, gain, xtol=1e-13)
 
 
 class _Loop:

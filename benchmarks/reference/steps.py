@@ -1,17 +1,22 @@
 """Trajectories of `Equations` by SciPy and the method of steps.
 
 No step is longer than the shortest delay, so a lag reads the dense output of finished steps. The solver restarts at
-every break and pulse, and at their echoes after up to three delays. It is DOP853, or LSODA for stiff equations.
+every break and pulse, and at their echoes after up to three delays. It is DOP853, or Radau for stiff equations.
+
+A hold is the difference of its entries and exits, so the errors of an outbreak would stay in it and cut the next trough
+short. An infected hold therefore has a twin that nobody leaves by age. After each delay the twin holds exactly those
+who are still there: it replaces the hold, and starts again from 0.
 """
 
 import heapq
 import math
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA
+from scipy.integrate import DOP853, DenseOutput, Radau
 from scipy.optimize import minimize_scalar
 
 from benchmarks.errors import gap
@@ -20,6 +25,9 @@ from benchmarks.reference.equations import Compiler, Equations, Function, Times
 Columns = dict[str, np.ndarray]
 _TOLERANCES = (1e-8, 1e-10, 1e-12)
 _LEAST_LOG = -600  # so far down, the logarithm's slope no longer depends on it
+_DEGREES = np.arange(8.0)  # DOP853's dense output has the degree 7, and Radau's 3
+_ANGLES = np.pi * (_DEGREES + 0.5) / len(_DEGREES)
+_TO_SERIES = np.linalg.inv(np.cos(np.outer(_ANGLES, _DEGREES)))
 
 
 def trajectory(
@@ -47,23 +55,36 @@ def trajectory(
     return fine, doubt
 
 
+def _series(dense: DenseOutput) -> Callable[[float], np.ndarray]:
+    """The same polynomial as a Chebyshev series, which is several times quicker to read."""
+    middle, half = (dense.t + dense.t_old) / 2, (dense.t - dense.t_old) / 2
+    series = _TO_SERIES @ dense(middle + half * np.cos(_ANGLES)).T
+    return lambda time: np.cos(math.acos(min(max((time - middle) / half, -1), 1)) * _DEGREES).dot(series)
+
+
 class _Solution:
     def __init__(
         self, equations: Equations, parameters: Mapping[str, float], until: float, tolerance: float
     ) -> None:
         slopes, definitions = equations.expanded()
+        self._renewed = [state for state in equations.holds if state in equations.infected]
+        for state in self._renewed:
+            staying = slopes[state].replace(f" - ({state}_exit)", "")
+            slopes[f"{state}_recent"] = re.sub(rf"\b{state}\b", f"{state}_recent", staying)
         self._equations, self._until, self._tolerance = equations, until, tolerance
         self._index = {state: index for index, state in enumerate(slopes)}
         self._logged = self._index.get(equations.logged or "")
         self._compiler = Compiler(slopes, definitions, parameters, self._past)
         self._slopes = self._compiler.function(slopes.values())
         self._margin = 1e-13 * until  # formulas are read this far inside a piece, on the right side of a jump
+        self._recalled: dict[float, list[float]] = {}  # within a step, many lags read the same times
         self._starts: list[float] = []
         self._steps: list[Callable[[float], np.ndarray]] = []
         self._cohorts: list[
             tuple[float, str, float]
         ] = []  # those who entered a hold at once, by time of exit
-        self._solve()
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._solve()
 
     def at(self, time: float) -> list[float]:
         return self._plain(self._steps[max(bisect_right(self._starts, time) - 1, 0)](time))
@@ -94,9 +115,12 @@ class _Solution:
         return state
 
     def _past(self, function: Function, delay: float, starts_empty: bool, time: float, _: object) -> float:
-        if time > delay:
-            return function(time - delay, self.at(time - delay) if self._steps else self._initial)[0]
-        return 0.0 if starts_empty else function(time - delay, self._initial)[0]
+        then = time - delay
+        if then <= 0:
+            return 0.0 if starts_empty else function(then, self._initial)[0]
+        if then not in self._recalled:
+            self._recalled[then] = self.at(then) if self._steps else self._initial
+        return function(then, self._recalled[then])[0]
 
     def _listed(self, times: Times) -> list[float]:
         first = self._compiler.constant(times.first)
@@ -108,6 +132,8 @@ class _Solution:
         for name, share in self._equations.shares(target).items():
             entrants = people * self._compiler.constant(share)
             state[self._index[name]] += entrants
+            if name in self._renewed:
+                state[self._index[f"{name}_recent"]] += entrants
             if hold := self._equations.holds.get(name):
                 heapq.heappush(self._cohorts, (time + self._compiler.constant(hold.delay), name, entrants))
 
@@ -125,11 +151,19 @@ class _Solution:
         breaks = [0.0, *(time for time, _ in pulses)]
         breaks += [time for times in equations.breaks for time in self._listed(times)]
         echoes = set(map(sum, combinations_with_replacement({0.0, *self._compiler.delays.values()}, 3)))
-        stops = sorted({time + echo for time in breaks for echo in echoes} | {self._until})
+        delays = {name: equations.holds[name].delay for name in self._renewed}
+        renewals = sorted(
+            (time, name) for name, delay in delays.items() for time in self._listed(Times(delay, delay))
+        )
+        stops = sorted({time + echo for time in breaks for echo in echoes} | {self._until, *dict(renewals)})
 
         time = 0.0
         while time < self._until:
             close = time + 10 * self._margin
+            while renewals and renewals[0][0] <= close:
+                _, name = renewals.pop(0)
+                hold_at, twin_at = self._index[name], self._index[f"{name}_recent"]
+                state[hold_at], state[twin_at] = state[twin_at], 0
             while self._cohorts and self._cohorts[0][0] <= close:
                 _, name, entrants = heapq.heappop(self._cohorts)
                 hold = equations.holds[name]
@@ -148,25 +182,35 @@ class _Solution:
     def _piece(self, state: np.ndarray, start: float, stop: float) -> np.ndarray:
         def slopes(time: float, carried: np.ndarray) -> list[float]:
             plain = self._plain(carried)
-            found = self._slopes(min(max(float(time), start + self._margin), stop - self._margin), plain)
+            try:
+                found = self._slopes(min(max(float(time), start + self._margin), stop - self._margin), plain)
+            except (OverflowError, ZeroDivisionError):  # a trial step far too long, which is now rejected
+                return [math.nan] * len(plain)
             if self._logged is not None:
                 found[self._logged] /= plain[self._logged]
             return found
 
         # An outbreak returns from its trough, so the infected need their digits however few they are.
-        # A hold is a difference of entries and exits, which has no digits so far down.
-        infected = self._equations.infected
-        least = 1e-6 if self._equations.holds.keys() & infected else 1e-20
-        floors = np.array([least if name in infected else 1e-3 for name in self._index])
+        is_infected = [name.removesuffix("_recent") in self._equations.infected for name in self._index]
+        # One that starts from nothing is measured against the others, or its first step would be too short to take.
+        cases = np.abs(np.array(self._plain(state))[is_infected])
+        floors = np.full(len(state), 1e-3)
+        floors[is_infected] = 1e-20 + 1e-3 * cases.max(initial=0) * (cases < 1e-9 * cases.max(initial=0))
         if self._logged is not None:
             floors[self._logged] = 1
         longest = min([self._until / 20, *self._compiler.delays.values()])
-        solver = (LSODA if self._equations.is_stiff else DOP853)(
-            slopes, start, state, stop, max_step=longest, rtol=self._tolerance, atol=self._tolerance * floors
+        # Radau's error estimate is of third order, and so far above the error of its fifth-order steps.
+        method, tolerance = (
+            (Radau, 100 * self._tolerance) if self._equations.is_stiff else (DOP853, self._tolerance)
         )
+        first = min(
+            longest, stop - start
+        )  # most pieces need a step or two, and SciPy's choice is too careful
+        solver = method(slopes, start, state, stop, longest, tolerance, tolerance * floors, first_step=first)
         while solver.status == "running":
             if failure := solver.step():
                 raise ArithmeticError(f"the reference failed at t = {solver.t}: {failure}")
-            self._steps.append(solver.dense_output())
+            self._steps.append(_series(solver.dense_output()))
             self._starts.append(solver.t_old)
+            self._recalled.clear()
         return solver.y.copy()

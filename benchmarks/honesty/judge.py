@@ -1,0 +1,113 @@
+"""Running a case through jaxepi, and measuring each point against its reference."""
+
+import hashlib
+import json
+import math
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxepi
+from benchmarks import reference
+from benchmarks.errors import gap
+from benchmarks.honesty.case import Case
+from benchmarks.reference import rest, steps
+from benchmarks.reference.steps import Columns
+
+_FINER = 100  # a reference must be sure to this fraction of the tolerance
+
+
+class Outcome(NamedTuple):
+    model: str
+    point: int
+    status: str
+    error: float | None = None  # in tolerances; None unless the point is ok and its reference is sure
+    column: str = ""  # where that error is
+
+
+class Verdict(NamedTuple):
+    """Every point that the cases hold is valid, so each should be ok."""
+
+    points: int
+    ok: float
+    within: float  # the share of the measured points within one tolerance
+    worst: float
+    unmeasured: int  # ok points whose reference is not sure enough, as in chaos
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome]) -> "Verdict":
+        ok = sum(outcome.status == "ok" for outcome in outcomes)
+        errors = [outcome.error for outcome in outcomes if outcome.error is not None]
+        within = sum(error <= 1 for error in errors) / max(len(errors), 1)
+        return cls(len(outcomes), ok / len(outcomes), within, max(errors, default=0.0), ok - len(errors))
+
+    @property
+    def holds(self) -> bool:
+        return (
+            self.ok >= 0.99
+            and self.within >= 0.99
+            and self.worst <= 3
+            and self.unmeasured <= self.points / 100
+        )
+
+
+def judge(case: Case, cache: Path | None = None, **options: Any) -> list[Outcome]:
+    """The `options` are those of `jaxepi.run`."""
+    tolerance = case.sweep["simulate"].get("tolerance", 1e-4)
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            results = jaxepi.run(case.sweep, folder, quiet=True, **options)
+        except Exception as error:  # one model's failure is a finding, and must not hide the others'
+            status = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"
+            return [Outcome(case.name, index, status) for index in range(len(case.points))]
+        points, trajectories = results.points, results.trajectories
+    outcomes = []
+    for index, row in enumerate(points.to_dict("records")):
+        if row["status"] != "ok":
+            cause = f" ({row['cause']})" if isinstance(row.get("cause"), str) else ""
+            outcomes.append(Outcome(case.name, index, row["status"] + cause))
+            continue
+        try:
+            expected, doubt = _remembered(case, index, tolerance / _FINER, cache)
+        except ArithmeticError:
+            doubt = math.inf
+        if doubt > tolerance / _FINER:
+            outcomes.append(Outcome(case.name, index, "ok"))
+            continue
+        found = row | trajectories[trajectories["point"] == index].to_dict("list")
+        error, column = max((_error(case, index, name, found[name], expected), name) for name in expected)
+        outcomes.append(Outcome(case.name, index, "ok", error / tolerance, column))
+    return outcomes
+
+
+def _error(case: Case, index: int, name: str, found: Any, expected: Columns) -> float:
+    values = np.atleast_1d(np.array(found, float)) / (case.units[name][index] if name in case.units else 1)
+    if name == "growth_rate":  # which is 0 at the threshold, so it is measured against the horizon too
+        least = 1 / case.times[-1]
+        return gap(np.append(values, least), np.append(expected[name], least))
+    return gap(values, expected[name]) if values.shape == expected[name].shape else math.inf
+
+
+def expected_at(case: Case, index: int, accuracy: float) -> tuple[Columns, float]:
+    """A point's right columns in the units of the equations, and a bound on their error."""
+    point = case.points[index]
+    columns, doubt = steps.trajectory(case.equations, point, case.times, accuracy, case.peaks)
+    return columns | (rest.steady(case.equations, point) if "outputs" in case.sweep else {}), doubt
+
+
+def _remembered(case: Case, index: int, accuracy: float, cache: Path | None) -> tuple[Columns, float]:
+    if cache is None:
+        return expected_at(case, index, accuracy)
+    solvers = [path.read_text() for path in sorted(Path(reference.__file__).parent.glob("*.py"))]
+    question = case.equations, case.points[index], case.times.tolist(), case.peaks, list(case.sweep), accuracy
+    path = cache / f"{hashlib.sha256(repr((solvers, question)).encode()).hexdigest()[:24]}.json"
+    try:
+        columns, doubt = json.loads(path.read_text())
+    except (OSError, ValueError):  # missing, or cut short
+        columns, doubt = expected_at(case, index, accuracy)
+        cache.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps([columns, doubt], default=np.ndarray.tolist))
+    return {name: np.array(values) for name, values in columns.items()}, doubt

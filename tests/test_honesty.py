@@ -1,0 +1,56 @@
+"""Random models against SciPy on their exact reductions, and the checks on that comparison itself."""
+
+import tomllib
+
+import numpy as np
+import pytest
+from scipy.special import lambertw
+
+from benchmarks.honesty.builtin import builtin_case
+from benchmarks.honesty.generator import random_case
+from benchmarks.honesty.judge import Verdict, judge
+from benchmarks.reference import builtin, rest, steps
+from benchmarks.reference.equations import Equations, Lag
+
+WITHOUT = ("narrow", "stiff")
+
+
+# Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units and a steady state.
+@pytest.mark.parametrize("number", [3, 6, 14, 20])
+def test_random_models_are_within_the_tolerance(number):
+    outcomes = judge(random_case(0, number, 8, WITHOUT))
+    assert Verdict.of(outcomes).holds, outcomes
+
+
+def test_a_wrong_answer_is_caught():
+    case = builtin_case(0, "sveir", 2)
+    del case.sweep["outputs"]
+    case.sweep["parameters"]["recovery"] *= 1.002
+    verdict = Verdict.of(judge(case))
+    assert verdict.ok == 1 and verdict.worst > 3 and not verdict.holds
+
+
+def test_a_case_prints_as_its_sweep_and_keeps_its_points():
+    for number in range(20):
+        case = random_case(0, number, 3)
+        assert tomllib.loads(case.sweep_file()) == case.sweep
+        assert random_case(0, number, 1).points == case.points[:1]
+
+
+def test_the_method_of_steps_meets_a_closed_form():
+    equations = Equations(columns={"y": ["y"]}, initial={"y": "1"}, definitions={"earlier": Lag("y", "1")})
+    equations.flow("y", None, "earlier")
+    columns, doubt = steps.trajectory(equations, {}, np.arange(5.0), 1e-9)
+    np.testing.assert_allclose(columns["y"], [1, 0, -1 / 2, -1 / 6, 5 / 24], atol=1e-10)
+    assert doubt < 1e-9
+
+
+def test_the_reference_thresholds_meet_closed_forms():
+    point = builtin_case(0, "sveir_delay", 1).points[0] | {"vaccination": 0, "delay": 2}
+    found = rest.steady(builtin.sveir_delay(), point)
+    leaving, spread = point["onset"] + 0.01, point["beta"] * 1000 * point["onset"] * np.exp(-0.18 * 2)
+    assert found["R0"] == pytest.approx(spread / leaving)
+    assert found["growth_rate"] == pytest.approx(
+        lambertw(2 * spread * np.exp(2 * leaving)).real / 2 - leaving
+    )
+    assert found["eq_S"] == pytest.approx(1000 * leaving / spread)
