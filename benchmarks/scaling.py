@@ -42,8 +42,8 @@ def cores(engine: str | None) -> None:
 
 def points(engine: str | None) -> None:
     for workload in ("thresholds", "delay"):
-        settings = [{"sample.count": times * _COUNTS[workload]} for times in (1, 1, 10)]
-        _, few, many = (run["seconds"] for run in timed_runs(workload, settings, device="cpu", engine=engine))
+        count = _COUNTS[workload] // 2
+        few, many = _seconds(workload, engine, {"sample.count": count}, {"sample.count": 10 * count})
         print(f"{workload}: ten times the points take {many / few:.1f} times as long")
 
 
