@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend import core
 
@@ -15,6 +16,7 @@ from jaxepi.engine.graph import Unsupported
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
@@ -82,6 +84,9 @@ class Listing:
             return self._written_out(settings[_CALLS[name]], operands)
         if name in _IDENTITIES:
             return operands
+        if name == "call_hi_primitive":  # later releases of JAX keep some functions whole until they compile
+            expanded = jax.make_jaxpr(lambda *arrays: equation.primitive.to_lojax(*arrays, **settings))
+            return self._written_out(expanded(*(x.aval for x in equation.invars)), operands)
         if name == "custom_linear_solve":
             start = settings["const_lengths"].matvec + settings["const_lengths"].vecmat
             held, rest = settings["const_lengths"].solve, sum(settings["const_lengths"])
