@@ -15,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.processes import usable_cores
 from jaxepi.engine import cuda, llvm
 from jaxepi.engine.device import Arrays, Binary, Device, Launch
 from jaxepi.engine.host import Processor
 from jaxepi.engine.lower import Program
-from jaxepi.sweep.devices import usable_cores
 from jaxepi.sweep.file import load_sweep
 from jaxepi.sweep.plan import Plan
 

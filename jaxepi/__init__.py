@@ -5,14 +5,16 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxepi.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxepi.api import Critical, Equilibrium, Trajectory, critical, equilibrium, r0, simulate
     from jaxepi.errors import InputError
     from jaxepi.model import Model, load_model
     from jaxepi.status import Status
-    from jaxepi.sweep import Results, read, run
+    from jaxepi.sweep.reading import Results, read
+    from jaxepi.sweep.runner import run
 
-__version__ = "0.1.0"
 __all__ = [
     "Critical", "Equilibrium", "InputError", "Model", "Results", "Status", "Trajectory",
     "critical", "equilibrium", "load_model", "r0", "read", "run", "simulate",
@@ -23,7 +25,8 @@ _HOMES = {
     "InputError": "errors",
     "Status": "status",
     **dict.fromkeys(("Model", "load_model"), "model"),
-    **dict.fromkeys(("run", "read", "Results"), "sweep"),
+    **dict.fromkeys(("read", "Results"), "sweep.reading"),
+    "run": "sweep.runner",
 }
 
 if "JAX_ENABLE_X64" not in os.environ:

@@ -10,14 +10,15 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from jaxepi import load_model
-from jaxepi.ages.panels import EFFORTS
-from jaxepi.analysis.lyapunov.course import Course, steady_inputs
-from jaxepi.analysis.lyapunov.papers import functional_for
-from jaxepi.analysis.past import past_of
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
-from jaxepi.simulation.problem import Simulation
-from jaxepi.simulation.resolution import MESHES, Resolution
+from jaxepi.lyapunov.course import Course, steady_inputs
+from jaxepi.lyapunov.papers import functional_for
+from jaxepi.numerics.panels import EFFORTS
+from jaxepi.simulate.past.recording import past_of
+from jaxepi.simulate.problem import Simulation
+from jaxepi.simulate.resolution import MESHES, Resolution
+from jaxepi.simulate.section import Simulate
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 
@@ -288,7 +289,9 @@ def simulated(paper):
     """The last state, and the functionals by point and time."""
     _, points, model = drawn(paper)
     functional, resolution = functional_for(model, points.values), Resolution(MESHES[1])
-    simulation = Simulation(model, points.values, paper.initial, recorded=functional.recorded)
+    simulation = Simulation(
+        model, points.values, Simulate(initial=paper.initial), recorded=functional.recorded
+    )
 
     def run(values):
         times = jnp.asarray(TIMES)
@@ -298,7 +301,7 @@ def simulated(paper):
 
     last, status, functionals = Kernel(run, 4)(points.given(at_rest(paper)[-1]))
     assert (status == Status.ok).all()
-    return dict(zip(simulation.plan.columns, last.T, strict=True)), functionals
+    return dict(zip(simulation.structure.columns, last.T, strict=True)), functionals
 
 
 @for_every_paper

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.ages.panels import EFFORTS, Effort
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import Values, differentiable, known
 from jaxepi.api.records import Critical, Equilibrium, as_status
 from jaxepi.model import Model
+from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 

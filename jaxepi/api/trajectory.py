@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.analysis.densities import Densities
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import Values, differentiable, known
 from jaxepi.api.records import Trajectory, as_status
-from jaxepi.batch.refine import Amend, Refined, Refiner, compared
-from jaxepi.batch.request import Simulate
-from jaxepi.batch.times import saved_times, stored_ages
 from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
-from jaxepi.simulation.problem import Simulation
-from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, limits
+from jaxepi.simulate.past.densities import Densities
+from jaxepi.simulate.problem import Simulation
+from jaxepi.simulate.refine import Amend, Refined, Refiner, compared
+from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, limits
+from jaxepi.simulate.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None
@@ -84,7 +83,7 @@ def simulate(
         status, error = jnp.maximum(status, second.status), jnp.maximum(error, second.error)
     return Trajectory(
         jnp.asarray(times),
-        named(simulation.plan.columns, found.saved),
+        named(simulation.structure.columns, found.saved),
         named(binding.model.infected, found.peaks),
         named(binding.model.infected, found.peak_times),
         jnp.asarray(ages),
@@ -94,11 +93,13 @@ def simulate(
     )
 
 
+def _section(binding: Binding, start: Any, densities: tuple[str, ...] = ()) -> Simulate:
+    return Simulate(None, None, dict(binding.initial), dict(binding.history), start, densities=densities)
+
+
 @lru_cache(maxsize=128)
 def _simulation(binding: Binding, start: str | None) -> Simulation:
-    simulation = Simulation(
-        binding.model, binding.inputs, dict(binding.initial), start, dict(binding.history)
-    )
+    simulation = Simulation(binding.model, binding.inputs, _section(binding, start))
     binding.require_used(simulation.resolver.used)
     return simulation
 
@@ -107,10 +108,8 @@ def _simulation(binding: Binding, start: str | None) -> Simulation:
 def _densities(
     binding: Binding, start: str | None, compartments: tuple[str, ...], times: tuple, ages: tuple
 ) -> Densities:
-    first, past = dict(binding.initial), dict(binding.history)
-    return Densities(
-        binding.model, binding.inputs, compartments, np.array(times), np.array(ages), first, start, past
-    )
+    section = _section(binding, start, compartments)
+    return Densities(binding.model, binding.inputs, section, np.array(times), np.array(ages))
 
 
 @lru_cache(maxsize=128)

@@ -49,9 +49,9 @@ def show(target: str) -> None:
 
 def _described_sweep(path: Path) -> str:
     from jaxepi.model import describe
+    from jaxepi.results.summary import counted, plain
     from jaxepi.sweep.file import load_sweep
     from jaxepi.sweep.plan import Plan
-    from jaxepi.sweep.summary import counted, plain
 
     plan = Plan.of(load_sweep(path))
     design = plan.sweep.design
@@ -63,5 +63,5 @@ def _described_sweep(path: Path) -> str:
         lines.append(f"  sample: {counted(sample.count)} of {', '.join(sample.draw)}, by {sample.method}")
     for table, schema in plan.shape.schemas.items():
         rows = counted(design.count * plan.shape.rows[table], "row")
-        lines.append(f"  {table}/: {rows} of {', '.join(schema.names)}")
+        lines.append(f"  {table}/: {rows} of {', '.join(column.name for column in schema)}")
     return "\n".join([describe(plan.sweep.request.model), "", *map(plain, lines)])

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxepi.engine.graph import Graph, Index, Node
 
-Place = tuple[Index, ...]
+Place = tuple[Any, ...]  # each a plain number, or a node
 SMALL = 64  # entries
 _MOST_WRITTEN_OUT = 1500  # operations for a whole small array
 
@@ -91,7 +91,7 @@ def in_memory(memory: Node, shape: tuple[int, ...]) -> Array:
 
 
 def of_nodes(graph: Graph, nodes: Sequence[Node], shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    entries = np.fromiter(nodes, object, len(nodes)).reshape(shape)
+    entries: Any = np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
     def at(place: Place) -> Node:
         if Node not in map(type, place):
@@ -115,7 +115,7 @@ def of_constant(graph: Graph, values: np.ndarray) -> Array:
     def at(place: Place) -> Node:
         if Node in map(type, place):
             return graph.load(graph.constants(values), flat(place, values.shape))
-        return graph.constant(values[place], values.dtype)  # type: ignore[index]
+        return graph.constant(values[place], values.dtype)
 
     return built(graph, values.shape, values.dtype, at)
 

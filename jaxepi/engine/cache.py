@@ -36,7 +36,9 @@ class Cache:
             status = folder.stat()
             # A cache entry is machine code: whoever can write one can run it as this user.
             if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-                warnings.warn(f"{folder} is not used as a cache, because others can write to it", stacklevel=1)
+                warnings.warn(
+                    f"{folder} is not used as a cache, because others can write to it", stacklevel=1
+                )
                 return cls()
         except OSError:
             return cls()  # a read-only home only costs the time to compile
@@ -76,7 +78,9 @@ def _compilers() -> str:
 
 def _prune(folder: Path) -> None:
     """Drop the oldest entries past the size limit, those that earlier releases wrote included."""
-    entries = [(path.stat(), path) for pattern in ("kernel-*", "jit_*-cache") for path in folder.glob(pattern)]
+    entries = [
+        (path.stat(), path) for pattern in ("kernel-*", "jit_*-cache") for path in folder.glob(pattern)
+    ]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         total += status.st_size

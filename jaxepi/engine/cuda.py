@@ -29,7 +29,7 @@ _AMPLE_BYTES = 2**28  # a launch takes more only to fill the card once
 _SECONDS, _FUEL, _ENDLESS = 0.5, 2**22, 2**62
 
 
-def ptx(source: llvm.Source) -> bytes:
+def ptx(source: llvm.Assembly) -> bytes:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     target = binding.Target.from_triple("nvptx64-nvidia-cuda")

@@ -84,3 +84,10 @@ def set_rows(tree: Any, index: Any, values: Any) -> None:
 
 def joined(trees: Sequence[Any]) -> Any:
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+
+
+def by_key(keys: np.ndarray, function: Callable[[np.ndarray, int], Any]) -> Any:
+    """`function(rows, key)` for the rows that share each key, put back in their order."""
+    groups = {int(key): np.flatnonzero(keys == key) for key in np.unique(keys)}
+    found = joined([function(chosen, key) for key, chosen in groups.items()])
+    return found if len(groups) == 1 else rows(found, np.argsort(np.concatenate(list(groups.values()))))

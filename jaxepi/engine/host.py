@@ -36,7 +36,7 @@ def _machine() -> Any:
     return target.create_target_machine(*processor(), opt=1, reloc="pic", codemodel="small", jit=True)
 
 
-def object_code(source: llvm.Source) -> bytes:
+def object_code(source: llvm.Assembly) -> bytes:
     """The graph has done what LLVM's passes would, so only its code generator runs."""
     return _machine().emit_object(binding.parse_assembly(source.text, binding.create_context()))
 

@@ -13,7 +13,7 @@ from jaxepi.engine.arrays import SMALL, Array, Place, as_index, built, flat, ove
 from jaxepi.engine.elementary import maximum, minimum
 from jaxepi.engine.elementwise import RULES as ELEMENTWISE
 from jaxepi.engine.graph import INDEX, Index, Node, Unsupported
-from jaxepi.engine.listing import Step
+from jaxepi.engine.listing import Equation
 
 _MOST_FOLLOWED = 1024  # entries of an array that is updated at fixed places, and so needs no memory
 
@@ -22,12 +22,12 @@ def _view(source: Array, shape: tuple[int, ...], origin: Callable[[Place], Itera
     return built(source.graph, shape, source.dtype, lambda at: source.at(tuple(origin(at))), source.cost)
 
 
-def _broadcast(step: Step, x: Array) -> Array:
+def _broadcast(step: Equation, x: Array) -> Array:
     axes = list(zip(step.settings["broadcast_dimensions"], x.shape, strict=True))
     return _view(x, step.results[0].shape, lambda at: [at[axis] if size > 1 else 0 for axis, size in axes])
 
 
-def _slice(step: Step, x: Array) -> Array:
+def _slice(step: Equation, x: Array) -> Array:
     starts, strides = step.settings["start_indices"], step.settings["strides"] or [1] * len(x.shape)
     return _view(x, step.results[0].shape, lambda at: map(lambda i, k, j: i * k + j, at, strides, starts))
 
@@ -37,12 +37,12 @@ def _transposed(x: Array, order: Sequence[int]) -> Array:
     return _view(x, tuple(x.shape[axis] for axis in order), lambda at: [at[axis] for axis in back])
 
 
-def _reversed(step: Step, x: Array) -> Array:
+def _reversed(step: Equation, x: Array) -> Array:
     axes = step.settings["dimensions"]
     return _view(x, x.shape, lambda at: [x.shape[k] - 1 - i if k in axes else i for k, i in enumerate(at)])
 
 
-def _reshape(step: Step, x: Array) -> Array:
+def _reshape(step: Equation, x: Array) -> Array:
     shape = step.results[0].shape
     if step.primitive == "reshape" and step.settings["dimensions"] is not None:
         x = _transposed(x, step.settings["dimensions"])
@@ -62,7 +62,7 @@ def _shifted(at: Place, axis: int, shift: Index) -> Place:
     return (*at[:axis], at[axis] + shift, *at[axis + 1 :])
 
 
-def _split(step: Step, x: Array) -> list[Array]:
+def _split(step: Equation, x: Array) -> list[Array]:
     axis, starts = step.settings["axis"], itertools.accumulate(map(int, step.settings["sizes"]), initial=0)
     return [
         _view(x, result.shape, lambda at, start=start: _shifted(at, axis, start))  # type: ignore[misc]
@@ -92,7 +92,7 @@ def _joined(pieces: Sequence[Array], axis: int) -> Array:
     return whole
 
 
-def _pad(step: Step, x: Array, filler: Array) -> Array:
+def _pad(step: Equation, x: Array, filler: Array) -> Array:
     shape, widths = step.results[0].shape, step.settings["padding_config"]
     if any(low < 0 or high < 0 or inner for low, high, inner in widths):
         raise Unsupported("it has no rule for padding that crops or spreads")
@@ -112,7 +112,7 @@ def _added(one: Place, other: Place) -> Place:
     return tuple(i + j for i, j in zip(one, other, strict=True))
 
 
-def _dynamic_slice(step: Step, x: Array, *starts: Array) -> Array:
+def _dynamic_slice(step: Equation, x: Array, *starts: Array) -> Array:
     corner = _corner(x, step.results[0].shape, starts)
     return _view(x, step.results[0].shape, lambda at: _added(corner, at))
 
@@ -181,7 +181,7 @@ def _window(
     return tuple(place), is_inside
 
 
-def _gather(step: Step, x: Array, indices: Array) -> Array:
+def _gather(step: Equation, x: Array, indices: Array) -> Array:
     settings = step.settings
     fills = settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP
 
@@ -192,7 +192,7 @@ def _gather(step: Step, x: Array, indices: Array) -> Array:
     return built(x.graph, step.results[0].shape, x.dtype, entry, x.cost + indices.cost + 6)
 
 
-def _scatter(step: Step, x: Array, indices: Array, updates: Array) -> Array:
+def _scatter(step: Equation, x: Array, indices: Array, updates: Array) -> Array:
     numbers, drops = (
         step.settings["dimension_numbers"],
         step.settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP,

@@ -17,14 +17,16 @@ from jaxepi.engine.listing import Listing
 from jaxepi.engine.lower import lowered
 from jaxepi.engine.xla import Executables
 
-_PROCESSOR = Processor()
+_PROCESSOR, _CLOSE = Processor(), Agreement()
 _MOST_ENTRIES = 2**30  # of one argument in one call, which native code counts in 32 bits
 
 
 class Kernel:
     """`function(point, *shared, **static)`, where `shared` are arrays that all points have in common."""
 
-    def __init__(self, function: Callable[..., Any], lanes: int, agreement: Agreement | None = Agreement()) -> None:  # noqa: B008
+    def __init__(
+        self, function: Callable[..., Any], lanes: int, agreement: Agreement | None = _CLOSE
+    ) -> None:
         """`lanes` are for `vmap` on a processor. Without an `agreement`, the function is always left to XLA."""
         self._function, self._lanes, self._agreement = function, lanes, agreement
         self._traces: dict[Hashable, Traced] = {}
@@ -38,7 +40,9 @@ class Kernel:
         shapes += [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in common]
 
         def flat(*arrays: jax.Array) -> Any:
-            return self._function(jax.tree.unflatten(tree, arrays[: len(inputs)]), *arrays[len(inputs) :], **static)
+            return self._function(
+                jax.tree.unflatten(tree, arrays[: len(inputs)]), *arrays[len(inputs) :], **static
+            )
 
         key = tree, jnp.result_type(float), *shapes, *static.items()
         if key not in self._traces:
@@ -56,7 +60,12 @@ class Traced:
     """A kernel at fixed shapes."""
 
     def __init__(
-        self, function: Callable[..., Any], shapes: list[Any], shared: int, lanes: int, agreement: Agreement | None
+        self,
+        function: Callable[..., Any],
+        shapes: list[Any],
+        shared: int,
+        lanes: int,
+        agreement: Agreement | None,
     ) -> None:
         self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
         self._shapes, self._tree = jax.tree.flatten(results)
@@ -88,7 +97,9 @@ class Traced:
             raise
         except Exception as error:  # whatever went wrong, XLA can still give the answer
             cause = str(error).strip().partition("\n")[0]
-            self._launches[device.card] = cause if isinstance(error, Unsupported) else f"{type(error).__name__}: {cause}"
+            self._launches[device.card] = (
+                cause if isinstance(error, Unsupported) else f"{type(error).__name__}: {cause}"
+            )
         device.log.fallbacks.add(str(self._launches[device.card]))
         return None
 

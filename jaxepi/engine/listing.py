@@ -35,7 +35,7 @@ class Value:
         self.readers: list[str] = []  # the primitive of each step that reads it
 
 
-class Step(NamedTuple):
+class Equation(NamedTuple):
     primitive: str
     settings: dict[str, Any]  # with each jaxpr among them as a Listing
     operands: tuple[Value, ...]
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 class Listing:
     def __init__(self, program: Any) -> None:
         self._made: dict[Hashable, Any] = {}
-        self.steps: list[Step] = []
+        self.steps: list[Equation] = []
         self.inputs = [Value(var.aval) for var in _opened(program)[0].invars]
         self.outputs = self._written_out(program, self.inputs)
         for value in self.outputs:
@@ -97,13 +97,13 @@ class Listing:
         if key not in self._made:
             results = self._made[key] = tuple(Value(var.aval) for var in equation.outvars)
             listed = {word: _listed(setting) for word, setting in settings.items()}
-            self.steps.append(Step(name, listed, tuple(operands), results))
+            self.steps.append(Equation(name, listed, tuple(operands), results))
         return self._made[key]
 
     def __repr__(self) -> str:
         """A digest of all that it computes, which is the same in every process."""
         digest, numbers = hashlib.sha256(), dict[Value, int]()
-        ends = Step("input", {}, (), tuple(self.inputs)), Step("output", {}, tuple(self.outputs), ())
+        ends = Equation("input", {}, (), tuple(self.inputs)), Equation("output", {}, tuple(self.outputs), ())
         for step in (ends[0], *self.steps, ends[1]):
             digest.update(f"{step.primitive}{step.settings}".encode())
             for value in (*step.operands, *step.results):

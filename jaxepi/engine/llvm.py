@@ -31,16 +31,16 @@ _INTRINSICS = ("sqrt", "floor", "ceil", "trunc", "roundeven", "copysign", "fma",
 _FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
 
-class Source(NamedTuple):
+class Assembly(NamedTuple):
     text: str
     scratch_bytes: int  # for each lane. Threads take them in whole warps
     operations: int
 
 
-def source(program: Program, form: Form, lanes: int = 1) -> Source:
+def source(program: Program, form: Form, lanes: int = 1) -> Assembly:
     schedule = Schedule(program)
     emitter = _Emitter(schedule, form, lanes)
-    return Source(emitter.module(program.arguments), schedule.scratch_bytes, len(schedule.uses))
+    return Assembly(emitter.module(program.arguments), schedule.scratch_bytes, len(schedule.uses))
 
 
 def _scalar(dtype: np.dtype) -> str:
@@ -81,7 +81,11 @@ class _Emitter:
         self.actions(self.schedule.body)
         signature = f"i32 %first, i32 %count, i64 %fuel, {pointer} noalias %scratch, {pointer} %arrays"
         if self.form == "vector":
-            start = ["br label %point", "point:", f"%lead = phi i32 [%first, %entry], [%onward, %{self.label}]"]
+            start = [
+                "br label %point",
+                "point:",
+                f"%lead = phi i32 [%first, %entry], [%onward, %{self.label}]",
+            ]
             end = [f"%onward = add i32 %lead, {self.lanes}", "%more = icmp slt i32 %onward, %count"]
             end += ["br i1 %more, label %point, label %end"]
             self.entry.insert(0, "%own = getelementptr i8, ptr %scratch, i64 0")
@@ -100,7 +104,9 @@ class _Emitter:
             self.entry[:0] = self.thread_start()
             signature += ", i32 %thread" * (self.form == "thread")
         kind = "ptx_kernel void" if self.form == "gpu" else "void"
-        bits = f'"min-legal-vector-width"="{64 * self.lanes}" "prefer-vector-width"="512"' * (self.form == "vector")
+        bits = f'"min-legal-vector-width"="{64 * self.lanes}" "prefer-vector-width"="512"' * (
+            self.form == "vector"
+        )
         head = f"define {kind} @kernel({signature}) nounwind {bits} {{"
         body = ["entry:", *self.entry, *start, *self.lines, *end, "end:", "ret void", "}"]
         return "\n".join([*self.heading, head, *body])
@@ -137,7 +143,9 @@ class _Emitter:
             # A whole vector in memory can be an operand, where a splat would take an instruction of its own.
             scalar, name = _scalar(node.dtype), f"@constant{node.number}"
             vector, align = self.type(scalar, True), f"align {self.lanes * node.dtype.itemsize}"
-            self.heading[f"{name} = private constant {vector} splat ({scalar} {_literal(node.data)}), {align}"] = None
+            self.heading[
+                f"{name} = private constant {vector} splat ({scalar} {_literal(node.data)}), {align}"
+            ] = None
             return self.add(f"load {vector}, ptr {name}, {align}, !invariant.load !{{}}")
         if node.op == "constant":
             return f"splat ({_scalar(node.dtype)} {_literal(node.data)})" if is_wide else _literal(node.data)
@@ -147,7 +155,9 @@ class _Emitter:
     def spread(self, name: str, scalar: str) -> str:
         vector = self.type(scalar, True)
         one = self.add(f"insertelement {vector} poison, {scalar} {name}, i32 0")
-        return self.add(f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+        return self.add(
+            f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
 
     def actions(self, body: list[Action]) -> None:
         for action in body:
@@ -156,7 +166,7 @@ class _Emitter:
             elif isinstance(action, Copy):
                 self.copy(action)
             elif action.op == "store":
-                array, index, value = action.args
+                _, index, value = action.args
                 self.store(self.schedule.buffer(action), index, action.data, value)
             elif action.op == "table":
                 for offset, entry in enumerate(action.args):
@@ -228,15 +238,21 @@ class _Emitter:
             pointer, like = self.pointer, buffer.like
             if buffer.is_scratch:
                 lane = "0" if self.form == "vector" else "%lane"
-                self.entry.append(f"{name}.at = getelementptr i8, {pointer} %own, i64 {buffer.offset * self.stride}")
-                self.entry.append(f"{name} = getelementptr {_in_memory(like.dtype)}, {pointer} {name}.at, i32 {lane}")
+                self.entry.append(
+                    f"{name}.at = getelementptr i8, {pointer} %own, i64 {buffer.offset * self.stride}"
+                )
+                self.entry.append(
+                    f"{name} = getelementptr {_in_memory(like.dtype)}, {pointer} {name}.at, i32 {lane}"
+                )
             elif like.op == "argument":
                 self.entry.append(f"{name}.at = getelementptr i64, {pointer} %arrays, i32 {like.data}")
                 self.entry.append(f"{name} = load {pointer}, {pointer} {name}.at")
             else:
                 name = self.addresses[buffer] = f"@table{len(self.addresses)}"
                 content, space = "\\" + like.data.hex("\\"), pointer.removeprefix("ptr")
-                self.heading[f'{name} = private{space} constant [{len(like.data)} x i8] c"{content}", align 8'] = None
+                self.heading[
+                    f'{name} = private{space} constant [{len(like.data)} x i8] c"{content}", align 8'
+                ] = None
         return self.addresses[buffer]
 
     def place(self, buffer: Buffer, index: str, offset: int, lane: int = 0) -> str:
@@ -265,15 +281,23 @@ class _Emitter:
             for lane, place in enumerate(places):
                 one = self.add(f"load {scalar}, ptr {place}")
                 found = self.add(f"insertelement {whole} {found}, {scalar} {one}, i32 {lane}")
-        return self.add(f"trunc {whole} {found} to {self.type('i1', is_wide)}") if node.dtype == BOOL else found
+        return (
+            self.add(f"trunc {whole} {found} to {self.type('i1', is_wide)}") if node.dtype == BOOL else found
+        )
 
     def store(self, buffer: Buffer, index: Node, offset: int, node: Node) -> None:
         scalar, is_wide = _in_memory(node.dtype), self.lanes > 1
-        places, whole, value = self.places(buffer, index, offset), self.type(scalar, is_wide), self.value(node, is_wide)
+        places, whole, value = (
+            self.places(buffer, index, offset),
+            self.type(scalar, is_wide),
+            self.value(node, is_wide),
+        )
         if node.dtype == BOOL:
             value = self.add(f"zext {self.type('i1', is_wide)} {value} to {whole}")
         if len(places) == 1:
-            self.lines.append(f"store {whole} {value}, {self.pointer} {places[0]}, align {node.dtype.itemsize}")
+            self.lines.append(
+                f"store {whole} {value}, {self.pointer} {places[0]}, align {node.dtype.itemsize}"
+            )
             return
         for lane, place in enumerate(places):
             one = self.add(f"extractelement {whole} {value}, i32 {lane}")
@@ -293,7 +317,9 @@ class _Emitter:
         value = self.add(f"load {kind}, {self.pointer} {self.place(copy.source, index, 0)}, align {size}")
         value = self.spread(value, scalar) if is_wide and not copy.source.is_scratch else value
         target = self.place(copy.target, index, 0)
-        self.lines.append(f"store {self.type(scalar, is_wide)} {value}, {self.pointer} {target}, align {size}")
+        self.lines.append(
+            f"store {self.type(scalar, is_wide)} {value}, {self.pointer} {target}, align {size}"
+        )
         self.lines.append(f"%{label}.next = add i32 {index}, 1")
         more = self.add(f"icmp slt i32 %{label}.next, {like.size}")
         self.lines.append(f"br i1 {more}, label %{label}, label %{label}.end")
@@ -331,7 +357,11 @@ class _Emitter:
 
 def _conversion(old: np.dtype, new: np.dtype) -> str:
     if old.kind == "f":
-        return ("fpext" if new.itemsize > old.itemsize else "fptrunc") if new.kind == "f" else f"fpto{'su'[new.kind == 'u']}i"
+        return (
+            ("fpext" if new.itemsize > old.itemsize else "fptrunc")
+            if new.kind == "f"
+            else f"fpto{'su'[new.kind == 'u']}i"
+        )
     if new.kind == "f":
         return "sitofp" if old.kind == "i" else "uitofp"
     if new.itemsize > old.itemsize:

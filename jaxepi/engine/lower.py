@@ -15,7 +15,7 @@ import numpy as np
 from jaxepi.engine import arrays, elementwise, indexing, reductions
 from jaxepi.engine.arrays import SMALL, Array, Place, built, flat
 from jaxepi.engine.graph import BOOL, INDEX, Graph, Index, Node, Unsupported
-from jaxepi.engine.listing import Listing, Step, Value
+from jaxepi.engine.listing import Equation, Listing, Value
 from jaxepi.numerics.lanes import ANY_LANE
 
 _RULES = indexing.RULES | reductions.RULES
@@ -89,7 +89,7 @@ class _Lowering(NamedTuple):
                 known[value] = array
         return list(map(read, listing.outputs))
 
-    def _apply(self, step: Step, operands: list[Array]) -> Array | list[Array]:
+    def _apply(self, step: Equation, operands: list[Array]) -> Array | list[Array]:
         name, graph, result = step.primitive, self.graph, step.results[0]
         if name in elementwise.RULES:
             return _mapped(step, operands)
@@ -157,7 +157,7 @@ class _Lowering(NamedTuple):
         starts &= self.active
         return state.after(self.graph.loop([starts.anywhere(), starts, *state.nodes], masked)[2:])
 
-    def _cond(self, step: Step, which: Node, operands: list[Array]) -> list[Array]:
+    def _cond(self, step: Equation, which: Node, operands: list[Array]) -> list[Array]:
         """The cheapest branch is always computed. Each other is a loop that runs once, if a lane takes it."""
         branches, graph = step.settings["branches"], self.graph
         if which.op == "constant":
@@ -180,7 +180,7 @@ class _Lowering(NamedTuple):
                 results = self._repeated(which.to("eq", number), results, body, which.is_uniform)
         return results
 
-    def _scan(self, step: Step, operands: list[Array]) -> list[Array]:
+    def _scan(self, step: Equation, operands: list[Array]) -> list[Array]:
         settings, graph = step.settings, self.graph
         body, length = settings["jaxpr"], settings["length"]
         held, carried = _scan_counts(settings)
@@ -272,7 +272,7 @@ def _counters(body: Listing, held: int, firsts: list[Array]) -> dict[int, Node]:
     return found
 
 
-def _mapped(step: Step, operands: list[Array]) -> Array:
+def _mapped(step: Equation, operands: list[Array]) -> Array:
     (function, cost), (result,), settings = elementwise.RULES[step.primitive], step.results, step.settings
     graph, size = operands[0].graph, math.prod(result.shape)
     if all(x.entries is not None for x in operands) and size <= SMALL and size * cost <= 1500:

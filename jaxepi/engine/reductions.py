@@ -13,7 +13,7 @@ from jaxepi.engine.elementary import is_nan
 from jaxepi.engine.elementwise import RULES as ELEMENTWISE
 from jaxepi.engine.elementwise import sorts_before
 from jaxepi.engine.graph import INDEX, Graph, Node, Unsupported
-from jaxepi.engine.listing import Step, Value
+from jaxepi.engine.listing import Equation, Value
 
 _OPERATIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _MOST_SORTED = 1024
@@ -57,13 +57,13 @@ def _woven(outer: Place, inner: Place, axes: Sequence[int]) -> Place:
     return tuple(given[axis] if axis in given else next(rest) for axis in range(len(outer) + len(inner)))
 
 
-def _reduce(step: Step, x: Array) -> Array:
+def _reduce(step: Equation, x: Array) -> Array:
     axes, op = step.settings["axes"], _OPERATIONS[step.primitive.removeprefix("reduce_")]
     extents = [x.shape[axis] for axis in axes]
     return _folded(x.graph, step.results[0], extents, op, lambda at, k: x.at(_woven(at, k, axes)), x.cost)
 
 
-def _product(step: Step, x: Array, y: Array) -> Array:
+def _product(step: Equation, x: Array, y: Array) -> Array:
     (summed, summed_y), (batch, batch_y) = step.settings["dimension_numbers"]
     result, count = step.results[0], len(batch)
     own = len(x.shape) - len(summed)  # the result's axes that come from x
@@ -76,7 +76,7 @@ def _product(step: Step, x: Array, y: Array) -> Array:
     return _folded(x.graph, result, [x.shape[axis] for axis in summed], "add", term, x.cost + y.cost)
 
 
-def _arg_extreme(step: Step, x: Array) -> Array:
+def _arg_extreme(step: Equation, x: Array) -> Array:
     """The first of the largest or least entries, or the first NaN."""
     (axis,), graph, result = step.settings["axes"], x.graph, step.results[0]
 
@@ -96,7 +96,7 @@ def _arg_extreme(step: Step, x: Array) -> Array:
     )
 
 
-def _cumulative(step: Step, x: Array) -> Array:
+def _cumulative(step: Equation, x: Array) -> Array:
     axis, graph, op = step.settings["axis"], x.graph, _OPERATIONS[step.primitive.removeprefix("cum")]
     length, others, combine = x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :], ELEMENTWISE[op][0]
     neutral = graph.constant(_neutral(op, x.dtype), x.dtype)
@@ -135,7 +135,7 @@ def _exchanges(count: int) -> np.ndarray:
     return np.array(pairs, INDEX).reshape(-1, 2)
 
 
-def _sort(step: Step, x: Array, *others: Array) -> list[Array]:
+def _sort(step: Equation, x: Array, *others: Array) -> list[Array]:
     axis, graph = step.settings["dimension"], x.graph
     if others or x.shape[axis] > _MOST_SORTED:
         raise Unsupported(f"it sorts only single lists of up to {_MOST_SORTED} numbers")

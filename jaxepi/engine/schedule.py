@@ -171,7 +171,7 @@ class Schedule:
         for result in self._results[node]:
             if result.size:
                 self._buffers[result] = self._buffers[loop.states[result.data]]
-        return Block(loop, states, self._results[node], body + copies)
+        return Block(loop, states, self._results[node], [*body, *copies])
 
     def buffer(self, array: Node) -> Buffer:
         if array not in self._buffers:

@@ -40,10 +40,14 @@ class Executables:
             return [np.stack(column) for column in zip(*found, strict=True)]
         if card is None:
             lanes = min(self._lanes_on_processor, 1 << (expected - 1).bit_length())
-            return self._mapped(jax.local_devices(backend="cpu")[0], lanes, device.cache, count, inputs, shared)
+            return self._mapped(
+                jax.local_devices(backend="cpu")[0], lanes, device.cache, count, inputs, shared
+            )
         while True:
             # Few sizes are compiled, and none is over eight times what is asked for.
-            lanes = min(8 ** -(-(count - 1).bit_length() // 3), self._most_lanes.get(card, _MOST_LANES_ON_A_CARD))
+            lanes = min(
+                8 ** -(-(count - 1).bit_length() // 3), self._most_lanes.get(card, _MOST_LANES_ON_A_CARD)
+            )
             try:
                 return self._mapped(card, lanes, device.cache, count, inputs, shared)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -56,7 +60,9 @@ class Executables:
     def single(self, cache: Cache) -> Callable[..., Any]:
         return self._executable(jax.local_devices(backend="cpu")[0], 0, cache)
 
-    def _mapped(self, place: Any, lanes: int, cache: Cache, count: int, inputs: Arrays, shared: Arrays) -> Arrays:
+    def _mapped(
+        self, place: Any, lanes: int, cache: Cache, count: int, inputs: Arrays, shared: Arrays
+    ) -> Arrays:
         compiled, found = self._executable(place, lanes, cache), []
         for start in range(0, count, lanes):
             # Spare lanes repeat the last point, so they take no longer than it does.
@@ -77,7 +83,9 @@ class Executables:
         if lanes:
             function = jax.vmap(function, (*[0] * own, *[None] * self._shared), axis_size=lanes)
             shapes[:own] = (jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype) for x in shapes[:own])
-        return jax.jit(function, in_shardings=_on_device(place), out_shardings=_on_device(place)).lower(*shapes)
+        return jax.jit(function, in_shardings=_on_device(place), out_shardings=_on_device(place)).lower(
+            *shapes
+        )
 
 
 def _compiled(lowered: Any, place: Any, lanes: int, cache: Cache) -> Any:
@@ -93,7 +101,13 @@ def _compiled(lowered: Any, place: Any, lanes: int, cache: Cache) -> Any:
         made.append(lowered.compile(options))
         return serialize_executable.serialize(made[0])[0]
 
-    system = processor(), place.device_kind, place.id, place.client.platform_version, os.environ.get("XLA_FLAGS")
+    system = (
+        processor(),
+        place.device_kind,
+        place.id,
+        place.client.platform_version,
+        os.environ.get("XLA_FLAGS"),
+    )
     try:
         stored = cache.fetch(f"{system}{options}{lowered.as_text()}", make)
         return (made or [serialize_executable.deserialize_and_load(

@@ -25,7 +25,7 @@ class Row(NamedTuple):
     cells: Sequence[Cell]
 
 
-class Column(NamedTuple):
+class ParsedColumn(NamedTuple):
     name: str
     cells: Sequence[Cell]
     lines: Sequence[int]
@@ -50,7 +50,7 @@ def is_value(cell: Cell) -> bool:
     return cell_kind(cell) in ("number", "date")
 
 
-def column_kind(column: Column) -> Kind:
+def column_kind(column: ParsedColumn) -> Kind:
     """Numbers or dates if half of the cells are, so that a typo is refused and does not make a label."""
     kinds = list(map(cell_kind, column.cells))
     numbers, dates, labels = kinds.count("number"), kinds.count("date"), kinds.count("label")
@@ -63,7 +63,7 @@ def column_kind(column: Column) -> Kind:
     return "date" if dates > numbers else "number"
 
 
-def read_numbers(column: Column, notation: Callable[[], Notation]) -> list[float | None]:
+def read_numbers(column: ParsedColumn, notation: Callable[[], Notation]) -> list[float | None]:
     """`notation` is asked for only where a number is not plain, since it reads the whole file."""
 
     def number(cell: Cell) -> float:
@@ -77,14 +77,14 @@ def read_numbers(column: Column, notation: Callable[[], Notation]) -> list[float
     return _convert(column, number, _MISSING)
 
 
-def read_dates(column: Column) -> list[datetime | None]:
+def read_dates(column: ParsedColumn) -> list[datetime | None]:
     day_first = day_comes_first([cell for cell in column.cells if isinstance(cell, str)])
     return _convert(
         column, lambda cell: cell if isinstance(cell, datetime) else to_date(_text(cell), day_first), _MISSING
     )
 
 
-def read_labels(column: Column) -> list[str | None]:
+def read_labels(column: ParsedColumn) -> list[str | None]:
     return _convert(column, _text, {""})
 
 
@@ -98,7 +98,7 @@ def _text(cell: Cell) -> str:
     return cell
 
 
-def _convert(column: Column, convert: Callable[[Cell], Any], missing: set[str]) -> list[Any]:
+def _convert(column: ParsedColumn, convert: Callable[[Cell], Any], missing: set[str]) -> list[Any]:
     values: list[Any] = []
     try:
         for cell in column.cells:

@@ -4,13 +4,13 @@ import re
 from itertools import zip_longest
 
 from jaxepi.errors import InputError
-from jaxepi.files.cells import Cell, Column, Row, is_missing, is_value
+from jaxepi.files.cells import Cell, ParsedColumn, Row, is_missing, is_value
 from jaxepi.files.text import quoted
 
 MAX_COLUMNS = 2000
 
 
-def find_columns(rows: list[Row]) -> list[Column]:
+def find_columns(rows: list[Row]) -> list[ParsedColumn]:
     if not rows:
         raise InputError("the file is empty. A table needs a line of column names, then lines of values.")
     widest = max(rows, key=lambda row: len(row.cells))
@@ -25,7 +25,7 @@ def find_columns(rows: list[Row]) -> list[Column]:
     columns = []
     by_column = zip_longest(header.cells, *(row.cells for row in body), fillvalue="")
     for index, (name, *cells) in enumerate(by_column):
-        column = Column(" ".join(str(name).removeprefix("# ").split()), cells, lines)
+        column = ParsedColumn(" ".join(str(name).removeprefix("# ").split()), cells, lines)
         if column.name:
             columns.append(column)
         elif index > 0 or not _numbers_the_rows(cells):
@@ -90,7 +90,7 @@ def _numbers_the_rows(cells: list[Cell]) -> bool:
     return all(cell.is_integer() if isinstance(cell, float) else str(cell).isdigit() for cell in cells)
 
 
-def _refuse_values_without_name(column: Column, index: int, header_line: int) -> None:
+def _refuse_values_without_name(column: ParsedColumn, index: int, header_line: int) -> None:
     for line, cell in zip(column.lines, column.cells, strict=True):
         if cell != "":
             raise InputError(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from jaxepi.errors import InputError, located
 from jaxepi.files import delimited
-from jaxepi.files.cells import Column, Row, column_kind, read_dates, read_labels, read_numbers
+from jaxepi.files.cells import ParsedColumn, Row, column_kind, read_dates, read_labels, read_numbers
 from jaxepi.files.layout import find_columns, refuse_repeated_names
 from jaxepi.files.numbers import Notation
 from jaxepi.files.text import FilePath, decode, opened, quoted, tidy
@@ -47,7 +47,7 @@ def read_table(path: FilePath) -> "pa.Table":
         return _from_columns(find_columns(rows), separator)
 
 
-def _from_columns(columns: list[Column], separator: str) -> "pa.Table":
+def _from_columns(columns: list[ParsedColumn], separator: str) -> "pa.Table":
     import pyarrow as pa
 
     kinds = [column_kind(column) for column in columns]
@@ -154,4 +154,4 @@ def _from_arrow(name: str, column: Any) -> Any:
     if texts is None or pa.types.is_duration(kind):
         raise InputError(f"column {quoted(name)} holds {kind}. Store numbers, dates or text.")
     cells = [tidy(text or "").strip() for text in texts]
-    return _from_columns([Column(name, cells, range(1, len(cells) + 1))], separator="")[name]
+    return _from_columns([ParsedColumn(name, cells, range(1, len(cells) + 1))], separator="")[name]

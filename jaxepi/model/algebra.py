@@ -11,7 +11,6 @@ from jaxepi.model.expression import (
     ONE,
     PROFILES,
     SIGNALS,
-    TIME,
     ZERO,
     Expr,
     apply,
@@ -211,20 +210,6 @@ def landmarks(formulas: Collection[Expr], variable: Expr) -> tuple[Expr, ...]:
     return tuple(
         dict.fromkeys(place for place in found if place and (place.op != "constant" or place.data > 0))
     )
-
-
-def beats(formulas: Collection[Expr]) -> tuple[tuple[Expr, Expr], ...]:
-    """Where a sharpened wave such as exp(-s*cos(pi*t)^2) may peak: one such time, and the gap to the next."""
-    found = []
-    for node in walk(*formulas):
-        is_gentle = node.op == "power" and node.args[1].op == "constant" and 0 < node.args[1].data <= 4
-        for wave in _direct(node, TIME) if node.op in ("exp", "power") and not is_gentle else ():
-            if wave.op in ("sin", "cos") and _reads_only(wave, TIME):
-                terms = linear_terms(wave.args[0], [TIME])
-                if terms and TIME in terms:
-                    pace = terms[TIME]
-                    found.append((-terms.get(ONE, ZERO) / pace, constant(np.pi / 2) / apply("abs", pace)))
-    return tuple(dict.fromkeys(found))
 
 
 def is_stepwise(formula: Expr) -> bool:

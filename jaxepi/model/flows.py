@@ -23,9 +23,7 @@ class Flow:
     name: str | None = None
     times: tuple[Expr, ...] = ()  # of a pulse: each time, or the first and the period
     repeats: bool = False
-    entry: int = (
-        0  # its place in the model's list, from 1; one entry may give a flow from each of several sources
-    )
+    entry: int = 0  # its place in the model's list, from 1; an entry may give a flow from several sources
     text: str = field(default="", compare=False)
 
     @property

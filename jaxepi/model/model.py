@@ -10,9 +10,9 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from jaxepi import files
+import jaxepi.model.profile as profile
 from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
-from jaxepi.model import profile
+from jaxepi.files import read_toml
 from jaxepi.model.expression import Expr, names_in
 from jaxepi.model.flows import Flow, read_flow, tree_of
 from jaxepi.model.parse import check_name, number
@@ -204,7 +204,7 @@ def load_model(model: str | Path, /, **parameters: Any) -> Model:
         raise InputError(
             f"'{model}' is neither a built-in model nor a file. {suggestion(path.name, builtin_names())}"
         )
-    description = files.read_toml(path)
+    description = read_toml(path)
     with located(path.stem if is_builtin else path):
         written = Model.from_dict({"name": path.stem, **description}, path.parent)
     loaded = written.with_parameters(parameters)

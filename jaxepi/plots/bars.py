@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxepi.arrow import floats
 from jaxepi.plots import style
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
+from jaxepi.results.arrow import floats
 
 MOST_BARS = 30
 _MOST_POINTS = 5000
@@ -50,9 +50,7 @@ def draw_elasticities(source: Source, columns: Sequence[str]) -> Figure:
     order = _ranking(middle)
     figure, [axes] = _panels(1, len(order))
     axes.barh(range(len(order)), middle[order], 0.7, color=_by_sign(middle[order]))
-    _name_bars(
-        axes, [style.text(columns[i].removeprefix("elasticity_")) for i in order], "elasticity of $R_0$"
-    )
+    _name_bars(axes, [style.text(source.column(columns[i]).subject) for i in order], "elasticity of $R_0$")
     if source.count == 1:
         return style.finish(figure)
     whiskers = axes.hlines(range(len(order)), low[order], high[order], **_WHISKER)  # type: ignore[arg-type]
@@ -84,7 +82,7 @@ def draw_sensitivity(source: Source, output: str) -> Figure:
             axes.hlines(places, low, high, **_WHISKER)  # type: ignore[arg-type]
         for place in np.flatnonzero(np.isnan(value)):
             _say(axes, float(place), "no value")
-        quantity = f"{'PRCC with' if prcc else 'Sobol index for'} {style.label(output)}"
+        quantity = f"{'PRCC with' if prcc else 'Sobol index for'} {style.label(source.column(output))}"
         _name_bars(axes, [style.text(sample.names[index]) for index in order], quantity)
         left_out = table["points_left_out"][0].as_py()
         notes = [style.settings(varied, 30), f"{left_out:,} points left out" * bool(left_out)]
@@ -113,7 +111,7 @@ def draw_scenarios(source: Source, table: Factor | None, column: str) -> Figure:
         if varied:
             legend[style.settings(varied, 40)] = Patch(color=style.COLOURS[index])
     names = [style.settings(table.describe(row), 36) for row in range(len(rows))] if table else None
-    _name_bars(axes, names or [style.text(source.sweep["model"]["name"])], style.label(column))
+    _name_bars(axes, names or [style.text(source.sweep["model"]["name"])], style.label(source.column(column)))
     style.mark_threshold(axes, column, upright=True)
     note = f"first {len(rows)} of {table.count:,} rows" if table and table.count > len(rows) else ""
     return style.finish(figure, legend, "; ".join(filter(None, [style.settings(cuts.held), note])))

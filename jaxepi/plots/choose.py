@@ -7,9 +7,14 @@ from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.files import match_name
-from jaxepi.plots import bars, curves, fit, maps, over_time, scatter
+from jaxepi.fit.columns import FITTED, LOSS
+from jaxepi.lyapunov.columns import LYAPUNOV
+from jaxepi.optimize.columns import BEST, BEST_COST
+from jaxepi.plots import bars, curves, fitted, maps, over_time, scatter
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
+from jaxepi.simulate.columns import FINAL, PEAK
+from jaxepi.steady.columns import CRITICAL, ELASTICITY, EQ, R0
 
 Picture = tuple[str, Figure | None]  # the file's name without its suffix, and None if it would be empty
 
@@ -46,17 +51,16 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
                 yield from _against_inputs(source, name, x, y, asked=bool(x or y or column))
     if x or y:
         return
-    if series and (column is None or (column in series and not column.startswith("fitted_"))):
-        usual = [*source.infected, *source.sweep["model"]["compartments"], "lyapunov"]
+    if series and (column is None or (column in series and source.column(column).kind != FITTED)):
+        usual = [*source.infected, *source.sweep["model"]["compartments"], LYAPUNOV.name]
         shown = [column] if column else [name for name in dict.fromkeys(usual) if name in series]
         yield (
             f"trajectories_{column}" if column else "trajectories",
             over_time.draw_trajectories(source, shown),
         )
-    fitted = [name.removeprefix("fitted_") for name in series if name.startswith("fitted_")]
-    observed = [name for name in fitted if "fit" in source.sweep and column in (None, f"fitted_{name}")]
+    observed = [source.column(name).subject for name in source.of_kind(FITTED) if column in (None, name)]
     if observed:
-        yield f"fit_{observed[0]}" if column else "fit", fit.draw_fit(source, observed[:9])
+        yield f"fit_{observed[0]}" if column else "fit", fitted.draw_fit(source, observed[:9])
     for name in aged:
         if column in (None, name):
             yield f"density_{name}", over_time.draw_density(source, name)
@@ -90,30 +94,25 @@ def _with_values(source: Source, names: Iterable[str]) -> list[str]:
 
 
 def _main_columns(source: Source) -> list[str]:
-    outputs, first = source.sweep.get("outputs", {}), next(iter(source.infected), "")
+    main = "I" if "I" in source.infected else source.infected[0]
     names = [
         *source.sweep.get("sensitivity", {}).get("of", ()),
-        "R0",
-        *(f"critical_{name}" for name in outputs.get("critical", ())),
-        f"eq_{'I' if 'I' in source.infected else first}",
-        f"peak_{'I' if 'I' in source.infected else first}",
-        "best_cost",
-        "fit_loss",
-        *outputs.get("columns", ()),
-        *(f"best_{name}" for name in source.sweep.get("optimize", {}).get("vary", ())),
+        R0.name,
+        *source.of_kind(CRITICAL),
+        *(column.name for column in (EQ.of(main), PEAK.of(main), BEST_COST, LOSS)),
+        *source.sweep.get("outputs", {}).get("columns", ()),
+        *source.of_kind(BEST),
     ]
-    finals = [name for name in source.columns() if name.startswith("final_")]
-    return _with_values(source, names)[:_MOST_COLUMNS] or _with_values(source, finals[:1])
+    return _with_values(source, names)[:_MOST_COLUMNS] or _with_values(source, source.of_kind(FINAL)[:1])
 
 
 def _overviews(source: Source) -> Iterator[Picture]:
-    results = source.columns()[source.columns().index("status") :]
-    if elasticities := _with_values(source, (name for name in results if name.startswith("elasticity_"))):
+    if elasticities := _with_values(source, source.of_kind(ELASTICITY)):
         yield "elasticities", bars.draw_elasticities(source, elasticities)
     if source.count > 1:
         return
-    states = _with_values(source, (f"eq_{name}" for name in source.sweep["model"]["compartments"]))
-    best = _with_values(source, (f"best_{name}" for name in source.sweep.get("optimize", {}).get("vary", ())))
+    states = _with_values(source, (EQ.of(name).name for name in source.sweep["model"]["compartments"]))
+    best = _with_values(source, source.of_kind(BEST))
     if states:
         yield "equilibrium", bars.draw_values(source, states, "size at equilibrium")
     if best:
@@ -171,10 +170,10 @@ def _against_inputs(
 
 
 def _is_infection(source: Source, column: str) -> bool:
-    return "endemic_states" in source.columns() and column in (f"eq_{name}" for name in source.infected)
+    return source.column(column) in map(EQ.of, source.infected)
 
 
 def _along(source: Source, axis: Factor, column: str, sample: Factor | None) -> Picture:
     if _is_infection(source, column) and not sample:
-        return f"bifurcation_{column[3:]}", curves.draw_bifurcation(source, axis, column)
+        return f"bifurcation_{source.column(column).subject}", curves.draw_bifurcation(source, axis, column)
     return f"curve_{column}", curves.draw_curves(source, axis, column)

@@ -15,11 +15,11 @@ _MOST_DRAWS = 500
 MOST_LINES = 6
 
 
-def _panels(ticks: Ticks, column: str, count: int = 1) -> tuple[Figure, list[Axes]]:
+def _panels(source: Source, ticks: Ticks, column: str, count: int = 1) -> tuple[Figure, list[Axes]]:
     figure, panels = style.panels(count, sharey=True)
     for axes in panels:
         axes.set(xscale=ticks.scale, xlabel=style.text(ticks.name), xlim=ticks.values[[0, -1]])
-    panels[0].set_ylabel(style.label(column))
+    panels[0].set_ylabel(style.label(source.column(column)))
     return figure, panels
 
 
@@ -55,7 +55,7 @@ def draw_curves(source: Source, x: Factor, column: str) -> Figure:
     critical = source.solved_for(column) is not None
     low, middle, high = np.nanquantile(taken[column], [0.05, 0.5, 0.95], axis=2)
 
-    figure, [axes] = _panels(ticks, column)
+    figure, [axes] = _panels(source, ticks, column)
     axes.set_yscale(style.scale_for(middle, 50 if critical else 1000))
     legend: style.Legend = {}
     for index, varied in enumerate(cuts.varied):
@@ -112,7 +112,7 @@ def draw_bifurcation(source: Source, x: Factor, column: str) -> Figure:
     ticks, cuts = x.ticks(_MOST_VALUES), source.slices(column, [x], 3)
     taken = source.take(cuts.starts[:, None] + ticks.offsets, [column, "R0", "stable", "endemic_states"])
     unknown = np.full_like(taken[column], np.nan)
-    figure, panels = _panels(ticks, column, len(cuts.starts))
+    figure, panels = _panels(source, ticks, column, len(cuts.starts))
     legend: style.Legend = {}
     for index, axes in enumerate(panels):
         values = (taken.get(name, unknown)[index] for name in (column, "endemic_states", "R0", "stable"))

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxepi.sweep.axes import Axis, Range, read_axis
-from jaxepi.sweep.sample import read_sample
+from jaxepi.design.axes import Axis, Range, read_axis
+from jaxepi.design.sample import read_sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from jaxepi.plots import style
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import NOT_RUN, Source
+from jaxepi.steady.columns import CRITICAL
 
 _MOST_CELLS = 300  # along an axis
 _MOST_PANELS = 4
@@ -24,7 +25,7 @@ _OUTLINED: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=3
 def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
     across, up = x.ticks(_MOST_CELLS), y.ticks(_MOST_CELLS)
     cuts = source.slices(column, [x, y], _MOST_PANELS)
-    critical = [f"critical_{name}" for name in source.sweep.get("outputs", {}).get("critical", ())]
+    critical = source.of_kind(CRITICAL)
     marked = column if column in critical or not critical else critical[0]
     points = cuts.starts[:, None, None] + up.offsets[:, None] + across.offsets
     # Where a critical value is drawn, R0 belongs to some other value of its parameter.
@@ -49,7 +50,7 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
             legend["$R_0$ = 1"] = Line2D([], [], color="white", **_OUTLINED)
         if (region := reach[index] == "unreachable").any():
             _hatch(axes, edges, region, over_colour=column != marked)
-            name = f"unreachable: no {style.text(marked.removeprefix('critical_'))} gives $R_0$ < 1"
+            name = f"unreachable: no {style.text(source.solved_for(marked))} gives $R_0$ < 1"
             legend[name] = Patch(facecolor="white", edgecolor=style.INK, hatch=style.HATCH, linewidth=0.5)
         greys = {
             "not needed: $R_0$ < 1 throughout": (
@@ -64,7 +65,7 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
                 cells = np.where(region, 1, np.nan)
                 axes.pcolormesh(*edges, cells, cmap=ListedColormap([colour]), rasterized=True)
                 legend[name] = Patch(facecolor=colour, edgecolor=style.INK, linewidth=0.5)
-    figure.colorbar(mesh, ax=panels, label=style.label(column), pad=0.03, aspect=25)
+    figure.colorbar(mesh, ax=panels, label=style.label(source.column(column)), pad=0.03, aspect=25)
     return style.finish(figure, legend, style.settings(cuts.held))
 
 

@@ -44,7 +44,7 @@ def draw_trajectories(source: Source, columns: Sequence[str]) -> Figure | None:
         else:
             values = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
             legend = _bands(axes, times[rows], values)
-        axes.set(xlabel="time", ylabel=style.label(column))
+        axes.set(xlabel="time", ylabel=style.label(source.column(column)))
         if column in source.infected:
             _log_scale(axes, values)
     title = f"{len(points):,} of {source.count:,} points" if len(points) < source.count else ""

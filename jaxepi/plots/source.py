@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jaxepi.arrow import floats
 from jaxepi.errors import InputError
 from jaxepi.plots.factors import Factor, Slices, read_factors, slices
-from jaxepi.sweep import Results
-from jaxepi.sweep.record import Layout
-from jaxepi.sweep.tally import is_ok
+from jaxepi.question.column import Column
+from jaxepi.results.arrow import floats
+from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
+from jaxepi.results.folder import Folder
+from jaxepi.results.record import Layout
+from jaxepi.results.tally import is_ok
+from jaxepi.steady.columns import CRITICAL
 
 NOT_RUN = "not run"
-_STATUSES = ("status", "optimize_status", "fit_status")
 
 
 class Source:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.results = Results(folder)
+        self.results = Folder(folder)
         self.folder = self.results.folder
         self.sweep: dict[str, Any] = self.results.record["sweep"]
         self.infected: list[str] = self.sweep["model"]["infected"]
@@ -28,11 +30,18 @@ class Source:
         self._layout = Layout.of(self.results.record)
         self._parts = self._layout.present(self.folder)
         self.count = self._layout.points
+        self._known = columns_of(self.results.record, "trajectories") | columns_of(self.results.record)
         if not self._parts:
             raise InputError(f"{self.folder}: no point is done yet, so there is nothing to draw")
 
     def columns(self, table: str = "points") -> list[str]:
         return self.results.record["tables"].get(table, {}).get("columns", [])
+
+    def column(self, name: str) -> Column:
+        return self._known.get(name) or Column(name)
+
+    def of_kind(self, kind: Column) -> list[str]:
+        return [name for name, column in self._known.items() if column.kind == kind]
 
     def rows_per_point(self, table: str) -> int:
         return self.results.record["tables"][table]["rows_per_point"]
@@ -43,8 +52,7 @@ class Source:
 
     def solved_for(self, column: str) -> str | None:
         """The parameter whose critical value this column is. The column does not depend on it."""
-        critical = self.sweep.get("outputs", {}).get("critical", ())
-        return next((name for name in critical if column == f"critical_{name}"), None)
+        return self.column(column).subject if self.column(column).kind == CRITICAL else None
 
     def slices(self, column: str, free: Sequence[Factor | None], most: int) -> Slices:
         """Settings of all that a column depends on, apart from the `free` factors."""
@@ -63,7 +71,7 @@ class Source:
     def take(self, points: np.ndarray, columns: Sequence[str], ok_only: bool = True) -> dict[str, np.ndarray]:
         """Those of `columns` that exist, shaped like `points`, with NaN for the numbers of a point that is
         not ok. `status` is always there, and also tells of a fit or an optimisation that failed."""
-        statuses = [name for name in _STATUSES if name in self.columns()]
+        statuses = [column.name for column in STATUS_COLUMNS if column.name in self.columns()]
         names = [name for name in dict.fromkeys([*statuses, *columns]) if name in self.columns()]
         texts = list(filter(self.holds_text, names))
         taken = {name: np.full(points.size, None if name in texts else np.nan) for name in names}

@@ -1,6 +1,5 @@
 """The look that all pictures share, and their wording."""
 
-import re
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
@@ -15,7 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from jaxepi.sweep.summary import plain
+from jaxepi.question.column import Column
+from jaxepi.results.summary import plain
+from jaxepi.steady.columns import R0
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,16 +54,6 @@ _FALLBACK_FONTS = (
     "Microsoft YaHei",
     "Malgun Gothic",
 )
-_WORDINGS = {
-    "eq_(.+)": r"\1 at equilibrium",
-    "dfe_(.+)": r"\1 without disease",
-    "peak_time_(.+)": r"time of peak \1",
-    "fit_loss": "loss of the fit",
-    "fit_(.+)_se": r"standard error of \1",
-    "fit_(.+)": r"fitted \1",
-    "(critical|peak|final|total|cumulative|best|growth|cycle)_(.+)": r"\1 \2",
-    "lyapunov": "Lyapunov functional",
-}
 
 
 @contextmanager
@@ -82,13 +73,8 @@ def text(words: object, width: int = 40) -> str:
     return (shown if len(shown) <= width else shown[: width - 1] + "…").replace("$", r"\$")
 
 
-def label(column: str) -> str:
-    if column == "R0":
-        return "$R_0$"
-    for pattern, wording in _WORDINGS.items():
-        if found := re.fullmatch(pattern, column):
-            return text(found.expand(wording))
-    return text(column)
+def label(column: Column) -> str:
+    return "$R_0$" if column == R0 else text(column.title)
 
 
 def settings(values: Mapping[str, Any], width: int = 80) -> str:

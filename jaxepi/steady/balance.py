@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.ages.panels import Effort
-from jaxepi.ages.precision import by_precision
-from jaxepi.ages.stay import Curved, Steps, curves_of, grid_for
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, names_in
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
+from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.stay import Curved, Steps, curves_of, grid_for
 from jaxepi.steady.network import Network
 
 Signals = Mapping[Expr, Array]

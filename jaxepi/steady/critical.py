@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.ages.precision import by_precision
+from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.roots import Scan, excess, newton_in_bracket, sharpened
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
-from jaxepi.steady.roots import Scan, excess, newton_in_bracket, sharpened
 
 # Logarithms of the parameter over its present value.
 _PLACES = np.array([-13, -8, -5.5, -4, -3, -2, -1.3, -0.6, 0, 0.6, 1.3, 2, 3, 4, 5.5, 8, 13])

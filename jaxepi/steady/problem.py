@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.ages.density import Density
-from jaxepi.ages.panels import Effort
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.expression import Expr, name
 from jaxepi.model.names import Resolver, scale_of, state_formulas
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
+from jaxepi.numerics.density import Density
+from jaxepi.numerics.panels import Effort
 from jaxepi.steady import network
 from jaxepi.steady.balance import Point, every
 from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.reproduction import Result, growth_rate, reproduction_number
-from jaxepi.steady.states import Start, State, disease_free_state, endemic_state
+from jaxepi.steady.states import Start, SteadyState, disease_free_state, endemic_state
 
 Inputs = Mapping[str, Array]
 
@@ -103,13 +103,16 @@ class SteadyPoint:
     def growth_rate(self) -> Result:
         return growth_rate(network.growing(self._steady.system), self._point, self._start)
 
-    def disease_free(self) -> State:
+    def disease_free(self) -> SteadyState:
         return disease_free_state(self._point, self._start)
 
-    def states(self) -> tuple[State, State, Array]:
-        """The disease-free state, the equilibrium, and the number of endemic states."""
+    def endemic(self, free: SteadyState) -> tuple[SteadyState, Array]:
+        """The equilibrium, and the number of endemic states."""
+        return endemic_state(self._point, self._start, free)
+
+    def states(self) -> tuple[SteadyState, SteadyState, Array]:
         free = self.disease_free()
-        return free, *endemic_state(self._point, self._start, free)
+        return free, *self.endemic(free)
 
     def critical(self, parameter: str) -> Threshold:
         steady, point = self._steady, self._point

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.ages.precision import accuracy, by_precision, tiny
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, size
 from jaxepi.model.system import System
+from jaxepi.numerics.precision import accuracy, by_precision, tiny
+from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, Point, balance, largest
 from jaxepi.steady.network import GROWTH, Network
-from jaxepi.steady.roots import Scan, excess, last_true, newton_in_bracket
 from jaxepi.steady.states import Start, disease_free_balance, status_of
 
 

@@ -8,44 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.ages.precision import accuracy, by_precision, tiny
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr
+from jaxepi.numerics.precision import accuracy, by_precision, tiny
+from jaxepi.numerics.roots import Scan, excess, fixed_point, last_true, newton_in_bracket, sharpened
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, Point, balance, every
 from jaxepi.steady.network import Network, disease_free
-from jaxepi.steady.roots import Scan, excess, fixed_point, last_true, newton_in_bracket, sharpened
 
 Start = Mapping[str, Array] | None
 
 # The shares of the population, infected, at which to look for endemic states.
-_PREVALENCES = np.array(
-    [
-        1e-10,
-        1e-8,
-        1e-6,
-        1e-5,
-        1e-4,
-        3e-4,
-        1e-3,
-        3e-3,
-        0.01,
-        0.02,
-        0.05,
-        0.1,
-        0.2,
-        0.35,
-        0.5,
-        0.7,
-        1,
-        3,
-        30,
-        1e4,
-    ]
-)
+_PREVALENCES = 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1
+_EXCESSES = 3, 30, 1e4  # a population can grow, and a reservoir has units of its own
 
 
-class State(NamedTuple):
+class SteadyState(NamedTuple):
     signals: dict[Expr, Array]  # every size and integral
     values: dict[str, Array]  # the compartments and the named flows
     inflows: dict[str, Array]  # people entering each compartment in a unit of time
@@ -59,7 +37,7 @@ def status_of(is_valid: Array, exists: Array, error: Array) -> Array:
     )
 
 
-def _state(point: Point, found: Balance, status: Array) -> State:
+def _state(point: Point, found: Balance, status: Array) -> SteadyState:
     system, zero = point.system, jnp.zeros(())
     signals = {signal: found.signals.get(signal, zero) for signal in system.signals}
     values = {compartment: found.sizes.get(compartment, zero) for compartment in system.compartments}
@@ -69,7 +47,7 @@ def _state(point: Point, found: Balance, status: Array) -> State:
         compartment: sum((amount for flow, amount in found.flows.items() if flow.target == compartment), zero)
         for compartment in system.compartments
     }
-    return State(signals, values, inflows, status)
+    return SteadyState(signals, values, inflows, status)
 
 
 def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Array]:
@@ -92,7 +70,7 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Array]:
     return found, status_of(point.is_valid & (found.is_valid | ~is_found), exists, found.error)
 
 
-def disease_free_state(point: Point, start: Start) -> State:
+def disease_free_state(point: Point, start: Start) -> SteadyState:
     return _state(point, *disease_free_balance(point, start))
 
 
@@ -102,7 +80,7 @@ class _Branch:
     At each level, `ratio` is the infection that results over the infection that is held. It is 1 at an endemic state.
     """
 
-    def __init__(self, point: Point, start: Start, free: State) -> None:
+    def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
         system = point.system
         self.point, self.start = point, start
         self.network = Network(system, system.compartments)
@@ -117,7 +95,7 @@ class _Branch:
         )
         self.guess = lax.stop_gradient(jnp.stack([free.signals[signal] for signal in self.unknowns]))
 
-    def _typical(self, signal: Expr, free: State) -> Array:
+    def _typical(self, signal: Expr, free: SteadyState) -> Array:
         """What one person adds to a signal."""
         if signal.op == "size":
             return jnp.ones(())
@@ -156,7 +134,7 @@ class _Branch:
         return jnp.where(is_found & found.is_valid, excess(ratio), jnp.nan)
 
 
-def endemic_state(point: Point, start: Start, free: State) -> tuple[State, Array]:
+def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:
     """The endemic state with most infection, or else the disease-free one, and the number of endemic states."""
     system = point.system
     if not any(
@@ -165,7 +143,7 @@ def endemic_state(point: Point, start: Start, free: State) -> tuple[State, Array
     ):
         return free, jnp.zeros((), jnp.int32)
     branch = _Branch(point, start, free)
-    levels = jnp.asarray(np.log([by_precision(1e-20, 1e-12), *_PREVALENCES]))
+    levels = jnp.asarray(np.log([by_precision(1e-20, 1e-12), *_PREVALENCES, *_EXCESSES]))
     surplus = jax.jit(branch.surplus)  # so that it is traced once
     scan = sharpened(surplus, Scan(levels, lax.map(surplus, levels)))
     count = scan.crossings.sum(dtype=jnp.int32)

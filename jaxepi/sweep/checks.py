@@ -1,24 +1,24 @@
 """What a sweep must satisfy before anything is computed or written."""
 
-from jaxepi import batch
-from jaxepi.arrow import is_numeric
+from jaxepi.design import limits
 from jaxepi.errors import InputError, located, suggestion
-from jaxepi.sweep import limits
+from jaxepi.sensitivity.section import check_sensitivity
+from jaxepi.sweep.evaluator import Evaluator, evaluator_for
 from jaxepi.sweep.file import Sweep
 
 
-def checked_evaluator(sweep: Sweep) -> "batch.Evaluator":
+def checked_evaluator(sweep: Sweep) -> Evaluator:
     with located(sweep.name):
-        evaluator = batch.evaluator_for(sweep.request)
+        evaluator = evaluator_for(sweep.request)
         _check_names(sweep, evaluator)
         _check_size(sweep, evaluator)
         if sweep.sensitivity:
             with located("[sensitivity]"):
-                _check_sensitivity(sweep, evaluator)
+                check_sensitivity(sweep.sensitivity, sweep.design, evaluator.columns.values())
     return evaluator
 
 
-def _check_names(sweep: Sweep, evaluator: "batch.Evaluator") -> None:
+def _check_names(sweep: Sweep, evaluator: Evaluator) -> None:
     design = sweep.design
     places = {
         "[table]": design.table.columns if design.table else (),
@@ -43,11 +43,9 @@ def _check_names(sweep: Sweep, evaluator: "batch.Evaluator") -> None:
                 raise InputError(f"{place}: nothing uses '{name}', so it would change nothing. {hint}")
             elif name in design.swept and (name == "point" or name in evaluator.columns):
                 raise InputError(f"{place}: the results have their own column '{name}'. Rename it")
-    if "point" in evaluator.columns:
-        raise InputError("[outputs]: columns: the results have their own column 'point'. Rename it")
 
 
-def _check_size(sweep: Sweep, evaluator: "batch.Evaluator") -> None:
+def _check_size(sweep: Sweep, evaluator: Evaluator) -> None:
     densities = sweep.request.simulate.densities if sweep.request.simulate else ()
     per_time = len(evaluator.trajectory_columns) + len(evaluator.ages) * len(densities)
     if (size := len(evaluator.times) * per_time) > limits.VALUES_PER_POINT:
@@ -55,18 +53,3 @@ def _check_size(sweep: Sweep, evaluator: "batch.Evaluator") -> None:
             f"[simulate]: one point would store {size:,} values, and the limit is "
             f"{limits.VALUES_PER_POINT:,}. Raise 'every', or ask for fewer ages"
         )
-
-
-def _check_sensitivity(sweep: Sweep, evaluator: "batch.Evaluator") -> None:
-    sample = sweep.design.sample
-    if sample is None:
-        raise InputError("needs a [sample], over which it is computed")
-    if sample.base_count < len(sample.draw) + 4:
-        raise InputError(f"needs a [sample] whose count is at least {len(sample.draw) + 4}")
-    numeric = [name for name, kind in evaluator.columns.items() if is_numeric(kind)]
-    for output in sweep.sensitivity:
-        if output not in numeric:
-            raise InputError(f"of: no numeric column is called '{output}'. {suggestion(output, numeric)}")
-    for name in set(sweep.design.names) - set(sample.draw):
-        if name in ("output", "parameter"):
-            raise InputError(f"its table has its own column '{name}'. Rename the one that is swept")

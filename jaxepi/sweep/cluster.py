@@ -8,12 +8,12 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-import jaxepi
-from jaxepi import batch
 from jaxepi.errors import InputError
 from jaxepi.sweep.devices import give_jax_its_gpus, keep_jax_off_gpus
+from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.worker import Worker
+from jaxepi.version import __version__
 
 _CONNECT_SECONDS = 15
 _COUNT_EVERY_SECONDS = 2
@@ -56,7 +56,7 @@ class Cluster:
 
     def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:
         key = f"jaxepi-{method.__name__}-{uuid.uuid4().hex}"
-        task = (jaxepi.__version__, self._token, self._device, self._sweep, method, arguments)
+        task = (__version__, self._token, self._device, self._sweep, method, arguments)
         future = self._client.submit(_call, *task, key=key)
         future.add_done_callback(lambda _: self._has_news.set())
         return future
@@ -102,15 +102,15 @@ def _call(
     import cloudpickle
     import distributed
 
-    if version != jaxepi.__version__:
-        raise InputError(f"--cluster: a worker has jaxepi {jaxepi.__version__}, and this is {version}")
+    if version != __version__:
+        raise InputError(f"--cluster: a worker has jaxepi {__version__}, and this is {version}")
     with _workers_lock:
         if token not in _workers:
             if device == "cpu":
                 keep_jax_off_gpus(token)
             sweep, engine = cloudpickle.loads(pickled)
             threads = distributed.get_worker().state.nthreads
-            _workers[token] = Worker(sweep, batch.Evaluator(sweep.request), device, engine, threads)
+            _workers[token] = Worker(sweep, Evaluator(sweep.request), device, engine, threads)
         worker = _workers[token] = _workers.pop(token)
         for old in list(_workers)[:-_KEPT_SWEEPS]:
             del _workers[old]

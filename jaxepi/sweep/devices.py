@@ -1,13 +1,10 @@
 """The cores and GPUs that a sweep may use, and keeping JAX off the GPUs that it may not."""
 
-import math
-import os
 import threading
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
@@ -17,7 +14,7 @@ from jax._src.xla_bridge import backends_are_initialized
 from jaxepi.engine import cuda, driver
 from jaxepi.engine.graph import Unsupported
 from jaxepi.errors import InputError
-from jaxepi.sweep.summary import counted
+from jaxepi.results.summary import counted
 
 _holders: set[Hashable] = set()  # the runs for which JAX was started without its GPUs
 _holders_lock = threading.Lock()
@@ -65,16 +62,6 @@ def find_cards(device: str | None, engine: str) -> Sequence[AnyCard]:
 def described(cards: Sequence[AnyCard], cores: int) -> str:
     kinds = ", ".join(f"{count} × {name}" for name, count in Counter(card.name for card in cards).items())
     return f"gpu ({kinds})" if cards else f"cpu ({counted(cores, 'core')})"
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, under taskset, a job scheduler or a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return cores
 
 
 def keep_jax_off_gpus(run: Hashable) -> None:

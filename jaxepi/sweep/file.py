@@ -3,20 +3,25 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from jaxepi import files
-from jaxepi.batch.request import Request
+from jaxepi.design.axes import read_axis
+from jaxepi.design.design import Design
+from jaxepi.design.sample import read_sample
+from jaxepi.design.scenarios import read_scenarios
 from jaxepi.errors import InputError, located, refuse_unknown_keys
+from jaxepi.fit.section import Fit
 from jaxepi.model import Model, builtin_names, load_model
-from jaxepi.sweep import sections, values
-from jaxepi.sweep.axes import read_axis
-from jaxepi.sweep.design import Design
-from jaxepi.sweep.record import read_record
-from jaxepi.sweep.sample import read_sample
-from jaxepi.sweep.scenarios import read_scenarios
+from jaxepi.optimize.section import Optimize
+from jaxepi.question import values
+from jaxepi.results.record import read_record
+from jaxepi.sensitivity.section import read_sensitivity
+from jaxepi.simulate.section import Simulate
+from jaxepi.steady.section import Outputs
+from jaxepi.sweep.request import Request
 from jaxepi.sweep.settings import apply_settings
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -36,14 +41,20 @@ class Sweep:
         """The whole sweep, needing no other file. It can be read again as a sweep."""
         request = self.request
         optional = {
-            "outputs": sections.changed_fields(request.outputs),
-            "simulate": request.simulate and sections.changed_fields(request.simulate),
-            "optimize": request.optimize and request.optimize.to_dict(),
-            "fit": request.fit and request.fit.to_dict(),
+            "outputs": _changed_fields(request.outputs),
+            "simulate": request.simulate and _changed_fields(request.simulate),
+            "optimize": request.optimize and asdict(request.optimize),
+            "fit": request.fit and {key: x for key, x in asdict(request.fit).items() if x is not None},
             "sensitivity": self.sensitivity and {"of": self.sensitivity},
         }
         given = {key: section for key, section in optional.items() if section}
         return {"model": request.model.to_dict(), **self.design.to_dict(), **given}
+
+
+def _changed_fields(section: Outputs | Simulate) -> dict[str, Any]:
+    """The section without its defaults, so that a key added by a later version changes no stored sweep."""
+    defaults = asdict(type(section)())
+    return {key: value for key, value in asdict(section).items() if value != defaults[key]}
 
 
 def load_sweep(
@@ -94,14 +105,14 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
     request = Request(
         model,
         design.swept,
-        section("outputs", sections.read_outputs, sections.read_outputs({})),
-        section("simulate", lambda table: sections.read_simulate(table, fitted="fit" in document)),
-        section("optimize", _read_optimize),
-        section("fit", lambda table: _read_fit(table, folder)),
+        section("outputs", Outputs.from_dict, Outputs()),
+        section("simulate", lambda table: Simulate.from_dict(table, fitted="fit" in document)),
+        section("optimize", Optimize.from_dict),
+        section("fit", lambda table: Fit.from_dict(table, folder)),
         precision,
         design.count,
     )
-    return Sweep(name, request, design, section("sensitivity", sections.read_sensitivity, ()), (*parameters,))
+    return Sweep(name, request, design, section("sensitivity", read_sensitivity, ()), (*parameters,))
 
 
 def _read_model(document: Mapping[str, Any], folder: Path) -> Model:
@@ -118,18 +129,6 @@ def _read_model(document: Mapping[str, Any], folder: Path) -> Model:
             return Model.from_dict(given)
         name = values.path(given)
         return load_model(name if name in builtin_names() else folder / name)
-
-
-def _read_optimize(section: Mapping[str, Any]) -> Any:
-    from jaxepi.decide.optimize import Optimize
-
-    return Optimize.from_dict(section)
-
-
-def _read_fit(section: Mapping[str, Any], folder: Path) -> Any:
-    from jaxepi.decide.fit import Fit
-
-    return Fit.from_dict(section, folder)
 
 
 def _words(model: Model, document: Mapping[str, Any]) -> set[str]:

@@ -13,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-import jaxepi
-from jaxepi import batch
 from jaxepi.errors import InputError
+from jaxepi.results.record import FORMAT, digest
+from jaxepi.results.summary import counted, in_bytes
 from jaxepi.sweep.checks import checked_evaluator
+from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
-from jaxepi.sweep.record import FORMAT, digest
-from jaxepi.sweep.shape import Shape, in_bytes
-from jaxepi.sweep.summary import counted
+from jaxepi.sweep.shape import Shape
+from jaxepi.version import __version__
 
 _FOOTER_BYTES = 250  # for each column of each file
 
@@ -28,7 +28,7 @@ _FOOTER_BYTES = 250  # for each column of each file
 @dataclass(frozen=True)
 class Plan:
     sweep: Sweep
-    evaluator: "batch.Evaluator"
+    evaluator: Evaluator
     shape: Shape
 
     @classmethod
@@ -54,7 +54,7 @@ class Plan:
             "tag": digest(sweep, precision, points_per_part),
             "precision": precision,
             "tables": {
-                name: {"rows_per_point": shape.rows[name], "columns": schema.names}
+                name: {"rows_per_point": shape.rows[name], "columns": [column.name for column in schema]}
                 for name, schema in shape.schemas.items()
             },
             "versions": [versions()],
@@ -67,8 +67,12 @@ class Plan:
 
 
 def versions() -> dict[str, str]:
-    modules = (jaxepi, jax, jaxlib, llvmlite, np, scipy, pa)
-    return {module.__name__: module.__version__ for module in modules} | {"python": platform.python_version()}
+    modules = (jax, jaxlib, llvmlite, np, scipy, pa)
+    return (
+        {"jaxepi": __version__}
+        | {module.__name__: module.__version__ for module in modules}
+        | {"python": platform.python_version()}
+    )
 
 
 def read_shard(shard: Any) -> tuple[int, int]:

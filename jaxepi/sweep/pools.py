@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, Protocol
 
-from jaxepi import batch
-from jaxepi.sweep.devices import usable_cores
+from loky import cpu_count  # which heeds taskset, job schedulers and containers' quotas
+
+from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.worker import Worker
 
@@ -32,8 +33,8 @@ class Pool(Protocol):
 class Threads:
     """A thread for each core. With GPUs, some prepare and compress while others wait for a card."""
 
-    def __init__(self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None, engine: str) -> None:
-        self._worker = Worker(sweep, evaluator, device, engine, usable_cores())
+    def __init__(self, sweep: Sweep, evaluator: Evaluator, device: str | None, engine: str) -> None:
+        self._worker = Worker(sweep, evaluator, device, engine, cpu_count())
         self._executor = concurrent.futures.ThreadPoolExecutor(self._worker.threads, "jaxepi")
 
     def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:

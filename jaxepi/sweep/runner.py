@@ -13,18 +13,18 @@ from tqdm import tqdm
 
 from jaxepi.engine.device import ENGINES, Log
 from jaxepi.errors import located
-from jaxepi.sweep import parquet, summary, values
+from jaxepi.question import values
+from jaxepi.results import parquet, summary
+from jaxepi.results.store import Store
+from jaxepi.results.summary import counted
+from jaxepi.results.survey import survey
+from jaxepi.results.tally import Tally
 from jaxepi.sweep.cluster import Cluster
 from jaxepi.sweep.devices import give_jax_its_gpus, keep_jax_off_gpus
 from jaxepi.sweep.file import Source, load_sweep
 from jaxepi.sweep.plan import Plan, read_shard, versions
 from jaxepi.sweep.pools import Pool, Threads, as_completed
-from jaxepi.sweep.results import Results
-from jaxepi.sweep.sensitivity import sensitivity_table
-from jaxepi.sweep.store import Store
-from jaxepi.sweep.summary import counted
-from jaxepi.sweep.survey import survey
-from jaxepi.sweep.tally import Tally
+from jaxepi.sweep.reading import Results
 from jaxepi.sweep.worker import Worker
 
 
@@ -165,7 +165,9 @@ class _Job:
         try:
             table = parquet.read_part(layout.path(folder, "sensitivity", 0))
         except parquet.DAMAGE:
-            table = sensitivity_table(self._plan.sweep, folder, layout)
+            from jaxepi.sensitivity.table import sensitivity_table  # SciPy is slow to import
+
+            table = sensitivity_table(self._plan.sweep.design, self._plan.sweep.sensitivity, folder, layout)
             self._store.add(0, {"sensitivity": parquet.encode(table)})
         self._rankings = summary.rankings(table)
 

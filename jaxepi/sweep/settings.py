@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.errors import InputError, located
-from jaxepi.sweep import values
+from jaxepi.question import values
 
 
 def apply_settings(document: Mapping[str, Any], settings: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import pyarrow as pa
-
-from jaxepi import batch
+from jaxepi.question.column import Column
+from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 
 # A part is what a crash can lose and what a core holds in memory.
@@ -16,17 +15,15 @@ _MOST_PARTS = 2**15
 
 @dataclass(frozen=True)
 class Shape:
-    schemas: Mapping[str, pa.Schema]
+    schemas: Mapping[str, list[Column]]
     rows: Mapping[str, int]  # for each point
 
     @classmethod
-    def of(cls, sweep: Sweep, evaluator: "batch.Evaluator") -> "Shape":
-        def numbers(*names: str) -> pa.Schema:
-            return pa.schema([("point", pa.int64()), *((name, pa.float64()) for name in names)])
+    def of(cls, sweep: Sweep, evaluator: Evaluator) -> "Shape":
+        def numbers(*names: str) -> list[Column]:
+            return [Column("point", type="int64"), *map(Column, names)]
 
-        schemas = {
-            "points": pa.schema([("point", pa.int64()), *design_fields(sweep), *evaluator.columns.items()])
-        }
+        schemas = {"points": [*numbers(), *sweep.design.columns, *evaluator.columns.values()]}
         rows = {"points": 1}
         simulate, times = sweep.request.simulate, len(evaluator.times)
         if times and evaluator.trajectory_columns and (simulate is None or simulate.trajectories):
@@ -45,7 +42,7 @@ class Shape:
     def disk_per_point(self) -> int:
         """Computed floats barely compress, and the other columns take almost nothing."""
         return sum(
-            self.rows[table] * (7 if field.type == pa.float64() and field.name not in ("t", "age") else 0)
+            self.rows[table] * (7 if field.type == "float64" and field.name not in ("t", "age") else 0)
             for table, schema in self.schemas.items()
             for field in schema
         ) + len(self.schemas["points"])
@@ -62,18 +59,5 @@ class Shape:
         return power_of_two_below(size)
 
 
-def design_fields(sweep: Sweep) -> list[tuple[str, pa.DataType]]:
-    labels = sweep.design.labels
-    return [(name, pa.string() if name in labels else pa.float64()) for name in sweep.design.names]
-
-
 def power_of_two_below(size: int) -> int:
     return 1 << max(int(size), 1).bit_length() - 1
-
-
-def in_bytes(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.1f} TB"

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi import batch
-from jaxepi.batch.request import Answers
 from jaxepi.engine.cache import Cache
 from jaxepi.engine.device import Device, Log
-from jaxepi.sweep import parquet, precision
+from jaxepi.question.question import Answers
+from jaxepi.results import parquet
+from jaxepi.results.record import Layout
+from jaxepi.results.tally import Tally
+from jaxepi.sweep import precision
 from jaxepi.sweep.devices import AnyCard, OtherCard, described, find_cards
+from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
-from jaxepi.sweep.record import Layout
 from jaxepi.sweep.shape import Shape
-from jaxepi.sweep.tally import Tally
 
 # A task's answers are held on the host: so much for one task, and for all that share a card.
 _MOST_TASK_BYTES, _MOST_CARD_BYTES = 2**27, 2**29
@@ -34,7 +35,7 @@ class Worker:
     """Answers any parts of one sweep on the local devices. Its methods are thread-safe."""
 
     def __init__(
-        self, sweep: Sweep, evaluator: "batch.Evaluator", device: str | None, engine: str, cores: int
+        self, sweep: Sweep, evaluator: Evaluator, device: str | None, engine: str, cores: int
     ) -> None:
         self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
         self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
@@ -62,7 +63,7 @@ class Worker:
         points = np.concatenate([np.arange(span.start, span.stop, dtype=np.int64) for span in spans])
         design = self._sweep.design.at(points)
         answers = self._evaluate(self._evaluator, design, len(points))
-        columns = {"point": points, **design, **answers.points}
+        columns = {"point": points, **design, **answers.columns}
         parts, start = [], 0
         for number, span in zip(numbers, spans, strict=True):
             rows = slice(start, start := start + len(span))
@@ -74,11 +75,11 @@ class Worker:
         request = self._sweep.request
         points = precision.points_to_check(self._sweep.design.count, self._shape.memory_per_point)
         design = self._sweep.design.at(points)
-        exact = batch.Evaluator(replace(request, precision="float64"))
+        exact = Evaluator(replace(request, precision="float64"))
         rough, right = (self._evaluate(one, design, len(points)) for one in (self._evaluator, exact))
-        return precision.warning(rough, right, request)
+        return precision.warning(rough, right, exact.columns.values(), request.simulate)
 
-    def _evaluate(self, evaluator: "batch.Evaluator", design: dict[str, np.ndarray], count: int) -> Answers:
+    def _evaluate(self, evaluator: Evaluator, design: dict[str, np.ndarray], count: int) -> Answers:
         with self._lock:
             card = min(self._loads, key=self._loads.__getitem__)
             self._loads[card] += count
@@ -100,7 +101,7 @@ class Worker:
 
     def _part(self, number: int, columns: dict[str, Any], answers: Answers, rows: slice) -> Part:
         schemas, points = self._shape.schemas, columns["point"]
-        table = parquet.table_of(columns, schemas["points"])
+        table = parquet.typed_table(schemas["points"], columns)
         files = {"points": parquet.encode(table)}
         times, ages = self._evaluator.times, self._evaluator.ages
         for name, axes in (("trajectories", {"t": times}), ("densities", {"t": times, "age": ages})):
@@ -108,5 +109,5 @@ class Worker:
                 mesh = np.meshgrid(points, *axes.values(), indexing="ij", copy=False)
                 long = dict(zip(("point", *axes), mesh, strict=True))
                 long |= {column: values[rows] for column, values in getattr(answers, name).items()}
-                files[name] = parquet.encode(parquet.table_of(long, schemas[name]))
+                files[name] = parquet.encode(parquet.typed_table(schemas[name], long))
         return Part(number, files, Tally.of(table), self._log_so_far())

@@ -16,9 +16,8 @@ from engine.stand_in import Gpu
 from test_random_models import random_model
 
 import jaxepi
-from jaxepi.batch import evaluator
 from jaxepi.engine import cuda, driver, elementwise, host
-from jaxepi.sweep import pools, worker
+from jaxepi.sweep import evaluator, pools, worker
 from jaxepi.sweep.file import load_sweep
 from jaxepi.sweep.plan import Plan
 from jaxepi.sweep.shape import Shape
@@ -129,9 +128,9 @@ def test_two_cards_compute_at_once_and_give_what_the_processor_gives(run, plug_i
 
 def test_work_on_the_host_does_not_hold_the_card(run, plug_in, small_parts, monkeypatch):
     plug_in()
-    monkeypatch.setattr(pools, "usable_cores", lambda: 3)
-    statuses, together = evaluator.statuses, threading.Barrier(3, timeout=60)
-    monkeypatch.setattr(evaluator, "statuses", lambda found: (together.wait(), statuses(found))[1])
+    monkeypatch.setattr(pools, "cpu_count", lambda: 3)
+    blanked, together = evaluator._blanked, threading.Barrier(3, timeout=60)
+    monkeypatch.setattr(evaluator, "_blanked", lambda *found: (together.wait(), blanked(*found))[1])
     assert run(STEADY, device="gpu").finished  # in three tasks, which meet in the middle of their work
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxepi.decide.sensitivity import indices
+from jaxepi.results.record import Layout
+from jaxepi.sensitivity.indices import indices
 from jaxepi.sweep.file import load_sweep
-from jaxepi.sweep.record import Layout
 
 DEFAULTS = {"vaccination": 0.3, "protection": 5.0, "beta": 0.8}
 TIMES = np.linspace(0, 20, 81)

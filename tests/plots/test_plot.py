@@ -10,9 +10,10 @@ from matplotlib.contour import ContourSet
 from plots.folders import AGES, TIMES, infections, r0, write_folder
 
 from jaxepi.errors import InputError
-from jaxepi.plots import plot, style
+from jaxepi.plots import style
 from jaxepi.plots.choose import pictures
 from jaxepi.plots.source import Source
+from jaxepi.plots.write import plot
 
 VACCINATION = {"from": 0, "to": 1, "count": 21}
 BETA = {"from": 0.1, "to": 2.5, "count": 25}

@@ -124,7 +124,7 @@ def test_a_bad_point_gets_its_status_and_leaves_the_others_alone(run):
 
 
 def test_a_large_sweep_of_steep_curves_is_as_exact_on_narrow_panels(run, monkeypatch):
-    monkeypatch.setattr("jaxepi.batch.steady._WORTH_ANOTHER_KERNEL", 1)
+    monkeypatch.setattr("jaxepi.steady.question._WORTH_ANOTHER_KERNEL", 1)
     scales = [0.5, 2, 10, 40]
     points = run("vaccine_age", parameters={"waning": "3*a^2/scale^3"}, grid={"scale": scales}).points
     stays = [

@@ -8,7 +8,7 @@ import distributed
 import pytest
 
 import jaxepi
-from jaxepi.sweep.store import Store
+from jaxepi.results.store import Store
 
 
 @pytest.fixture

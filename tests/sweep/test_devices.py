@@ -5,11 +5,12 @@ import subprocess
 import sys
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
 import jaxepi
-from jaxepi.batch.request import Answers, Request
+from jaxepi.question.column import STATUS, Column
+from jaxepi.question.question import Answers
+from jaxepi.steady.columns import R0
 from jaxepi.sweep import precision
 from jaxepi.sweep.shape import Shape
 
@@ -52,23 +53,23 @@ def test_an_unknown_engine_is_refused(sweep, out):
 @pytest.mark.parametrize("per_second", [1, 3000, 10**6])
 @pytest.mark.parametrize("shards", [1, 5, 1000])
 def test_parts_are_small_enough_to_hold_and_many_enough_to_share(points, per_second, shards):
-    schema = pa.schema([(name, pa.float64()) for name in "abcd"])
+    schema = [Column(name) for name in "abcd"]
     size = Shape({"points": schema}, {"points": 100}).points_per_part(points, per_second, shards)
     assert size * 3200 <= 2**24
     assert -(-points // size) >= min(shards, points)
 
 
 def test_float32_is_reported_where_it_is_not_enough():
-    def answers(r0, status="ok"):
-        return Answers({"status": pa.array(["ok", status, "ok"]), "R0": np.array([2, r0, np.nan])}, {}, {})
+    def answers(r0, status=0):
+        return Answers(None, {"status": np.array([0, status, 0]), "R0": np.array([2, r0, np.nan])}, {}, {})
 
-    request = Request(jaxepi.load_model("vaccine_age"))
-    assert precision.warning(answers(3.00001), answers(3), request) is None
+    asked = [STATUS, R0], None
+    assert precision.warning(answers(3.00001), answers(3), *asked) is None
     assert "1 of 3 points checked in float64 differ, in R0" in precision.warning(
-        answers(3.01), answers(3), request
+        answers(3.01), answers(3), *asked
     )
-    assert "in status" in precision.warning(answers(3, "inaccurate"), answers(3), request)
-    assert "in R0" in precision.warning(answers(np.nan), answers(3), request)
+    assert "in status" in precision.warning(answers(3, jaxepi.Status.inaccurate), answers(3), *asked)
+    assert "in R0" in precision.warning(answers(np.nan), answers(3), *asked)
 
 
 def test_a_float32_run_is_checked_in_float64(sweep, out, capsys):

@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxepi
-from jaxepi.arrow import floats
-from jaxepi.decide.sensitivity import indices
-from jaxepi.sweep import parquet, summary
-from jaxepi.sweep.tally import Tally
+from jaxepi.results import parquet, summary
+from jaxepi.results.arrow import floats
+from jaxepi.results.tally import Tally
+from jaxepi.sensitivity.indices import indices
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.sweep.store import Store
+from jaxepi.results.store import Store
 
 # The command with native code on three threads, which signals itself between the two files of its fourth part.
 DYING_RUN = """
@@ -20,7 +20,7 @@ from jaxepi.cli import main
 from jaxepi.sweep import pools
 from jaxepi.sweep.shape import Shape
 
-pools.usable_cores = lambda: 3
+pools.cpu_count = lambda: 3
 Shape.points_per_part = lambda *_: 8
 number, replace, parts = int(sys.argv.pop()), os.replace, itertools.count(1)
 

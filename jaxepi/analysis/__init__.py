@@ -1,1 +1,0 @@
-"""What the papers prove things about: characteristic roots, age densities and Lyapunov functionals."""

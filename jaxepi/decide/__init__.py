@@ -1,1 +1,0 @@
-"""From sweeps to decisions: cheapest policies, fits to data, and sensitivity."""

@@ -1,0 +1,1 @@
+"""The points of a sweep: [table], [grid] and [sample]."""

@@ -1,0 +1,1 @@
+"""[fit]: the values of some parameters that bring a simulation closest to data."""

@@ -1,0 +1,12 @@
+"""The columns of [fit]."""
+
+from jaxepi.question.column import STATUSES, Column, text
+
+ESTIMATE = Column("fit_{}", "fitted {}", ("parameters",))
+STANDARD_ERROR = Column("fit_{}_se", "standard error of {}", ("parameters",))
+LOSS = Column("fit_loss", "loss of the fit")
+FIT_STATUS = text("fit_status", STATUSES)
+WARNING = text("fit_warning", tolerance="none", summary="never")
+KINDS = ESTIMATE, STANDARD_ERROR, LOSS, FIT_STATUS, WARNING
+
+FITTED = Column("fitted_{}", about=("observed",), tolerance="simulated")  # in `trajectories`

@@ -1,0 +1,83 @@
+"""The Lyapunov functionals of [simulate]."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.device import Points
+from jaxepi.engine.kernel import Kernel
+from jaxepi.errors import InputError, located
+from jaxepi.lyapunov.assumptions import NOTES, Gap
+from jaxepi.lyapunov.columns import KINDS, NOTE
+from jaxepi.lyapunov.course import Course, steady_inputs
+from jaxepi.lyapunov.papers import functional_for
+from jaxepi.model import Model
+from jaxepi.model.expression import name
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.panels import Effort
+from jaxepi.question.question import Answers, Question
+from jaxepi.simulate.past.recording import past_of
+from jaxepi.simulate.problem import Simulation
+from jaxepi.simulate.refine import Refiner
+from jaxepi.simulate.resolution import Resolution
+from jaxepi.simulate.section import Simulate
+from jaxepi.simulate.time.stepper import Trace
+from jaxepi.status import Status
+from jaxepi.steady.problem import Steady
+from jaxepi.steady.question import with_enough_effort
+
+# A start at the steady state has a functional of 0, so errors count against this share of the population too.
+_LEAST_SCALE = 1e-7
+_OFFSET = "least scale"
+
+
+class LyapunovQuestion(Question):
+    def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
+        with located("[simulate]: lyapunov"):
+            if not len(times) or not simulate.trajectories:
+                raise InputError("a functional is stored in the trajectories, so it needs `until`, and those")
+            self._functional = functional = functional_for(model, inputs)
+            self._steady = Steady(model, inputs, simulate.initial)
+        self._simulation = Simulation(model, inputs, simulate, recorded=functional.recorded)
+        self._times, self._at_rest = times, Kernel(self._reference, 64)
+        self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend, is_wide=True)
+        self.columns, self.trajectory_columns = KINDS, functional.columns
+        self.used_names = frozenset(self._simulation.resolver.used)
+        self.seconds_per_point = 5e-4 * len(times)
+
+    def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Array]:
+        free, state, count = self._steady.at(values, effort).states()
+        population = sum(free.values[compartment] for compartment in free.inflows)
+        gap = self._functional.gap(Scope.of(values), jnp.asarray(population))
+        return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.status
+
+    def _amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
+        """Saves each functional, and then for each whether it is infinite."""
+        past = past_of(self._simulation, values, trace, resolution, self._times[-1])
+        found = jnp.stack(self._functional(Course(past, jnp.asarray(self._times))), -1)
+        is_infinite = found == jnp.inf
+        finite = jnp.where(is_infinite, 0, found) + past.scope(name(_OFFSET))
+        return trace._replace(saved=jnp.concatenate([finite, is_infinite], -1))
+
+    def __call__(self, points: Points) -> Answers:
+        names = self.trajectory_columns
+        found = np.full((points.count, len(self._times), len(names)), np.nan)
+        # Near a steady state a functional is a small difference, which single precision would lose.
+        with jax.enable_x64(True):
+            (steady, is_endemic, gap), status = with_enough_effort(
+                self._at_rest, points, self._steady, lambda found: found[1] == Status.inaccurate, 1
+            )
+            rows = np.flatnonzero((status <= Status.inaccurate) & (gap == Gap.none))
+            if len(rows):
+                refined = self._refiner(points.given(steady).take(rows))
+                values, is_infinite = np.split(refined.saved, 2, -1)
+                values = np.maximum(values - steady[_OFFSET][rows, None, None], 0)
+                found[rows] = np.where(is_infinite == 0, values, np.nan)
+                gap[rows] = np.where((is_infinite == 1).any((1, 2)), Gap.zero, Gap.none)
+                status[rows] = np.maximum(status[rows], refined.status)
+        found[~is_endemic, :, 1:] = np.nan
+        note = np.where((gap != Gap.none) & (status <= Status.inaccurate), np.array(NOTES)[gap], "")
+        return Answers(status, {NOTE.name: note}, dict(zip(names, np.moveaxis(found, -1, 0), strict=True)))

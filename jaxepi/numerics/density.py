@@ -1,0 +1,34 @@
+"""A density over age that is given by a formula."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.model.expression import ZERO, Expr
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.panels import Effort, Panels, before, fitted
+from jaxepi.numerics.precision import by_precision
+
+_OLDEST = 1.0137e7
+
+
+class Density:
+    def __init__(self, scope: Scope, formula: Expr) -> None:
+        self.scope, self.formula = scope, formula
+        self.panels = fitted(scope, [formula], ZERO, jnp.asarray(_OLDEST), Effort(29, 44, 0))
+        values = self.on(self.panels)
+        parts = self.panels.integrals(values)
+        self.people = parts.sum()
+        error = self.panels.errors(values).sum() + values[-1, -1] * _OLDEST
+        is_sound = error <= by_precision(1e-7, 1e-4) * self.people
+        self.is_valid = jnp.all(values >= 0) & jnp.isfinite(self.people) & is_sound
+        has_people_beyond = before(parts[::-1])[::-1] + parts > by_precision(1e-11, 1e-6) * self.people
+        self.oldest = lax.stop_gradient(jnp.where(has_people_beyond, self.panels.edges[1:], 0).max())
+
+    def on(self, panels: Panels) -> Array:
+        return panels.spread(panels.scope(self.scope)(self.formula))
+
+    def between(self, edges: Array) -> Array:
+        """The people between each edge and the next, and last those beyond them all."""
+        panels = self.panels.cut_at(edges)
+        piece = jnp.searchsorted(edges[1:], panels.middles, method="compare_all")
+        return jnp.zeros(len(edges)).at[piece].add(panels.integrals(self.on(panels)))

@@ -1,0 +1,160 @@
+"""Gauss panels over age, which grow geometrically and are split where their error estimate asks for it."""
+
+from collections.abc import Collection
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, Expr
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.edges import ages_of, inserted
+from jaxepi.numerics.precision import accuracy, tiny
+
+
+class Effort(NamedTuple):
+    geometric: int  # panels, each a fixed factor wider than the last
+    splits: int  # the most that are added where the error is largest
+    depth: float  # the cumulative hazard at which the closed-form tail begins
+    growth: float = 2.4  # that factor
+
+
+EFFORTS = (Effort(7, 0, 22.0), Effort(14, 22, 60.0), Effort(35, 140, 400.0))
+# Serves most curves that the first effort does not, in a fifth of the time of the second.
+NARROW_PANELS = Effort(16, 0, 32.0, 1.65)
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def lagrange(nodes: np.ndarray) -> np.ndarray:
+    """Legendre coefficients, on [0, 1], of the polynomials that are 1 at one node and 0 at the others."""
+    return np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+
+
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss nodes, and a probe beside each end that shows what the nodes miss."""
+    inner, weights = gauss(count)
+    nodes = np.concatenate([[1e-5], inner, [1 - 1e-5]])
+    basis = np.pad(lagrange(inner), ((0, 0), (1, 1)))
+    running = legendre.legval(2 * nodes - 1, legendre.legint(basis, lbnd=-1)) / 2
+    misfit = (legendre.legval(2 * nodes - 1, basis) - np.eye(count + 2))[:, [0, -1]]
+    # At a jump or a kink, the error of Gauss's rule is about a twentieth of the misfit. Otherwise it is far less.
+    return nodes, np.pad(weights, 1), running, misfit / 20
+
+
+NODES, WEIGHTS, _RUNNING, _MISFIT = _rule(14)
+_SUMS = np.column_stack([WEIGHTS, _MISFIT])  # one product serves the integral and its error
+_PROBES = 4.0 ** np.arange(-18, 21)
+
+
+def times(values: Array, matrix: np.ndarray) -> Array:
+    return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
+
+
+def polynomial(coefficients: Any, place: Array) -> Array:
+    """By Horner's rule. The constant comes first."""
+    return reduce(lambda value, coefficient: value * place + coefficient, coefficients[::-1])
+
+
+def before(values: Array) -> Array:
+    """For each entry, the sum of those before it."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values[:-1])])
+
+
+class Panels(NamedTuple):
+    edges: Array
+
+    @property
+    def widths(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def ages(self) -> Array:
+        """By panel and node. An empty panel at 0 keeps clear of a rate that is infinite there."""
+        return self.edges[:-1, None] + self.widths[:, None] * NODES + tiny()
+
+    @property
+    def middles(self) -> Array:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def cut_at(self, edges: Array) -> "Panels":
+        """With further edges, but for a first one at 0."""
+        return Panels(inserted(self.edges, list(edges[1:])))
+
+    def scope(self, scope: Scope) -> Scope:
+        return scope.at(AGE, self.ages, self.ages - 2 * tiny())
+
+    def spread(self, values: Array) -> Array:
+        return jnp.broadcast_to(values, (len(self.edges) - 1, len(NODES)))
+
+    def integrals(self, values: Array) -> Array:
+        return self.widths * times(self.spread(values), _SUMS)[:, 0]
+
+    def errors(self, values: Array) -> Array:
+        return lax.stop_gradient(self.widths * jnp.abs(times(self.spread(values), _SUMS)[:, 1:]).sum(-1))
+
+    def cumulative(self, values: Array) -> tuple[Array, Array]:
+        """The integral from age 0 to each node, and to the last edge, of something that is not negative."""
+        whole = self.integrals(values)
+        within = self.widths[:, None] * times(self.spread(values), _RUNNING)
+        return before(whole)[:, None] + jnp.where(within < -1, -1, within), whole.sum()
+
+
+def reach(scope: Scope, hazard: Expr, depth: float) -> Array:
+    """Roughly the age at which the cumulative hazard passes `depth`."""
+
+    def add_stretch(held: tuple, end: Any) -> tuple[tuple, None]:
+        age, left, earlier = held
+        rate = jnp.asarray(scope.given({AGE: end})(hazard))
+        least = jnp.minimum(rate, earlier)
+        least, width = jnp.where(least > tiny(), jnp.minimum(least, 1 / tiny()), tiny()), 0.75 * end
+        return (age + jnp.clip(left / least, 0, width), left - least * width, rate), None
+
+    youngest = jnp.asarray(_PROBES[0])
+    first = youngest, jnp.asarray(depth, youngest.dtype), jnp.asarray(scope.given({AGE: youngest})(hazard))
+    # The odd factor keeps panel edges off round breakpoints.
+    return lax.stop_gradient(1.0137 * lax.scan(add_stretch, first, _PROBES[1:])[0][0])
+
+
+def fitted(scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, effort: Effort) -> Panels:
+    """Panels from 0 to `end` on which the curves, times the survival under `hazard`, integrate well."""
+    formulas = [*curves, hazard]
+    places, switches = algebra.breakpoints(formulas, AGE)
+    marks = [mark for mark in algebra.landmarks(formulas, AGE) if mark not in places]
+    fixed = ages_of(scope, places, switches) + [lax.stop_gradient(age) for age in ages_of(scope, marks)]
+    shares = jnp.asarray(
+        np.concatenate([[0], effort.growth ** -np.arange(effort.geometric)[::-1], np.ones(effort.splits)])
+    )
+
+    def worst_panel(shares: Array) -> tuple[Array, Array]:
+        """The largest share of error in one panel, and where to split that panel."""
+        panels = Panels(inserted(shares * end, fixed))
+        on_nodes = panels.scope(scope)
+        rates = panels.spread(on_nodes(hazard))
+        survival = jnp.exp(-panels.cumulative(rates)[0])
+        errors = panels.errors(rates) * survival[:, 0]
+        for integrand in (on_nodes(curve) * survival for curve in curves):
+            errors += panels.errors(integrand) / (panels.integrals(jnp.abs(integrand)).sum() + tiny())
+        worst = jnp.argmax(errors)
+        # A rate may be singular at age 0, and there steep grading gains most.
+        cut = panels.edges[worst] + panels.widths[worst] * jnp.where(worst == 0, 1 / 16, 1 / 2)
+        return lax.stop_gradient((errors[worst], cut / end))
+
+    def split(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, shares, _ = state
+        error, cut = worst_panel(shares)
+        is_needed = error > accuracy() / 1000
+        return count + 1, jnp.where(is_needed, inserted(shares, [cut])[:-1], shares), is_needed
+
+    if effort.splits:
+        start = jnp.asarray(0), shares, jnp.asarray(True)
+        shares = lax.while_loop(lambda state: state[2] & (state[0] < effort.splits), split, start)[1]
+    return Panels(inserted(shares * end, fixed))

@@ -1,0 +1,1 @@
+"""[optimize]: the cheapest values of some parameters that meet the constraints."""

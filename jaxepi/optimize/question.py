@@ -1,0 +1,234 @@
+"""The cheapest values that meet the constraints, for a batch of points."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.device import Points, joined, rows, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.errors import InputError, located
+from jaxepi.model import Model
+from jaxepi.model.expression import names_in
+from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.precision import by_precision
+from jaxepi.optimize.columns import BEST, BEST_COST, OPTIMIZE_STATUS
+from jaxepi.optimize.goals import Goals
+from jaxepi.optimize.section import Optimize
+from jaxepi.question.question import Answers, Question
+from jaxepi.search.local import Local
+from jaxepi.search.multistart import Ends
+from jaxepi.search.probe import LAST_LEVEL, Measured, Probe
+from jaxepi.search.ranges import allowed_ranges, require_effect
+from jaxepi.simulate.columns import KINDS as SIMULATED
+from jaxepi.simulate.question import SimulateQuestion, summaries
+from jaxepi.simulate.section import Simulate
+from jaxepi.simulate.time.stepper import Trace
+from jaxepi.status import Status
+from jaxepi.steady.problem import Steady
+from jaxepi.steady.question import SteadyQuestion, measured
+from jaxepi.steady.section import Outputs
+
+_ROUNDS = 7  # of checking an answer against the point's own columns, and solving again
+
+
+class OptimizeQuestion(Question):
+    def __init__(
+        self,
+        model: Model,
+        swept: tuple[str, ...],
+        optimize: Optimize,
+        outputs: Outputs,
+        simulate: Simulate,
+        times: np.ndarray,
+    ) -> None:
+        self.optimize, self._model, inputs = optimize, model, (*swept, *optimize.vary)
+        with located("[optimize]: vary"):
+            ranges = allowed_ranges(optimize.vary, model, swept)
+        self.goals = goals = Goals(optimize, model, inputs, outputs.columns)
+        self._simulated = {word: column for word, column in goals.columns.items() if column.kind in SIMULATED}
+        self._resting = {
+            word: column for word, column in goals.columns.items() if word not in self._simulated
+        }
+        self.reporters: list[Question] = []
+        self._steady = simulation = None
+        if self._resting:
+            with located(f"[optimize]: {next(iter(self._resting))}"):
+                self._steady = Steady(model, inputs, simulate.initial)
+                self.reporters.append(
+                    SteadyQuestion(model, inputs, outputs, simulate.initial, [*self._resting.values()])
+                )
+        if self._simulated:
+            if not len(times):
+                raise InputError(f"[optimize]: {next(iter(self._simulated))} needs [simulate], with `until`")
+            self.reporters.append(reporter := SimulateQuestion(model, inputs, simulate, times))
+            simulation = reporter.simulation
+        self.used_names = frozenset(goals.used_names).union(*(one.used_names for one in self.reporters))
+        read = names_in(*(side for goal in goals.goals for side in goal[:2]))
+        with located("[optimize]: vary"):
+            require_effect(ranges, read.union(*(one.used_names for one in self.reporters)), self.used_names)
+
+        needs_panels = bool(self._steady and self._steady.needs_panels)
+        self.probe = Probe(
+            model,
+            simulate.tolerance,
+            optimize.starts,
+            ranges,
+            self._measure,
+            simulation,
+            times[-1:],
+            needs_panels,
+        )
+        self.sides = Kernel(goals.sides, 256, None)
+        self.tolerance = simulate.tolerance
+        self.reads_simulation = np.array(
+            [not names_in(*goal[:2]).isdisjoint(self._simulated) for goal in goals.goals]
+        )
+        self.columns = [*map(BEST.of, ranges), BEST_COST, OPTIMIZE_STATUS]
+        self.worth_native = 1 if simulation else 16
+        self.seconds_per_point = (0.1 if simulation else 3e-3) * len(ranges)
+
+    def share(self, questions: Sequence[Question]) -> None:
+        """Check answers with the sweep's own questions where they give the same columns: that compiles less."""
+        self.reporters = [
+            next((other for other in questions if other.columns == own.columns), own)
+            for own in self.reporters
+        ]
+
+    def _measure(
+        self, values: Mapping[str, Array], trace: Trace | None, effort: Effort
+    ) -> tuple[Array, Array]:
+        known, status = dict(values), jnp.zeros((), jnp.int32)
+        if self._steady:
+            found, statuses, _ = measured(self._steady.at(values, effort), [*self._resting.values()])
+            # The search may pass through inexact values: the answer is checked at full accuracy.
+            status = jnp.stack([*statuses.values()]).max()
+            known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)
+        if trace is not None:
+            known |= {
+                one.name: value
+                for one, value in summaries(self._model, trace).items()
+                if one.name in self._simulated
+            }
+        return self.goals.sides(known), status
+
+    def __call__(self, points: Points) -> Answers:
+        groups = self.probe.groups(points)
+        places, cost, outcome, status = joined([_Solver(self, group).solve() for group in groups])
+        solution = dict(zip(self.probe.ranges, np.ascontiguousarray(places.T), strict=True))
+        columns = zip(self.columns, (*solution.values(), cost, outcome), strict=True)
+        return Answers(status, {column.name: values for column, values in columns}, solution=solution)
+
+
+class _Solver:
+    """For one group of points."""
+
+    def __init__(self, question: OptimizeQuestion, points: Points) -> None:
+        self.question, self.points, self.probe = question, points, question.probe
+        goals = question.goals.goals
+        is_simulated = question.reads_simulation.any()
+        tight, loose = (1e-6, 1e-3) if is_simulated else (1e-8, 1e-4)
+        self.search = self.probe.search(points, (by_precision(tight, 1e-3), by_precision(loose, 1e-2)))
+        self.is_inequality = np.array([False, *(goal.relation != "equal" for goal in goals[1:])])
+        self.levels = np.zeros(points.count, int)
+        self.units = np.ones((points.count, len(goals)))
+        self.shifts = np.zeros_like(self.units)  # what the reported columns add to each goal
+
+    def _set_units(self, sides: np.ndarray) -> None:
+        """Violations are compared as shares of their limits, or else of the sides' usual size."""
+        sizes = np.abs(sides).reshape(self.points.count, -1, *sides.shape[1:])
+        for index, goal in list(enumerate(self.question.goals.goals))[1:]:
+            limits = [side for side in (1, 0) if names_in(goal[side]).isdisjoint(self.question.goals.varying)]  # type: ignore[arg-type]
+            units = np.ones(self.points.count)
+            for options in (sizes[:, :, index].sum(-1), *(sizes[:, :, index, side] for side in limits)):
+                usual = np.ma.median(np.ma.masked_invalid(np.where(options > 0, options, np.nan)), axis=1)
+                units = np.where(np.ma.getmaskarray(usual), units, usual.filled(1))
+            self.units[:, index] = units
+
+    def _noise(self, index: np.ndarray) -> np.ndarray:
+        """Relative, by point and goal."""
+        simulated = 3 * self.probe.step_tolerance(self.levels[index])[:, None]
+        return np.where(self.question.reads_simulation, simulated, by_precision(2e-12, 1e-6))
+
+    def _local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
+        slopes = found.slopes[:, :, 0] - found.slopes[:, :, 1]
+        sizes = np.abs(found.values).sum(-1)
+        noise = self._noise(index) * (
+            sizes + np.nan_to_num(np.abs(slopes * places[:, None]), posinf=0).sum(-1)
+        )
+        # With this margin, a constraint that is met to within its noise is met.
+        margin = 2 * noise * (self.is_inequality & (slopes != 0).any(-1))
+        values = found.values[..., 0] - found.values[..., 1] + margin + self.shifts[index]
+        units = self.units[index]
+        return Local(values / units, slopes / units[..., None], sizes / units, noise / units)
+
+    def _measured(self, index: np.ndarray, places: np.ndarray, is_rough: bool = False) -> Measured:
+        return self.probe(self.probe.at(self.points.take(index), places), self.levels[index], is_rough)
+
+    def _evaluate(self, index: np.ndarray, places: np.ndarray, is_rough: bool) -> Local:
+        return self._local(index, places, self._measured(index, places, is_rough))
+
+    def _descended(self, index: np.ndarray, places: np.ndarray) -> Ends:
+        return self.search.settled(self._evaluate, index, self.search.descend(self._evaluate, index, places))
+
+    def _reported(self, index: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The goals' sides and the status, from the very columns that the sweep will store."""
+        points = self.probe.at(self.points.take(index), places)
+        parts = [reporter(points) for reporter in self.question.reporters]
+        known = {**points.values, **{word: column for part in parts for word, column in part.columns.items()}}
+        wanted = {word: np.asarray(known[word]) for word in (*points.values, *self.question.goals.columns)}
+        status = np.max([np.zeros(len(index), int), *(part.status for part in parts)], axis=0)
+        return np.asarray(self.question.sides(replace(points, values=wanted)), float), status
+
+    @np.errstate(all="ignore")
+    def solve(self) -> tuple[np.ndarray, ...]:
+        """The best places and costs, each point's `optimize_status`, and the model's faults."""
+        count, starts = self.points.count, self.question.optimize.starts
+        walkers = self.search.starts(self.probe.defaults, starts)
+        first, self.levels, faults = self.probe.survey(self.points, walkers.trial)
+        self._set_units(first.values)
+        local = self._local(np.repeat(np.arange(count), starts), walkers.trial, first)
+        best = self._descended(np.arange(count), self.search.explored(self._evaluate, walkers, local, 5))
+
+        cost, outcome = np.full(count, np.nan), np.where(faults > Status.ok, faults, Status.invalid)
+        index = np.flatnonzero(np.isfinite(best.values))
+        for round_ in range(_ROUNDS):
+            if not len(index):
+                break
+            if round_:
+                set_rows(best, index, self._descended(index, best.places[index, None]))
+            cost[index], outcome[index], is_open = self._checked(index, rows(best, index), round_)
+            index = index[is_open]
+        return np.where(np.isnan(cost)[:, None], np.nan, best.places), cost, outcome, faults
+
+    def _checked(self, index: np.ndarray, best: Ends, round_: int) -> tuple[np.ndarray, ...]:
+        """The cost, the outcome, and whether to solve again: finer, or with the constraints moved a little."""
+        question = self.question
+        own = self._measured(index, best.places)
+        sides, status = self._reported(index, best.places)
+        noise = self._local(index, best.places, own).noise * self.units[index]
+        missed = np.diff(own.values - sides, axis=-1)[..., 0]
+        is_met = question.goals.are_met(sides, 4 * noise + np.abs(missed - self.shifts[index]) * (round_ > 1))
+        has_values = ~np.isnan(sides).any((1, 2))
+        allowed = np.where(question.reads_simulation, 2 * question.tolerance, by_precision(1e-8, 1e-4))
+        is_rough = np.any(np.abs(missed) > allowed * np.abs(sides).sum(-1) + noise, axis=1)
+        is_rough |= ~best.is_converged & (self.levels[index] == 0) & question.reads_simulation.any()
+        is_rough &= self.levels[index] < LAST_LEVEL
+        is_feasible = best.violations == 0
+
+        outcome = np.select(
+            [
+                ~has_values,
+                is_met & is_feasible & best.is_converged,
+                ~is_met & ~is_feasible & best.is_converged,
+            ],
+            [np.where(status > Status.ok, status, Status.unconverged), status, Status.infeasible],
+            Status.unconverged,
+        )
+        self.levels[index] += is_rough
+        margin = self.is_inequality * (3**round_ - 1) * (noise + 0.05 * np.abs(missed))
+        self.shifts[index] = np.where(is_rough[:, None], 0, missed + margin)
+        cost = np.where(has_values & is_met, sides[:, 0, 0], np.nan)
+        return cost, outcome, has_values & (is_rough | (is_feasible & ~is_met))

@@ -1,0 +1,41 @@
+"""What it takes to answer one question for a batch of points."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxepi.engine.device import Points
+from jaxepi.model import Model
+from jaxepi.question.column import Column, Names
+
+
+@dataclass
+class Answers:
+    """Points come first in every array, and NaN stands for null."""
+
+    status: np.ndarray  # Status codes, no higher than `invalid`
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    trajectories: dict[str, np.ndarray] = field(default_factory=dict)  # by point and time
+    densities: dict[str, np.ndarray] = field(default_factory=dict)  # by point, time and age
+    solution: dict[str, np.ndarray] = field(default_factory=dict)  # inputs for the questions that follow
+
+
+class Question:
+    """One group of columns. Making it checks what is asked and compiles nothing; calling it is thread-safe."""
+
+    columns: Sequence[Column] = ()
+    trajectory_columns: tuple[str, ...] = ()
+    used_names: frozenset[str] = frozenset()  # the parameters that it reads
+    seconds_per_point = 1e-5  # on a core, within a factor of ten: it sizes the parts of a sweep
+    worth_native = 2048  # points in a sweep, from which compiling native code saves time
+
+    def share(self, following: Sequence["Question"]) -> None:
+        """A question that solves for some inputs may use those that follow it, and so their kernels."""
+
+    def __call__(self, points: Points) -> Answers:
+        raise NotImplementedError
+
+
+def names_of(model: Model, inputs: Iterable[str] = ()) -> Names:
+    return Names(model.compartments, model.infected, model.flow_names, (*model.parameters, *inputs))

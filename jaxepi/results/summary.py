@@ -1,0 +1,126 @@
+"""The few lines that tell a modeller what a sweep found."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from jaxepi.fit.columns import WARNING
+from jaxepi.question.column import STATUS, Column
+from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
+from jaxepi.results.tally import Tally
+from jaxepi.steady.columns import CRITICAL, CRITICAL_SIDE, CRITICAL_STATUS, R0
+
+_MOST_LINES = 24
+_MOST_RANKINGS = 6
+_MOST_RANKED = 8
+
+
+def counted(count: int, noun: str = "point") -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def plain(text: object) -> str:
+    """Users' text, without the control characters that a terminal would act on."""
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def findings(tally: Tally, record: Mapping[str, Any]) -> list[str]:
+    """A line for each main column: its range over the points that are ok, or its counts."""
+    columns, infected, rows = [*columns_of(record).values()], record["sweep"]["model"]["infected"], []
+    for column in columns[columns.index(STATUS) :]:
+        name = column.name
+        if column.summary == "never" or (column.summary == "if infected" and column.subject not in infected):
+            continue
+        if column.type == "bool":
+            stable = tally.words.get(name, Counter())
+            rows.append((name, f"at {stable['True']:,} of {counted(stable.total())}"))
+        elif name in tally.words:
+            rows.append((name, _listing(tally.words[name])))
+        else:
+            rows.append((name, _range(tally, name) + _remark(tally, column)))
+    width = max(len(name) for name, _ in rows[:_MOST_LINES])
+    lines = [plain(f"  {name:<{width}}  {said}") for name, said in rows[:_MOST_LINES]]
+    if len(rows) > _MOST_LINES:
+        lines.append(f"  and {counted(len(rows) - _MOST_LINES, 'more column')}")
+    return lines
+
+
+def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
+    """What must be said even in a quiet run."""
+    found = []
+    for name in (column.name for column in STATUS_COLUMNS):
+        others = Counter({word: n for word, n in tally.words.get(name, {}).items() if word != "ok"})
+        if others:
+            found.append(
+                f"{name} is not ok at {others.total():,} of {counted(tally.points)}: {_listing(others)}."
+            )
+    for text, count in tally.words.get(WARNING.name, Counter()).most_common(3):
+        found.append(f"the fit at {counted(count)}: {text}")
+    if tally.persisting:
+        found.append(
+            f"backward bifurcation: at {counted(tally.persisting)} the disease can persist although R0 < 1 "
+            "(see endemic_states). There the critical rate is not enough to end it."
+        )
+    return [plain(f"Warning: {text}") for text in (*found, *record.get("warnings", ()))]
+
+
+def fallback(cause: str) -> str:
+    return plain(f"Warning: the native engine left some work to XLA, which is slower. The cause: {cause}.")
+
+
+def rankings(table: pa.Table) -> list[str]:
+    """The parameters in order of influence, for each output and combination."""
+    index = "prcc" if "prcc" in table.column_names else "ST"
+    carried = table.column_names[: table.column_names.index("output")]
+    size = len(set(table["parameter"].to_pylist()))
+    lines = []
+    for start in range(0, min(table.num_rows, _MOST_RANKINGS * size), size):
+        rows = table.slice(start, size).to_pylist()
+        first = rows[0]
+        where = ", ".join(f"{name} = {_shown(first[name])}" for name in carried)
+        ranked = sorted((row for row in rows if row[index] is not None), key=lambda row: -abs(row[index]))
+        listing = ", ".join(f"{row['parameter']} {row[index]:.2f}" for row in ranked[:_MOST_RANKED])
+        left_out = f" ({counted(first['points_left_out'])} left out)" if first["points_left_out"] else ""
+        title = f"Sensitivity of {first['output']}{f' at {where}' if where else ''}, by {index}"
+        lines.append(plain(f"{title}: {listing or 'no value'}{left_out}"))
+    if table.num_rows > _MOST_RANKINGS * size:
+        lines.append(f"and {counted(table.num_rows // size - _MOST_RANKINGS, 'more ranking')} in the table")
+    return lines
+
+
+def _range(tally: Tally, name: str) -> str:
+    if name not in tally.ranges:
+        return "no value"
+    low, high = map(_shown, tally.ranges[name])
+    return low if low == high else f"{low} to {high}"
+
+
+def _remark(tally: Tally, column: Column) -> str:
+    name = column.name
+    if column == R0 and tally.points > 1 and name in tally.ranges:
+        return f"; below 1 at {counted(tally.below_one)}"
+    if column.kind != CRITICAL:
+        return ""
+    statuses, sides = (tally.words.get(kind.of(column.subject).name, Counter()) for kind in (CRITICAL_STATUS, CRITICAL_SIDE))
+    others = Counter({word: n for word, n in statuses.items() if word != "ok"})
+    side = f"; R0 < 1 lies {min(sides)} it" if len(sides) == 1 and name in tally.ranges else ""
+    return side + (f"; {_listing(others)}" if others else "")
+
+
+def _listing(counts: Counter[str]) -> str:
+    ordered = sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+    return ", ".join(f"{count:,} {word}" for word, count in ordered)
+
+
+def _shown(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def in_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

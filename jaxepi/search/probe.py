@@ -1,0 +1,139 @@
+"""What [optimize] and [fit] share: one kernel for the model's values and their slopes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Points, by_key, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.model import Model
+from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.precision import by_precision
+from jaxepi.search.multistart import Search
+from jaxepi.search.ranges import Ranges
+from jaxepi.simulate.problem import Simulation
+from jaxepi.simulate.refine import with_enough_capacity
+from jaxepi.simulate.resolution import MESHES, Resolution
+from jaxepi.simulate.time.stepper import Trace
+from jaxepi.status import Status
+
+# From one point's inputs, its simulation and the effort for steady states: numbers and a status.
+Measure = Callable[[Mapping[str, Array], Trace | None, Effort], tuple[Array, Array]]
+
+LAST_LEVEL = 3
+_ROUGH_STEPS = 3000  # a start that needs more is stiff, and seldom near the answer
+_FINE_STEPS = 16_000
+_HELD_BYTES = 2**26
+
+
+class Measured(NamedTuple):
+    values: np.ndarray  # lane, ...; NaN where the status is not ok
+    slopes: np.ndarray  # the same, and then by varied parameter
+    status: np.ndarray
+    overflows: np.ndarray
+
+
+class Probe:
+    """Measures at a level of accuracy: 0 serves most points, and each further one is finer and more patient."""
+
+    def __init__(
+        self,
+        model: Model,
+        tolerance: float,
+        starts: int,
+        ranges: Ranges,
+        measure: Measure,
+        simulation: Simulation | None,
+        times: np.ndarray,
+        needs_panels: bool = False,
+    ) -> None:
+        self.ranges, self._measure, self._simulation, self._times = ranges, measure, simulation, times
+        self._tolerance, self._needs_panels = tolerance, needs_panels
+        self._is_meshed = bool(simulation and simulation.structure.meshed)
+        self.defaults = {name: value for name, value in model.parameters.items() if type(value) is float}
+        self._saved_bytes = 8 * len(times) * len(simulation.structure.columns) if simulation else 0
+        self._starts = starts
+        # Slopes are not under the control of the step, and a rough run's are far less accurate than its values.
+        self._kernel = Kernel(self._differentiated, 32 if simulation else 256, Agreement(1e-2, is_path=True))
+
+    def step_tolerance(self, level: Any) -> Any:
+        """Far below the sweep's own, because a minimum is found to only the square root of its noise."""
+        return np.maximum(min(1e-4 * self._tolerance, 1e-8) * 0.3**level, by_precision(1e-12, 1e-6))
+
+    def _differentiated(
+        self, values: Mapping[str, Array], times: Array, limits: Array, effort: Effort, resolution: Resolution
+    ) -> tuple[Array, ...]:
+        def measured(varied: Array) -> tuple[Array, tuple[Array, Array]]:
+            inputs = {**values, **dict(zip(self.ranges, varied, strict=True))}
+            trace = self._simulation.trace(inputs, times, resolution, limits) if self._simulation else None
+            numbers, status = self._measure(inputs, trace, effort)
+            if trace is None:
+                return numbers, (status, jnp.asarray(False))
+            return numbers, (jnp.maximum(status, trace.status), trace.overflows)
+
+        varied = jnp.stack([values[name] for name in self.ranges])
+        numbers, slopes, (status, overflows) = jax.vmap(
+            lambda unit: jax.jvp(measured, (varied,), (unit,), has_aux=True), out_axes=(None, -1, None)
+        )(jnp.eye(len(varied)))
+        return (
+            jnp.where(status == Status.ok, numbers, jnp.nan),
+            jnp.where(status == Status.ok, slopes, 0),
+            status,
+            overflows,
+        )
+
+    def groups(self, points: Points) -> list[Points]:
+        """The points, in groups whose starts fit in memory."""
+        size = len(self.ranges)
+        per_point = self._starts * ((1 + size) * self._saved_bytes + 500 * (size + 2) ** 2)
+        return points.in_groups(max(_HELD_BYTES * (8 if points.device.card else 1) // per_point, 1))
+
+    def search(self, points: Points, accuracy: tuple[float, float]) -> Search:
+        return Search(self.ranges, points.count, accuracy, points.device, points.expected * self._starts)
+
+    def at(self, points: Points, places: np.ndarray) -> Points:
+        return points.given(dict(zip(self.ranges, places.T, strict=True)))
+
+    def __call__(self, points: Points, levels: np.ndarray, is_rough: bool) -> Measured:
+        points = replace(points, expected=points.expected * self._starts)
+
+        def at_level(chosen: np.ndarray, level: int) -> Measured:
+            steps = (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level + 8 * len(self._times)
+            limits = np.array([self._tolerance, 1e-5 if is_rough else self.step_tolerance(level), 1, steps])
+            effort, mesh = (
+                EFFORTS[min(1 + level, 2) * self._needs_panels],
+                MESHES[(1 + level) * self._is_meshed],
+            )
+
+            def run(some: Points, capacity: int) -> Measured:
+                return Measured(
+                    *self._kernel(
+                        some, self._times, limits, effort=effort, resolution=Resolution(mesh, capacity)
+                    )
+                )
+
+            return with_enough_capacity(run, points.take(chosen), np.zeros(len(chosen), int))[0]
+
+        found = by_key(levels, at_level)
+        return found._replace(values=found.values.astype(float), slopes=found.slopes.astype(float))
+
+    def survey(self, points: Points, places: np.ndarray) -> tuple[Measured, np.ndarray, np.ndarray]:
+        """The first look at every start, by point and then by start.
+
+        Also each point's level, which is higher where every start needs many steps, and its status if all fail.
+        """
+        starts, levels = len(places) // points.count, np.zeros(points.count, int)
+        lanes = self.at(points.take(np.repeat(np.arange(points.count), starts)), places)
+        found = self(lanes, levels.repeat(starts), is_rough=True)
+        for level in (1, 2):
+            is_slow = found.status.reshape(-1, starts).min(1) == Status.inaccurate
+            levels[is_slow] = level
+            if len(again := np.flatnonzero(is_slow.repeat(starts))):
+                set_rows(found, again, self(lanes.take(again), np.full(len(again), level), is_rough=True))
+        return found, levels, found.status.reshape(-1, starts).min(1)

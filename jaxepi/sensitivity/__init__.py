@@ -1,0 +1,1 @@
+"""[sensitivity]: which of the sampled parameters matter most."""

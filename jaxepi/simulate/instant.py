@@ -1,0 +1,186 @@
+"""The system at one moment: its signals, its flows, and the derivative of its state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.model.expression import TIME, Expr
+from jaxepi.model.flows import Flow
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.precision import by_precision
+from jaxepi.simulate.age.scheme import AgeClass, State
+from jaxepi.simulate.history import Window
+from jaxepi.simulate.methods.runge_kutta import Slopes
+from jaxepi.simulate.run import SCALE, Run
+
+
+def at_least_zero(value: Array) -> Array:
+    """Unlike `maximum`, this keeps the whole derivative at 0."""
+    return jnp.where(value < 0, 0, value)
+
+
+class Instant:
+    """Everything is worked out when first asked for, so formulas, flows and delays can depend on each other."""
+
+    def __init__(
+        self,
+        run: Run,
+        state: State,
+        time: Array,
+        side: Array,
+        births: Mapping[str, Array],
+        windows: Mapping[str, Window],
+        step: Array | None = None,
+    ) -> None:
+        """`side` is a time just inside the step, which decides on which side of a break `time` is."""
+        self.run, self.setting, self.state, self.time, self.side = run, run.setting, state, time, side
+        self.births, self.windows, self.step = births, windows, step
+        timed = run.setting.scope.at(TIME, time, side)
+        self.side_scope: Scope = timed.side  # type: ignore[assignment]
+        self.scope = timed.reading(self._signal)
+        self._inflows: dict[str, Array | None] = {}
+        self._leaving: dict[str, Array] = {}
+
+    @cached_property
+    def factor(self) -> Array:
+        """The common factor of the infected, held at a floor below which every flow is linear in them anyway."""
+        floor = self.setting.limits.step_tolerance * by_precision(1e-36, 1e-7)
+        exact = jnp.exp(self.state[SCALE])
+        return jnp.where(exact < floor, floor, exact)
+
+    def convert(self, amount: Array, source: str | None, target: str | None) -> Array:
+        """From one compartment's units to another's. None stands for plain people."""
+        from_scaled, to_scaled = (name in self.run.structure.scaled for name in (source, target))
+        return (
+            amount if from_scaled == to_scaled else amount * (self.factor if from_scaled else 1 / self.factor)
+        )
+
+    def sizes(self) -> State:
+        """Of each compartment, in plain people."""
+        sizes = {name: self.run.size(self.state, name) for name in self.run.classes}
+        return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaled}
+
+    def weigh(self, compartment: str, formula: Expr) -> Array:
+        if not formula.has_age:
+            return self.scope(formula) * self.run.size(self.state, compartment)
+        first, *others = (
+            age_class.weigh(self.state[age_class.key], formula, self)
+            for age_class in self.run.classes[compartment]
+        )
+        return sum(others, first)
+
+    def _signal(self, node: Expr) -> Array:
+        if node.op == "size":
+            return self.convert(at_least_zero(self.run.size(self.state, node.data)), node.data, None)
+        if node.op == "integral":
+            return self.convert(self.weigh(node.data, node.args[0]), node.data, None)
+        formula, delay = node.args
+        line = self.run.lines[delay]
+        first = self.run.before_the_start(jnp.minimum(self.time - self.run.delays[line], 0))(formula)
+        if not self.windows:
+            return first
+        past = self.looking_back(line, self.run.watched[formula], self.watched(formula), first)
+        return past * self.factor if self.run.structure.is_scaled(formula) else past
+
+    def watched(self, formula: Expr) -> Array:
+        return (
+            self.scope(formula) / self.factor
+            if self.run.structure.is_scaled(formula)
+            else self.scope(formula)
+        )
+
+    def looking_back(self, line: str, channel: str, present: Array | None, first: Array) -> Array:
+        """A channel one delay ago, or `first` (in plain people) if that is before time 0.
+
+        In a step longer than the delay, the forecast from the last step is shifted by what it misses of the `present`
+        value. As the delay shrinks, that turns into the ODE.
+        """
+        window, scale = self.windows[line], self.state[SCALE]
+        value = window.read(channel, self.time, self.side, scale)
+        if present is not None and self.step is not None:
+            is_short = self.step > window.delay + self.setting.tick
+            value += jnp.where(is_short, present - window.forecast(channel, self.time, scale), 0)
+        if self.run.row_format.channels[channel].is_scaled:
+            first = first * jnp.exp(jnp.minimum(-scale, by_precision(600, 60)))
+        return jnp.where(self.side < window.delay, first, value)
+
+    def leaving(self, compartment: str) -> Array:
+        if compartment not in self._leaving:
+            # A circle of `after` flows asks for this again while it is being worked out. The first answer stays.
+            self._leaving.setdefault(compartment, self.run.schemes[compartment].leaving(self))
+        return self._leaving[compartment]
+
+    def flow(self, flow: Flow, units: str | None) -> Array:
+        """People moved in a unit of time, in the units of a compartment."""
+        if flow.kind == "total":
+            return self.convert(self.scope(flow.amount), None, units)
+        source = str(flow.source)
+        return self.convert(
+            self.leaving(source) if flow.kind == "after" else self.weigh(source, flow.amount), source, units
+        )
+
+    def _sum(self, flows: list[Flow], units: str | None) -> Array:
+        return sum((self.flow(flow, units) for flow in flows if flow.kind != "fraction"), jnp.zeros(()))
+
+    def inflow(self, compartment: str) -> Array:
+        known = self.inflow_if_known(compartment)
+        assert known is not None
+        return known
+
+    def inflow_if_known(self, compartment: str) -> Array | None:
+        """None while it is being worked out."""
+        if compartment not in self._inflows:
+            self._inflows[compartment] = None
+            self._inflows[compartment] = self._sum(
+                [f for f in self.run.system.flows if f.target == compartment], compartment
+            )
+        return self._inflows[compartment]
+
+    def drain(self, compartment: str) -> Array | None:
+        """What totals take out."""
+        totals = [flow for flow in self.run.system.ageing[compartment].exits if flow.kind == "total"]
+        return self._sum(totals, compartment) if totals else None
+
+    def hazard(self, compartment: str, age_class: AgeClass) -> Array:
+        hazard = age_class.values(self.run.hazards[compartment], self)
+        drain = self.drain(compartment)
+        if drain is None or not self.run.system.ageing[compartment].is_aged:
+            return hazard
+        size = self.run.size(self.state, compartment)
+        return hazard + jnp.where(size > 0, drain / jnp.where(size > 0, size, 1), 0)
+
+    def slopes(self) -> Slopes:
+        run, system, state = self.run, self.run.system, self.state
+        rates: State = {}
+        channels = {name: self.watched(formula) for formula, name in run.watched.items()}
+        for name, scheme in run.schemes.items():
+            gains, recorded = scheme.ageing_rates(self)
+            rates |= gains
+            channels |= recorded
+            for age_class in run.classes[name]:
+                rates[age_class.key] = (
+                    gains.get(age_class.key, 0) - self.hazard(name, age_class) * state[age_class.key]
+                )
+            if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
+                rates[scheme.classes[0].key] -= drain
+        for name, key in run.totals.items():
+            rates[key] = self._sum([flow for flow in system.flows if flow.name == name], None)
+        channels |= {f"into {name}": self.inflow(name) for name in run.structure.recorded}
+        growth = {
+            name: self.inflow(name) - self._sum(list(system.ageing[name].exits), name)
+            for name in system.infected
+        }  # type: ignore[operator]
+        if run.structure.is_logarithmic:
+            everyone = sum(run.size(state, name) for name in system.infected)
+            rates[SCALE] = sum(growth.values()) / jnp.where(everyone == 0, 1, everyone)
+            for key in (age_class.key for name in system.infected for age_class in run.classes[name]):
+                rates[key] -= rates[SCALE] * state[key]
+                if len(system.infected) == 1:
+                    del rates[key]
+        return Slopes(
+            {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth
+        )

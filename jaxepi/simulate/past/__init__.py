@@ -1,0 +1,1 @@
+"""What can be worked out from a run's recorded past, such as its age densities."""

@@ -1,0 +1,119 @@
+"""A simulation of a model from a given start, as a function of its inputs."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import InputError, located
+from jaxepi.model import Model
+from jaxepi.model.expression import Expr, name, rewrite, total
+from jaxepi.model.names import Resolver, state_formulas
+from jaxepi.model.scope import Scope
+from jaxepi.model.system import bind
+from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
+from jaxepi.simulate.age.scheme import Setting
+from jaxepi.simulate.resolution import MESHES, Limits, Resolution
+from jaxepi.simulate.run import Run
+from jaxepi.simulate.section import Simulate
+from jaxepi.simulate.structure import Structure
+from jaxepi.simulate.time.stepper import Stepper, Trace
+from jaxepi.status import Status
+from jaxepi.steady import network
+from jaxepi.steady.balance import every
+from jaxepi.steady.problem import Steady
+
+STARTS = ("disease_free", "equilibrium")
+
+
+class Simulation:
+    def __init__(
+        self,
+        model: Model,
+        inputs: Collection[str],
+        simulate: Simulate,
+        observed: Mapping[str, Any] | None = None,
+        recorded: Sequence[str] = (),
+    ) -> None:
+        """`observed` maps places, for messages, to formulas that are saved too. For `recorded`, see Structure."""
+        self.resolver, self.start = Resolver(model, inputs), simulate.start
+        watched = tuple(self._observable(formula, place) for place, formula in (observed or {}).items())
+        given = state_formulas(self.resolver, simulate.initial, "initial")
+        past = state_formulas(self.resolver, simulate.history, "history")
+        self.system = bind(self.resolver, watched)
+        origins = dict.fromkeys(model.compartments, Origin())
+        self.steady = None
+        if self.start is not None:
+            with located("start"):
+                self.steady = self._steady(model, inputs)
+            origins = {
+                compartment: Origin(resting_hazard=self._resting_hazard(compartment))
+                for compartment in origins
+            }
+        for compartment, formula in given.items():
+            origins[compartment] = Origin(density=formula) if formula.has_age else Origin(newcomers=formula)
+        self.structure = Structure(self.system, origins, past, tuple(recorded))
+
+    def _observable(self, value: Any, place: str) -> Expr:
+        formula = self.resolver.formula(value, place)
+        if formula.has_age:
+            raise InputError(f"{place}: there is no age `a` here. Use integral(compartment, weight).")
+        return formula
+
+    def _steady(self, model: Model, inputs: Collection[str]) -> Steady:
+        if self.start not in STARTS:
+            raise InputError(f'expected "disease_free" or "equilibrium", got {self.start!r:.40}')
+        network.require_steady(self.system)
+        if network.is_closed(self.system):
+            raise InputError(
+                "the population is closed, so only `initial` can say how large it is: give that alone"
+            )
+        return Steady(model, inputs)
+
+    def _resting_name(self, signal: Expr) -> Expr:
+        assert self.steady is not None
+        return name(f"resting signal {self.steady.rest.signals.index(signal)}")
+
+    def _resting_hazard(self, compartment: str) -> Expr:
+        assert self.steady is not None
+        signals = self.steady.rest.signals
+        hazard = total(flow.amount for flow in self.steady.rest.ageing[compartment].rates)
+        return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
+
+    def resting_inputs(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[Expr, Array], Array]:
+        """At one point: the steady state that `start` names, as further inputs, and its status."""
+        assert self.steady is not None
+        is_free = self.start == "disease_free"
+        point = self.steady.at(values, effort)
+        state = point.disease_free() if is_free else point.states()[1]
+        inputs = {self._resting_name(signal): value for signal, value in state.signals.items()}
+        for compartment, inflow in state.inflows.items():
+            inputs |= {
+                resting_size(compartment): state.values[compartment],
+                resting_inflow(compartment): inflow,
+            }
+        return inputs, state.status
+
+    def prepare(
+        self, values: Mapping[str, Array], horizon: Array, resolution: Resolution, limits: Array
+    ) -> tuple[Run, Array]:
+        """The run, and its status before it starts."""
+        inputs, status = {name(key): value for key, value in values.items()}, jnp.zeros((), jnp.int32)
+        if self.steady is not None:
+            resting, status = self.resting_inputs(
+                values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2]
+            )
+            inputs |= resting
+        scope = Scope(inputs)
+        is_valid = every(scope(condition) != 0 for condition in self.system.conditions)
+        setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
+        return Run(self.structure, setting), jnp.where(is_valid, status, Status.invalid)
+
+    def trace(
+        self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array
+    ) -> Trace:
+        """Run once. `times` rise from 0 or later."""
+        run, status = self.prepare(values, times[-1], resolution, limits)
+        return Stepper(run, times).solve(status)

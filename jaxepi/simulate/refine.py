@@ -1,0 +1,165 @@
+"""Error control: run each point at two levels, and run again, finer, only the points where the two differ."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.simulate.problem import Simulation
+from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
+from jaxepi.simulate.time.stepper import Trace
+from jaxepi.status import Status
+
+Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
+
+_HELD_BYTES = 2**25  # of saved values, on a processor
+
+
+class Refined(NamedTuple):
+    """Points come first. Values are NaN where the status is worse than `inaccurate`, or no run reached the end."""
+
+    saved: Any  # point, time, column
+    peaks: Any
+    peak_times: Any
+    status: Any
+    error: Any
+
+
+class Pair(NamedTuple):
+    """The finer of two runs, and how it compares with the coarser."""
+
+    saved: Any
+    peaks: Any
+    peak_times: Any
+    status: Any
+    error: Any  # the largest difference, as a share of each quantity's largest value; NaN unless both ran through
+    fails_alike: Any  # both stopped with the same status, at the same time
+    overflows: Any
+    steps: Any
+
+
+def compared(
+    simulation: Simulation,
+    amend: Amend | None,
+    values: Mapping[str, Array],
+    times: Array,
+    both: Array,
+    mesh: int,
+    capacity: int,
+) -> Pair:
+    """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
+
+    def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
+        resolution = Resolution(MESHES[mesh], capacity)
+        trace = simulation.trace(values, times, resolution, limits)
+        return (amend(values, trace, resolution) if amend else trace)._replace(past=None)
+
+    if simulation.structure.meshed:
+        coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)
+    else:
+        traces = lax.map(lambda limits: run(values, limits, 0), both)
+        coarse, fine = rows(traces, 0), rows(traces, 1)
+    coarse, held = lax.stop_gradient((coarse, fine))
+    least = float(jnp.finfo(fine.saved.dtype).tiny)
+    saved = jnp.abs(held.saved - coarse.saved).max(0) / (jnp.abs(held.saved).max(0) + least)
+    peaks = jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least)
+    error = jnp.hstack([saved, peaks, held.quadrature_error]).max()
+    gap = jnp.maximum(held.last_step[0] - coarse.last_step[1], coarse.last_step[0] - held.last_step[1])
+    return Pair(
+        *fine[:4],
+        jnp.where((fine.status == Status.ok) & (coarse.status == Status.ok), error, jnp.nan),
+        (fine.status != Status.ok) & (fine.status == coarse.status) & (gap <= 1e-3 * times[-1]),
+        fine.overflows | coarse.overflows,
+        fine.steps,
+    )
+
+
+class Refiner:
+    def __init__(
+        self,
+        simulation: Simulation,
+        times: np.ndarray,
+        tolerance: float,
+        amend: Amend | None = None,
+        keeps_paths: bool = True,
+        is_wide: bool = False,
+    ) -> None:
+        """`amend` runs inside the kernel, and may change what is saved and so what the tolerance covers.
+
+        Unless it `keeps_paths`, only the last saved time is returned. An `amend` that `is_wide` works on a point's
+        whole past, in arrays so large that XLA runs them well.
+        """
+        self.simulation, self.times, self.tolerance, self._amend = simulation, times, tolerance, amend
+        self._keeps_paths = keeps_paths
+        path_bytes = 8 * len(times) * len(simulation.structure.columns)
+        self._bytes = 8 * len(simulation.structure.columns) * (len(times) if keeps_paths else 1)
+        agreement = Agreement(2 * tolerance, lambda pair: (pair.status, pair.saved, pair.peaks), is_path=True)
+        lanes = 1 if is_wide else min(64, max(_HELD_BYTES // path_bytes, 1))
+        self._kernel = Kernel(self._pair, lanes, None if is_wide else agreement)
+
+    def _pair(self, values: Mapping[str, Array], times: Array, both: Array, mesh: int, capacity: int) -> Pair:
+        pair = compared(self.simulation, self._amend, values, times, both, mesh, capacity)
+        return pair if self._keeps_paths else pair._replace(saved=pair.saved[-1:])
+
+    def __call__(self, points: Points) -> Refined:
+        size = max(_HELD_BYTES * (8 if points.device.card else 1) // self._bytes, 1)
+        return joined([self._refined(group) for group in points.in_groups(size)])
+
+    def _refined(self, points: Points) -> Refined:
+        best: Any = None
+        open_points, capacity = _alike_together(points), np.zeros(points.count, int)
+        for level in range(len(MESHES) - 1):
+            both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
+            mesh = (
+                level if self.simulation.structure.meshed else 0
+            )  # without cells, one kernel serves every level
+            run = partial(self._run, both, mesh)
+            pair, capacity[open_points] = with_enough_capacity(
+                run, points.take(open_points), capacity[open_points]
+            )
+            if best is None:
+                best = jax.tree.map(lambda table: np.full_like(table, np.nan, float), Refined(*pair[:5]))
+                best = best._replace(status=np.zeros(points.count, np.int32))
+            has_run = pair.status == Status.ok
+            set_rows(best, open_points[has_run], rows(Refined(*pair[:5]), has_run))
+            # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
+            is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
+            is_done = is_faulty | (pair.error <= self.tolerance)
+            best.status[open_points] = np.where(is_done, pair.status, Status.inaccurate)
+            can_go_on = (pair.steps < Limits(*both[1]).most_steps) & ~pair.overflows
+            if not len(open_points := open_points[can_go_on & ~is_done]):
+                break
+        for values in (best.saved, best.peaks, best.peak_times, best.error):
+            values[best.status > Status.inaccurate] = np.nan
+        return best
+
+    def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int) -> Pair:
+        return self._kernel(points, self.times, both, mesh=mesh, capacity=capacity)
+
+
+def with_enough_capacity(
+    run: Callable[[Points, int], Any], points: Points, capacity: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """`run(points, capacity)`, again with more for the points that `overflow`. Also the capacity that each took."""
+    found = by_key(capacity, lambda chosen, own: run(points.take(chosen), own))
+    if len(again := np.flatnonzero(found.overflows & (capacity < MAX_CAPACITY))):
+        better, capacity[again] = with_enough_capacity(run, points.take(again), capacity[again] + 1)
+        set_rows(found, again, better)
+    return found, capacity
+
+
+def _alike_together(points: Points) -> np.ndarray:
+    """The points along Morton's curve. Neighbours on it take much the same steps, so lanes seldom wait."""
+    code, columns = np.zeros(points.count, np.int64), list(points.values.values())[:6]
+    ranks = [np.argsort(np.argsort(column, kind="stable")) * 1024 // points.count for column in columns]
+    for bit in range(9, -1, -1):
+        for rank in ranks:
+            code = 2 * code + (rank >> bit & 1)
+    return np.argsort(code, kind="stable")

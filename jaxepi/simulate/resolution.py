@@ -1,0 +1,67 @@
+"""The ladder of resolutions. Each level is finer than the last in time, and at every age."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxepi.numerics.panels import Effort
+from jaxepi.simulate.methods.runge_kutta import Tableau
+from jaxepi.simulate.methods.tsitouras import TSITOURAS
+
+
+class Mesh(NamedTuple):
+    nodes: int  # in each cell
+    split: int  # cells into which each cell of the coarsest mesh is cut
+    quadrature: Effort
+
+
+MESHES = (
+    Mesh(5, 1, Effort(11, 0, 34.0)),
+    Mesh(7, 1, Effort(11, 0, 34.0)),
+    Mesh(7, 2, Effort(13, 24, 38.0)),
+    Mesh(7, 4, Effort(15, 48, 42.0)),
+    Mesh(7, 8, Effort(16, 64, 46.0)),
+    Mesh(7, 16, Effort(18, 80, 50.0)),
+    Mesh(7, 32, Effort(19, 96, 54.0)),
+)
+SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
+MAX_CAPACITY = 4
+_MOST_STEPS = 400_000
+
+
+class Resolution(NamedTuple):
+    """All that fixes the shapes of a kernel."""
+
+    mesh: Mesh
+    capacity: int = 0  # each step up holds four times as much history, and as many cohorts and switches
+    tableau: Tableau = TSITOURAS
+
+    @property
+    def history_rows(self) -> int:
+        return 512 * 4**self.capacity
+
+    @property
+    def cohorts(self) -> int:
+        return 16 * 4**self.capacity
+
+    @property
+    def switches(self) -> int:
+        return 64 * 4**self.capacity
+
+
+class Limits(NamedTuple):
+    """All else that a level sets. These are traced, so they cost no kernel of their own."""
+
+    tolerance: Array  # the sweep's
+    step_tolerance: Array  # the error allowed in one step
+    # The fewest steps for each break, on average. Where breaks lie close, every level would otherwise take the same
+    # steps, and agree whatever their error.
+    steps_per_break: Array
+    most_steps: Array
+
+
+def limits(tolerance: float, level: int, budget: int = _MOST_STEPS) -> np.ndarray:
+    """The `Limits` of a level. A step is allowed less than the run, because epidemics amplify errors."""
+    step_tolerance = max(tolerance * 0.2 * 0.1**level, 1e-14 * 0.7 ** (level - 1))
+    return np.array([tolerance, step_tolerance, 1.78**level, min(budget, _MOST_STEPS)])

@@ -1,0 +1,133 @@
+"""A structure with numbers in it: the schemes, the delay lines and the state at time 0."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.model.expression import TIME, Expr, total
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.precision import by_precision
+from jaxepi.simulate.age.cells import Cells
+from jaxepi.simulate.age.delay_lines import DelayLines
+from jaxepi.simulate.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, State
+from jaxepi.simulate.age.stages import Stages
+from jaxepi.simulate.history import Channel, RowFormat
+from jaxepi.simulate.structure import Structure
+
+SCALE = "log scale"  # the state that holds the logarithm of the infected compartments' common factor
+
+
+class Run:
+    def __init__(self, structure: Structure, setting: Setting) -> None:
+        self.structure, self.setting, self.system = structure, setting, structure.system
+        self.totals = {
+            name: f"total of {name}" for name in structure.system.flow_names
+        }  # each named flow's state
+        system, scope = structure.system, setting.scope.hoist(structure.system.formulas)
+        self.hazards = {
+            name: total(flow.amount for flow in ageing.rates) for name, ageing in system.ageing.items()
+        }
+        self.schemes: dict[str, AgeScheme] = {}
+        self.delays: dict[str, Array] = {}
+        for name, ageing in system.ageing.items():
+            if name in structure.chains:
+                self.schemes[name] = Stages(name, structure.chains[name], structure.origins[name], setting)
+                continue
+            kind = Cells if name in structure.meshed else DelayLines
+            rank = len(structure.pulses) + len(self.delays)
+            scheme = self.schemes[name] = kind(
+                ageing,
+                structure.origins[name],
+                setting,
+                name in system.infected,
+                name in structure.scaled,
+                rank,
+            )
+            self.delays |= scheme.delays
+        self.cohorts = {
+            name: Cohorts(f"{name} cohorts")
+            for name, ageing in system.ageing.items()
+            if ageing.is_aged and name not in structure.chains and structure.cohort_count(name)
+        }
+        self.classes: dict[str, list[AgeClass]] = {
+            name: [*scheme.classes, *([self.cohorts[name]] if name in self.cohorts else [])]
+            for name, scheme in self.schemes.items()
+        }
+
+        channels = [channel for scheme in self.schemes.values() for channel in scheme.channels]
+        self.lines = {
+            delay: f"lag {index}"
+            for index, delay in enumerate(dict.fromkeys(lag.args[1] for lag in system.lags))
+        }
+        for delay, line in self.lines.items():
+            self.delays[line] = setting.delay(scope(delay), len(structure.pulses) + len(self.delays))
+        watched = (*(lag.args[0] for lag in system.lags), *(system.signals if structure.recorded else ()))
+        self.watched = {formula: f"formula {index}" for index, formula in enumerate(dict.fromkeys(watched))}
+        channels += [Channel(name, structure.is_scaled(formula)) for formula, name in self.watched.items()]
+        channels += [Channel(f"into {name}", name in structure.scaled) for name in structure.recorded]
+        if structure.recorded and structure.is_logarithmic:
+            channels.append(Channel(SCALE, is_state=True))
+        self.row_format = RowFormat(tuple(channels))
+        self.first_signals: dict[Expr, Array] = {}
+
+    def counted(self, compartment: str) -> list[str]:
+        """The states that are in a compartment's units."""
+        return [
+            *(age_class.key for age_class in self.classes[compartment]),
+            *self.schemes[compartment].counted,
+        ]
+
+    def size(self, state: State, compartment: str) -> Array:
+        """In the compartment's own units."""
+        first, *others = (jnp.sum(state[age_class.key]) for age_class in self.classes[compartment])
+        return sum(others, first)
+
+    def first_state(self) -> State:
+        """The state at time 0, but for the people who enter as cohorts."""
+        zeros = jnp.zeros(())
+        state = {
+            key: zeros + value
+            for scheme in self.schemes.values()
+            for key, value in scheme.first_state.items()
+        }
+        for name, cohorts in self.cohorts.items():
+            count = self.structure.cohort_count(name)
+            slots = self.setting.resolution.cohorts
+            state[cohorts.key] = jnp.zeros(slots if count == float("inf") else int(count))
+        return state | dict.fromkeys((*self.totals.values(), SCALE), zeros)
+
+    def before_the_start(self, time: Array) -> Scope:
+        """Formulas at a time before 0, where the state stands still unless a history is given."""
+        scope = self.setting.scope.given({TIME: time})
+
+        def signal(node: Expr) -> Array:
+            if node.op == "lag":
+                return self.before_the_start(time - scope(node.args[1]))(node.args[0])
+            has_history = node.op == "size" and node.data in self.structure.history
+            return scope(self.structure.history[node.data]) if has_history else self.first_signals[node]
+
+        return scope.reading(signal)
+
+    def rescaled(self, state: State) -> State:
+        """Keep the infected near 1 in their units, and each of their compartments clear of underflow."""
+        state = dict(state)
+        sizes = {
+            name: lax.stop_gradient(
+                sum(jnp.sum(jnp.abs(state[age_class.key])) for age_class in self.classes[name])
+            )
+            for name in self.system.infected
+        }
+        everyone = sum(sizes.values())
+        common = jnp.where(everyone > 0, everyone, 1) if self.structure.scaled else jnp.ones(())
+        # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
+        floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))
+
+        def lift(size: Array | int, floor: Array) -> Array:
+            return jnp.where((size > 0) & (size < floor), floor / size, 1)
+
+        for name, size in sizes.items():
+            factor = lift(size, floor * common) / common
+            state |= {key: state[key] * factor for key in self.counted(name)}
+            if young := self.schemes[name].infectious:
+                factor = lift(lax.stop_gradient(sum(jnp.abs(state[key]) for key in young)), floor)
+                state |= {key: state[key] * factor for key in young}
+        return state | {SCALE: state[SCALE] + jnp.log(common)}

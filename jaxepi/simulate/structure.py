@@ -1,0 +1,99 @@
+"""What a model's structure decides about its simulation, before any number is known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import TIME, ZERO, Expr, walk
+from jaxepi.model.flows import Flow
+from jaxepi.model.system import System
+from jaxepi.simulate.age.delay_lines import MAX_DELAY_LINES
+from jaxepi.simulate.age.origin import Origin
+from jaxepi.simulate.age.stages import Chain, chain_for
+from jaxepi.simulate.columns import CUMULATIVE
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    system: System
+    origins: dict[str, Origin]
+    history: dict[str, Expr]
+    recorded: tuple[str, ...] = ()  # compartments whose inflow is kept, with every signal, for the whole run
+
+    @cached_property
+    def chains(self) -> dict[str, Chain]:
+        found = {name: chain_for(ageing, self.origins[name]) for name, ageing in self.system.ageing.items()}
+        return {name: chain for name, chain in found.items() if chain}
+
+    @cached_property
+    def meshed(self) -> tuple[str, ...]:
+        """Compartments that need cells. The others are exact."""
+        return tuple(
+            name
+            for name, ageing in self.system.ageing.items()
+            if name not in self.chains
+            and (not ageing.is_stepwise or len(ageing.breakpoints[0]) >= MAX_DELAY_LINES)
+        )
+
+    @cached_property
+    def scaled(self) -> tuple[str, ...]:
+        """Compartments held as multiples of a common factor, whose logarithm cannot underflow.
+
+        That needs the flows among them to shrink with them, which imported cases do not.
+        """
+        return () if self.system.spontaneous else self.system.infected
+
+    def is_scaled(self, formula: Expr) -> bool:
+        return bool(self.scaled) and self.system.needs_infection(formula)
+
+    @cached_property
+    def is_logarithmic(self) -> bool:
+        """Whether the factor follows the infected within a step, which takes their exponential growth out of it.
+
+        Where they have a past it changes between steps only: they can then run out at a finite time.
+        """
+        has_past = any(self.system.ageing[name].is_aged for name in self.scaled)
+        return bool(self.scaled) and not has_past and not any(map(self.is_scaled, self.system.lags))
+
+    @cached_property
+    def pulses(self) -> tuple[tuple[Flow, ...], ...]:
+        """Each pulse of the model's list, as its flows from one or more sources."""
+        flows = [flow for flow in self.system.flows if flow.kind == "fraction"]
+        entries = dict.fromkeys(flow.entry for flow in flows)
+        return tuple(tuple(flow for flow in flows if flow.entry == entry) for entry in entries)
+
+    def cohort_count(self, compartment: str, passed: tuple[str, ...] = ()) -> float:
+        """How many cohorts can enter an aged compartment."""
+        origin = self.origins[compartment]
+        count = float(origin.newcomers is not ZERO)
+        for first, *_ in self.pulses:
+            if first.target == compartment:
+                count += float("inf") if first.repeats else len(first.times)
+        for flow in self.system.flows:
+            if flow.kind == "after" and flow.target == compartment and flow.source:
+                count += self.origins[flow.source].density is not None
+                if flow.source not in (*passed, compartment):
+                    count += self.cohort_count(flow.source, (*passed, compartment))
+        return count
+
+    @cached_property
+    def time_breaks(self) -> tuple[tuple[Expr, ...], tuple[Expr, ...], tuple[Expr, ...]]:
+        """Breakpoints in time, formulas whose sign changes are more of them, and landmarks."""
+        inner = (node.args[0] for node in walk(*self.system.formulas) if node.op in ("lag", "integral"))
+        formulas = (*self.system.formulas, *inner)
+        places, switches = algebra.breakpoints(formulas, TIME)
+        return (
+            places,
+            switches,
+            tuple(mark for mark in algebra.landmarks(formulas, TIME) if mark not in places),
+        )
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """What is saved at each time."""
+        cumulative = (CUMULATIVE.of(name).name for name in self.system.flow_names)
+        return (
+            *self.system.compartments,
+            *cumulative,
+            *(f"observed {index}" for index in range(len(self.system.observed))),
+        )

@@ -1,0 +1,1 @@
+"""The time loop: events, the choice of steps, and their errors."""

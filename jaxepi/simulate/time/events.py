@@ -1,0 +1,213 @@
+"""What happens at a moment and not over time: cohorts that enter and leave, pulses, and switches."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, TIME, ZERO
+from jaxepi.model.flows import Flow
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.edges import ages_of, crossings
+from jaxepi.simulate.age.scheme import AgeClass, State
+from jaxepi.simulate.instant import Instant
+from jaxepi.simulate.run import Run
+
+
+class Population(NamedTuple):
+    """All that an event can change."""
+
+    state: State
+    births: dict[str, Array]  # of each compartment's cohorts, by slot
+    fired: list[Array]  # how often each pulse has come
+    is_valid: Array
+    overflows: Array  # more capacity is needed
+
+
+Observer = Callable[[Population], Instant]
+
+
+class Events:
+    def __init__(self, run: Run) -> None:
+        self.run, self.setting = run, run.setting
+        scope = run.setting.scope
+        self.pulse_times = []
+        for rank, (first, *_) in enumerate(run.structure.pulses):
+            times = jnp.stack([scope(time) for time in first.times])
+            early = self.setting.early(len(run.structure.pulses) - 1 - rank)
+            self.pulse_times.append(times.at[0].add(-early) if first.repeats else jnp.sort(times) - early)
+        self.switch_times, self.has_more_switches = self._switches(scope)
+        self.afters = {
+            name: scope(ageing.after.amount) for name, ageing in run.system.ageing.items() if ageing.after
+        }
+
+    def _switches(self, scope: Scope) -> tuple[Array, Array]:
+        """The times at which a formula jumps, and whether there are more than we have room for."""
+        structure, count = self.run.structure, self.setting.resolution.switches
+        places, switches, landmarks = structure.time_breaks
+        times = [scope(place) for place in places] + [lax.stop_gradient(scope(mark)) for mark in landmarks]
+        for name, origin in structure.origins.items():
+            ageing = structure.system.ageing[name]
+            if origin.density and ageing.is_aged:
+                # A jump in the first density shows when it reaches the end of a line.
+                ends = ages_of(
+                    scope, [*ageing.breakpoints[0], *([ageing.after.amount] if ageing.after else [])]
+                )
+                times += [
+                    end - age
+                    for end in ends
+                    for age in ages_of(scope, *algebra.breakpoints([origin.density], AGE))
+                ]
+        searched = jnp.linspace(0, self.setting.horizon, 128 * count + 1)
+        found = [crossings(scope, switch, TIME, searched, count) for switch in switches]
+        has_more = sum((jnp.isfinite(times_found[-1]) for times_found in found), jnp.zeros(())) > 0
+        return jnp.concatenate([jnp.asarray(times).reshape(-1), *found]), has_more
+
+    def first(self) -> Population:
+        run, zeros = self.run, jnp.zeros(())
+        state = run.first_state()
+        births = {cohorts.key: jnp.zeros_like(state[cohorts.key]) for cohorts in run.cohorts.values()}
+        population = Population(
+            state,
+            births,
+            [zeros.astype(jnp.int32)] * len(run.structure.pulses),
+            zeros == 0,
+            self.has_more_switches,
+        )
+        for name, origin in run.structure.origins.items():
+            if origin.newcomers is not ZERO:
+                people = self.setting.scope(origin.newcomers) + zeros
+                population = self._enter(population, name, people, zeros, zeros == 0)
+                population = population._replace(
+                    is_valid=population.is_valid & (people >= 0) & (people < jnp.inf)
+                )
+            after = run.system.ageing[name].after
+            if after and origin.density:
+                overdue = run.schemes[name].overdue
+                population = self._counted(
+                    self._enter(population, after.target, overdue, zeros, zeros == 0), after, overdue
+                )
+        return population
+
+    def _enter(
+        self, population: Population, target: str | None, people: Array, time: Array, is_due: Array
+    ) -> Population:
+        """People enter together. In an aged compartment they take the emptiest slot."""
+        if target is None:
+            return population
+        if target not in self.run.cohorts:
+            key = self.run.classes[target][0].key
+            return population._replace(state=population.state | {key: population.state[key] + people})
+        key = self.run.cohorts[target].key
+        held, births = population.state[key], population.births[key]
+        slot = jnp.argmin(jnp.abs(held))
+        is_taken = (jnp.arange(len(held)) == slot) & is_due
+        is_lost = jnp.any(is_taken & (held != 0) & (births != time))
+        return population._replace(
+            state=population.state | {key: held + jnp.where(is_taken, people, 0)},
+            births=population.births | {key: jnp.where(is_taken, time, births)},
+            overflows=population.overflows | is_lost,
+        )
+
+    def _counted(self, population: Population, flow: Flow, people: Array) -> Population:
+        key = self.run.totals.get(flow.name or "", "")
+        return (
+            population._replace(state=population.state | {key: population.state[key] + people})
+            if flow.name
+            else population
+        )
+
+    def _moved(
+        self, population: Population, flow: Flow, people: Array, now: Instant, is_due: Array
+    ) -> Population:
+        population = self._enter(
+            population, flow.target, now.convert(people, flow.source, flow.target), now.time, is_due
+        )
+        return self._counted(population, flow, now.convert(people, flow.source, None))
+
+    def _departures(self, name: str, births: Array) -> Array:
+        return (
+            births
+            + self.afters[name]
+            - self.setting.early(len(self.run.structure.pulses) + len(self.run.delays))
+        )
+
+    def _next_pulse(self, index: int, fired: Array) -> Array:
+        times = self.pulse_times[index]
+        if self.run.structure.pulses[index][0].repeats:
+            return times[0] + fired * times[1]
+        return jnp.where(fired < len(times), times[fired], jnp.inf)
+
+    def happen(self, population: Population, observe: Observer, is_running: Array) -> Population:
+        """Carry out all that is due."""
+        for index, flows in enumerate(self.run.structure.pulses):
+            now = observe(population)
+            is_due = is_running & (
+                self._next_pulse(index, population.fired[index]) <= now.time + self.setting.tick
+            )
+            population = self._pulse(population, flows, now, is_due)
+            population = population._replace(
+                fired=[count + (is_due & (place == index)) for place, count in enumerate(population.fired)]
+            )
+        for name, cohorts in self.run.cohorts.items():
+            now, held = observe(population), population.state[cohorts.key]
+            # A cohort that has dwindled away frees its slot, and its hazard no longer limits the step.
+            held = jnp.where(jnp.abs(held) < 1e-20 * self.run.size(population.state, name), 0, held)
+            after = self.run.system.ageing[name].after
+            is_due = jnp.asarray(
+                after is not None
+                and self._departures(name, population.births[cohorts.key]) <= now.time + self.setting.tick
+            )
+            population = population._replace(
+                state=population.state | {cohorts.key: jnp.where(is_due, 0, held)}
+            )
+            if after:
+                population = self._moved(
+                    population,
+                    after,
+                    jnp.sum(jnp.where(is_due, held, 0)),
+                    now,
+                    jnp.any(is_due & (held != 0)),
+                )
+        return population
+
+    def _pulse(
+        self, population: Population, flows: tuple[Flow, ...], now: Instant, is_due: Array
+    ) -> Population:
+        state, is_valid, moved = dict(population.state), population.is_valid, []
+        for flow in flows:
+
+            def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
+                return 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
+
+            source = str(flow.source)
+            moved.append(jnp.where(is_due, now.weigh(source, flow.amount), 0))
+            state |= self.run.schemes[source].thinned(state, kept)
+            for age_class in self.run.classes[source]:
+                share = jnp.broadcast_to(age_class.scope(now)(flow.amount), state[age_class.key].shape)
+                is_valid &= ~is_due | (~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1))))
+                state[age_class.key] = state[age_class.key] * kept(age_class)
+        population = population._replace(state=state, is_valid=is_valid)
+        for flow, people in zip(flows, moved, strict=True):
+            population = self._counted(population, flow, now.convert(people, flow.source, None))
+        arriving = sum(
+            now.convert(people, flow.source, flow.target) for flow, people in zip(flows, moved, strict=True)
+        )
+        return self._enter(population, flows[0].target, jnp.asarray(arriving), now.time, is_due)
+
+    def next_break(self, population: Population, time: Array) -> Array:
+        """The next time at which something jumps. A cohort that is overdue makes it the present."""
+        later = time + self.setting.tick
+        candidates = [self._next_pulse(index, fired) for index, fired in enumerate(population.fired)]
+        passing = [self.switch_times] if len(self.switch_times) else []
+        for name, cohorts in self.run.cohorts.items():
+            births, is_held = population.births[cohorts.key], population.state[cohorts.key] != 0
+            ages = self.run.schemes[name].breakpoints[:-1]
+            if len(ages):
+                passing.append(jnp.where(is_held, births + ages[:, None], jnp.inf).ravel())
+            if name in self.afters:
+                candidates.append(jnp.min(jnp.where(is_held, self._departures(name, births), jnp.inf)))
+        candidates += [jnp.min(jnp.where(times > later, times, jnp.inf)) for times in passing]
+        return jnp.min(jnp.stack(candidates)) if candidates else time + jnp.inf

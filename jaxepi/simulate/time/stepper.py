@@ -1,0 +1,272 @@
+"""The time loop: let what is due happen, try a step, and save the times that the step has passed.
+
+Saved values and peaks come from dense output, so the saved times have no effect on the steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.numerics.lanes import any_lane, when
+from jaxepi.numerics.panels import polynomial
+from jaxepi.simulate.age.scheme import State
+from jaxepi.simulate.history import History, Window, put_row
+from jaxepi.simulate.instant import Instant, at_least_zero
+from jaxepi.simulate.methods import runge_kutta
+from jaxepi.simulate.methods.runge_kutta import Slopes, Step, integrated
+from jaxepi.simulate.run import SCALE, Run
+from jaxepi.simulate.time import control
+from jaxepi.simulate.time.clock import Clock
+from jaxepi.simulate.time.events import Events, Population
+from jaxepi.status import Status
+
+Peak = tuple[Array, Array]  # a size and its time
+
+
+class Trace(NamedTuple):
+    """One run at one resolution."""
+
+    saved: Array  # by time and column
+    peaks: Array  # by infected compartment
+    peak_times: Array
+    status: Array
+    steps: Array
+    last_step: Array  # its start and end
+    overflows: Array  # it needs more capacity
+    quadrature_error: Array
+    past: tuple[Array, Array] | None  # the history's rows and their number, if they were asked for
+
+
+class _Loop(NamedTuple):
+    clock: Clock
+    population: Population
+    history: History | None
+    anchors: State
+    highest: State  # so far, of each size and channel
+    peaks: dict[str, Peak]
+    saved: Array
+    saves: Array
+    status: Array
+    is_running: Array
+
+
+class Stepper:
+    def __init__(self, run: Run, times: Array) -> None:
+        self.run, self.setting, self.events = run, run.setting, Events(run)
+        # Just after the times asked for, so that whatever happens at them comes first.
+        self.times = jnp.append(jnp.where(times > 0, times + run.setting.early(0), times), jnp.inf)
+        # Each delay smooths a break once, but a delay line that feeds another does not.
+        self.depth = 1.0 + len(run.delays)
+
+    def solve(self, status: Array) -> Trace:
+        run = self.run
+        loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(status))
+        is_unfinished = (loop.saves < len(self.times) - 1) | loop.population.overflows
+        peaks, peak_times = map(jnp.stack, zip(*map(loop.peaks.get, run.system.infected), strict=True))
+        return Trace(
+            loop.saved[:-1],
+            peaks,
+            peak_times,
+            jnp.maximum(loop.status, is_unfinished * jnp.int32(Status.inaccurate)),
+            loop.clock.steps,
+            jnp.stack([loop.clock.previous, loop.clock.time]),
+            loop.population.overflows,
+            sum((scheme.error for scheme in run.schemes.values()), jnp.zeros(())),
+            (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
+        )
+
+    def _first(self, status: Array) -> _Loop:
+        run, zero, population = self.run, jnp.zeros(()), self.events.first()
+        start = Instant(run, population.state, zero, zero, population.births, {})
+        for signal in run.system.signals if run.system.lags else ():
+            run.first_signals[signal] = start.scope(signal)
+        for scheme in run.schemes.values():
+            population = population._replace(is_valid=population.is_valid & scheme.is_valid)
+        history, channels, is_recorded = None, run.row_format.channels.values(), bool(run.structure.recorded)
+        if channels:
+            rows = self.setting.resolution.history_rows
+            rows = min(16 * rows, 2**17) if is_recorded else rows
+            history = History.empty(run.row_format.width, rows, run.delays)
+        status = jnp.where(population.is_valid, status, Status.invalid).astype(jnp.int32)
+        return _Loop(
+            Clock.first(self.setting.horizon, self.depth),
+            population._replace(state=run.rescaled(population.state)),
+            history,
+            {key: zero for scheme in run.schemes.values() for key in scheme.anchored},
+            dict.fromkeys(
+                (*run.classes, *(channel.name for channel in channels if not channel.is_state)), zero
+            ),
+            dict.fromkeys(run.system.infected, (zero, zero)),
+            jnp.zeros((len(self.times), len(run.structure.columns))),
+            jnp.zeros((), jnp.int32),
+            status,
+            (status == Status.ok) & ~population.overflows,
+        )
+
+    def _advance(self, loop: _Loop) -> _Loop:
+        run, setting, clock, tick = self.run, self.setting, loop.clock, self.setting.tick
+        history = loop.history
+        windows = {
+            name: Window(history, run.row_format, name, delay)
+            for name, delay in run.delays.items()
+            if history
+        }
+
+        def observe(population: Population) -> Instant:
+            return Instant(run, population.state, clock.time, clock.time + tick, population.births, windows)
+
+        loop = self._settled(loop, observe)
+        now = observe(loop.population)
+        loop = self._inspected(loop, now)
+        next_break = self.events.next_break(loop.population, clock.time)
+        target = clock.target(setting, next_break, jnp.asarray(self.depth), windows.values())
+        length = jnp.where(loop.is_running, target.time - clock.time, 0)
+        inset = jnp.minimum(1e-6 * length + tick, length / 2)
+
+        def inside(state: State, share: Array) -> Instant:
+            side = clock.time + jnp.clip(share * length, inset, length - inset)
+            return Instant(run, state, clock.time + share * length, side, now.births, windows, length)
+
+        def slopes_at(state: State, share: Array) -> Slopes:
+            return inside(state, share).slopes()
+
+        step = runge_kutta.step(setting.resolution.tableau, slopes_at, now.state, length)
+        after = step.end()
+        error = lax.stop_gradient(control.step_error(now, step, after, loop.highest, clock.slack))
+        is_kept = loop.is_running & (error <= 1)
+        is_stuck = loop.is_running & ~is_kept & (length < 4 * tick)
+        state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
+        loop = loop._replace(
+            clock=clock.ticked(setting, target, error, is_kept, loop.is_running),
+            population=loop.population._replace(state=state),
+            peaks={
+                name: _peak(peak, now, name, step, is_kept, target.mark > 0)
+                for name, peak in loop.peaks.items()
+            },
+            status=jnp.where(
+                is_stuck, jnp.where(jnp.isnan(error), Status.invalid, Status.inaccurate), loop.status
+            ).astype(jnp.int32),
+        )
+        has_moved = is_kept & (length > tick)
+        loop = self._saved(loop, clock.time, step, inside, has_moved)
+        if loop.history:
+            loop = self._remembered(loop, now, step, clock.mark, has_moved)
+        has_steps_left = loop.clock.steps < setting.limits.most_steps
+        return loop._replace(
+            is_running=loop.is_running
+            & has_steps_left
+            & (loop.status == Status.ok)
+            & ~loop.population.overflows
+        )
+
+    def _settled(self, loop: _Loop, observe: Callable[[Population], Instant]) -> _Loop:
+        run, anchors = self.run, dict(loop.anchors)
+        population = self.events.happen(loop.population, observe, loop.is_running)
+        for scheme in (scheme for scheme in run.schemes.values() if scheme.anchored):
+            changed, times = scheme.recounted(observe(population), anchors)
+            population, anchors = population._replace(state=population.state | changed), anchors | times
+        if not run.structure.is_logarithmic or len(run.system.infected) > 1:
+            population = population._replace(state=run.rescaled(population.state))
+        return loop._replace(population=population, anchors=anchors)
+
+    def _inspected(self, loop: _Loop, now: Instant) -> _Loop:
+        """Note the largest sizes, and stop at a fault or at the end."""
+        sizes = now.sizes()
+        highest = loop.highest | {
+            name: jnp.maximum(loop.highest[name], lax.stop_gradient(size)) for name, size in sizes.items()
+        }
+        peaks = {
+            name: _higher(peak, sizes[name], now.time, loop.is_running) for name, peak in loop.peaks.items()
+        }
+        status = jnp.where(
+            loop.population.is_valid, control.fault(now, sizes, highest), jnp.int32(Status.invalid)
+        )
+        status = jnp.where(loop.is_running, status, loop.status)
+        goes_on = (status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
+        return loop._replace(
+            highest=highest, peaks=peaks, status=status, is_running=loop.is_running & goes_on
+        )
+
+    def _saved(
+        self,
+        loop: _Loop,
+        start: Array,
+        step: Step,
+        inside: Callable[[State, Array], Instant],
+        has_moved: Array,
+    ) -> _Loop:
+        run, pace = self.run, 1 / jnp.where(has_moved, step.length, 1)
+
+        def time_of(saves: Array) -> Array:
+            return lax.dynamic_index_in_dim(self.times, saves, keepdims=False, allow_negative_indices=False)
+
+        def is_due(time: Array, status: Array) -> Array:
+            return has_moved & (time + self.setting.tick < loop.clock.time) & (status == Status.ok)
+
+        def save(held: tuple) -> tuple:
+            saved, saves, time, status = held
+            share = jnp.where(is_due(time, status), (time - start) * pace, 0)
+            now = inside(step.inside(share), share)
+            sizes = now.sizes()
+            status = jnp.where(is_due(time, status), control.fault(now, sizes, loop.highest), status)
+            for name, after in self.events.afters.items():
+                # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
+                sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
+            people = jnp.stack([*sizes.values(), *(now.state[key] for key in run.totals.values())])
+            row = jnp.hstack([at_least_zero(people), *map(now.scope, run.system.observed)])
+            # A row whose time has not come is written over later.
+            following = saves + is_due(time, status)
+            return put_row(saved, saves, row), following, time_of(following), status
+
+        first = loop.saved, loop.saves, time_of(loop.saves), loop.status
+        saved, saves, _, status = lax.while_loop(lambda held: any_lane(is_due(*held[2:])), save, first)
+        return loop._replace(saved=saved, saves=saves, status=status)
+
+    def _remembered(self, loop: _Loop, now: Instant, step: Step, mark: Array, is_kept: Array) -> _Loop:
+        run, end, highest, pieces = self.run, loop.clock.time, dict(loop.highest), {}
+        for name, channel in run.row_format.channels.items():
+            if channel.is_state:
+                pieces[name] = integrated(now.state[name], step.length, step.cubic(step.stages.rates[name]))
+            else:
+                pieces[name] = step.cubic(step.stages.channels[name])
+                highest[name] = jnp.maximum(highest[name], lax.stop_gradient(jnp.abs(pieces[name][0])))
+        assert loop.history is not None
+        history = loop.history.appended(
+            run.row_format.row(now.time, end, mark, now.state[SCALE], pieces),
+            is_kept,
+            {name: window.moved(end + self.setting.tick) for name, window in now.windows.items()},
+        )
+        overflows = loop.population.overflows
+        for window in now.windows.values():
+            overflows |= loop.is_running & window.is_overrun & (window.delay < self.setting.horizon)
+        if run.structure.recorded:
+            overflows |= history.written >= len(history.rows)
+        return loop._replace(
+            history=history, highest=highest, population=loop.population._replace(overflows=overflows)
+        )
+
+
+def _higher(best: Peak, size: Array, time: Array, counts: Array | bool = True) -> Peak:
+    is_higher = counts & (size > best[0])
+    return jnp.where(is_higher, size, best[0]), jnp.where(is_higher, time, best[1])
+
+
+def _peak(best: Peak, now: Instant, name: str, step: Step, is_kept: Array, ends_at_break: Array) -> Peak:
+    """The higher of the peak so far and the step's own. That may be its end, just before a cohort leaves."""
+    first, last = step.stages.growth[name][0], step.stages.growth[name][-1]
+    turns = (first > 0) & (last <= 0)
+
+    def searched() -> Peak:
+        growth = step.cubic(step.stages.growth[name])
+        share = first / jnp.where(turns, first - last, 1)
+        for _ in range(2):
+            slope = polynomial([power * term for power, term in enumerate(growth)][1:], share)
+            share = jnp.clip(share - polynomial(growth, share) / jnp.where(slope < 0, slope, -jnp.inf), 0, 1)
+        share = jnp.where(turns, share, 1)
+        state = step.inside(share)
+        size = now.run.size(state, name) * (jnp.exp(state[SCALE]) if now.run.structure.scaled else 1)
+        return _higher(best, size, now.time + share * step.length)
+
+    return when(is_kept & (turns | ends_at_break), searched, best)

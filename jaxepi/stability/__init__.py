@@ -1,0 +1,1 @@
+"""Stability of the equilibrium: the rightmost roots of the characteristic equation."""

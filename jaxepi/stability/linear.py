@@ -1,0 +1,163 @@
+"""The derivatives of a model's flows at an equilibrium."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, ONE, ZERO, Expr, name, rewrite, size, total
+from jaxepi.model.flows import Flow
+from jaxepi.model.scope import Scope
+from jaxepi.model.system import System
+from jaxepi.numerics.edges import ages_of
+from jaxepi.steady.states import SteadyState
+
+TRACE = 1e-100  # stands for an empty compartment, where a rate may be 0/0 or have a kink
+
+
+class Resting(NamedTuple):
+    """An aged compartment at the equilibrium."""
+
+    breakpoints: Array
+    landmarks: Array
+    after: Array
+    inflow: Array
+    size: Array
+
+
+class Jacobians(NamedTuple):
+    levels: Array  # of all that formulas read
+    constant: Array  # by variable and level: what acts at once, and not through an age or a lag
+    lagged: Array  # by lag and level
+    delays: Array
+    aged: dict[str, Resting]
+
+
+@dataclass(frozen=True)
+class Aged:
+    """What an aged compartment gives to the variables, and which of them its rates read."""
+
+    curves: tuple[Expr, ...]  # the hazard, and then a weight for each of `rows`
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    inflow: int
+    pool: int  # those old enough for all their rates to be constant
+    after_row: int | None
+    is_stepwise: bool
+
+
+class Linearisation:
+    """The variables are the sizes, integrals and lags, and then each aged compartment's inflow and pool."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.read = (*system.signals, *system.lags)
+        self._aged = [compartment for compartment, ageing in system.ageing.items() if ageing.is_aged]
+        extra = (Expr(kind, data=compartment) for compartment in self._aged for kind in ("inflow", "pool"))
+        self.variables = (*self.read, *extra)
+        self.is_plain_size = [node.op == "size" and node.data not in self._aged for node in self.variables]
+        self.is_uninfected = [
+            node.op != "lag" and node.data not in system.infected for node in self.variables
+        ]
+        self.level_names = [f"level {index}" for index in range(len(self.read))]
+
+    def _receiver(self, compartment: str) -> int:
+        """The variable whose equation a flow into the compartment enters."""
+        return self.variables.index(Expr("inflow" if compartment in self._aged else "size", data=compartment))
+
+    @cached_property
+    def aged(self) -> dict[str, Aged]:
+        return {compartment: self._describe(compartment) for compartment in self._aged}
+
+    def _describe(self, compartment: str) -> Aged:
+        ageing = self.system.ageing[compartment]
+        rates = [(flow.target, _per_head(flow)) for flow in ageing.exits if flow.kind != "after"]
+        weights = {self.variables.index(size(compartment)): ONE}
+        weights |= {self.variables.index(integral): integral.args[0] for integral in ageing.integrals}
+        for target, rate in rates:
+            if target is not None:
+                weights[self._receiver(target)] = weights.get(self._receiver(target), ZERO) + rate
+        curves = (total(rate for _, rate in rates), *weights.values())
+        target = ageing.after.target if ageing.after else None
+        return Aged(
+            curves,
+            tuple(weights),
+            tuple(i for i, node in enumerate(self.read) if any(node in curve.leaves for curve in curves)),
+            self._receiver(compartment),
+            self.variables.index(Expr("pool", data=compartment)),
+            None if target is None else self._receiver(target),
+            ageing.is_stepwise,
+        )
+
+    @cached_property
+    def _immediate(self) -> list[Expr]:
+        """For each variable, the flows that do not come out of an aged compartment."""
+        gains = [ZERO] * len(self.variables)
+        for flow in self.system.flows:
+            if flow.source not in self._aged:
+                people = flow.amount * size(str(flow.source)) if flow.kind == "rate" else flow.amount
+                for end, change in ((flow.source, -people), (flow.target, people)):
+                    if end is not None:
+                        gains[self._receiver(end)] += change
+        return gains
+
+    def at(self, values: Mapping[str, Array], state: SteadyState) -> Jacobians:
+        scope, lags = Scope.of(values), self.system.lags
+        known = {signal: jnp.maximum(level, TRACE) for signal, level in self._signals(state).items()}
+        for lag in lags:
+            known[lag] = jnp.asarray(scope.given(known)(lag.args[0]))
+        levels = jnp.stack([known[node] for node in self.read])
+
+        def changes(levels: Array) -> Array:
+            moved = scope.given(dict(zip(self.read, levels, strict=True)))
+            return jnp.stack(
+                [moved(formula) for formula in (*self._immediate, *(lag.args[0] for lag in lags))]
+            )
+
+        slopes = jax.jacfwd(changes)(levels)
+        return Jacobians(
+            levels,
+            slopes[: len(self.variables)],
+            slopes[len(self.variables) :],
+            jnp.asarray([scope(lag.args[1]) for lag in lags]),
+            {compartment: self._resting(compartment, scope, state) for compartment in self._aged},
+        )
+
+    def _signals(self, state: SteadyState) -> dict[Expr, Array]:
+        return {signal: state.signals[without_lags(signal)] for signal in self.system.signals}
+
+    def _resting(self, compartment: str, scope: Scope, state: SteadyState) -> Resting:
+        ageing = self.system.ageing[compartment]
+        return Resting(
+            jnp.asarray(ages_of(scope, *ageing.breakpoints)),
+            jnp.asarray(ages_of(scope, algebra.landmarks(ageing.formulas, AGE))),
+            jnp.asarray(scope(ageing.after.amount) if ageing.after else jnp.inf),
+            state.inflows[compartment],
+            state.values[compartment],
+        )
+
+    def curves(self, compartment: str, values: Mapping[str, Array], ages: Array) -> Array:
+        """By curve, then its value and its slope in each column, then age. `values` hold the levels too."""
+        aged, scope = self.aged[compartment], Scope.of(values).given({AGE: ages})
+        read = [self.read[column] for column in aged.columns]
+
+        def evaluated(levels: Array) -> Array:
+            moved = scope.given(dict(zip(read, levels, strict=True)))
+            return jnp.stack([jnp.broadcast_to(moved(curve), ages.shape) for curve in aged.curves])
+
+        levels = jnp.asarray([scope(name(self.level_names[column])) for column in aged.columns])
+        slopes = [jax.jacfwd(evaluated)(levels).swapaxes(1, 2)] if read else []
+        return jnp.concatenate([evaluated(levels)[:, None], *slopes], 1)
+
+
+def without_lags(formula: Expr) -> Expr:
+    return rewrite(formula, lambda node: node.args[0] if node.op == "lag" else node)
+
+
+def _per_head(flow: Flow) -> Expr:
+    return flow.amount if flow.kind == "rate" else flow.amount / size(str(flow.source))

@@ -1,0 +1,88 @@
+"""Whether the equilibrium is stable, and how it is approached, for a batch of points."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.device import Points
+from jaxepi.engine.kernel import Kernel
+from jaxepi.model import Model
+from jaxepi.numerics.panels import Effort
+from jaxepi.question.question import Answers, Question
+from jaxepi.stability.characteristic import assembled
+from jaxepi.stability.columns import KINDS
+from jaxepi.stability.linear import Jacobians, Linearisation
+from jaxepi.stability.polynomials import NODES
+from jaxepi.stability.profile import profile
+from jaxepi.stability.roots import Roots, rightmost_roots
+from jaxepi.status import Status
+from jaxepi.steady.problem import Steady
+from jaxepi.steady.question import with_enough_effort
+
+_POINTS_AT_ONCE = 256
+_START, _WIDTH = "panel start", "panel width"
+
+
+class StabilityQuestion(Question):
+    def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
+        self._steady = Steady(model, inputs, initial)
+        self._linear = linear = Linearisation(self._steady.system)
+        self.columns = KINDS
+        self.used_names = frozenset(self._steady.resolver.used)
+        self.seconds_per_point = 3e-3 if linear.aged or linear.system.lags else 3e-5
+        self._at_rest = Kernel(self._slopes, 64)
+        self._on_panel = Kernel(self._curves, 512)
+
+    def _slopes(self, values: Mapping[str, Array], effort: Effort) -> tuple[Jacobians, Array]:
+        point = self._steady.at(values, effort)
+        state = point.states()[1]
+        # Only R0 sees that a rate of infection is negative where nobody is infected.
+        is_invalid = point.r0().status == Status.invalid
+        return self._linear.at(values, state), jnp.where(is_invalid, Status.invalid, state.status)
+
+    def _curves(self, values: Mapping[str, Array], compartment: str) -> Array:
+        return self._linear.curves(compartment, values, values[_START] + values[_WIDTH] * jnp.asarray(NODES))
+
+    def __call__(self, points: Points) -> Answers:
+        # Roots are differences of rates, which single precision would lose.
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            slopes, status = with_enough_effort(
+                self._at_rest, points, self._steady, lambda found: found[1] == Status.inaccurate, 1
+            )
+            has_state = status <= Status.inaccurate
+            is_smooth = np.isfinite(slopes.constant).all((1, 2)) & np.isfinite(slopes.lagged).all((1, 2))
+            root, pair = np.full((2, points.count), complex(np.nan, np.nan))
+            is_sure, bound = np.zeros(points.count, bool), np.full(points.count, np.nan)
+            wanted = np.flatnonzero(has_state & is_smooth)
+            for start in range(0, len(wanted), _POINTS_AT_ONCE):
+                rows = wanted[start : start + _POINTS_AT_ONCE]
+                some = jax.tree.map(lambda part, rows=rows: part[rows], slopes)
+                root[rows], pair[rows], is_sure[rows], bound[rows] = self._roots(points.take(rows), some)
+            stable = np.where((bound < 0) | (root.real >= 0), bound < 0, np.nan)
+            imaginary, period = np.where(np.isnan([root, pair]), np.nan, [root.imag, 2 * np.pi / pair.imag])
+        found = stable, root.real, imaginary, period, -pair.real
+        columns = {column.name: values for column, values in zip(KINDS, found, strict=True)}
+        return Answers(np.maximum(status, np.where(is_sure, Status.ok, Status.inaccurate)), columns)
+
+    def _roots(self, points: Points, slopes: Jacobians) -> Roots:
+        linear = self._linear
+        points = points.given(dict(zip(linear.level_names, np.asarray(slopes.levels).T, strict=True)))
+
+        def curves(compartment: str, owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+            panels = points.take(owner).given({_START: starts, _WIDTH: widths})
+            return self._on_panel(
+                Points(panels.values, panels.count, points.device, max(points.expected, 512)),
+                compartment=compartment,
+            )
+
+        profiles = {
+            name: profile(partial(curves, name), slopes.aged[name], aged.is_stepwise)
+            for name, aged in linear.aged.items()
+        }
+        conserved = np.array(linear.is_uninfected) & self._steady.is_closed
+        return rightmost_roots(assembled(linear, slopes, profiles), conserved)

@@ -1,0 +1,103 @@
+"""The rightmost root and the rightmost complex pair, with a proof by counting that none was missed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.stability.characteristic import Characteristic
+from jaxepi.stability.known import ZERO, Known, cleaned, rightmost, rightmost_pair
+from jaxepi.stability.winding import scan
+
+_ROUNDS, _IDLE_ROUNDS = 40, 10
+
+
+class Roots(NamedTuple):
+    """By point. NaN stands for a root that there is not, or that could not be located."""
+
+    root: np.ndarray
+    pair: np.ndarray
+    is_sure: np.ndarray  # of `root`
+    bound: np.ndarray  # no root has a larger real part
+
+
+class _Found(NamedTuple):
+    root: np.ndarray
+    pair: np.ndarray
+    clear: np.ndarray  # no root to the right of this is unknown or doubtful
+
+
+def rightmost_roots(matrix: Characteristic, conserved: np.ndarray) -> Roots:
+    """A root of 0 does not count in a block that holds one of the `conserved` variables."""
+    count = len(matrix.constant)
+    root, pair = np.full((2, count), np.nan, complex)
+    clear = np.full(count, -np.inf)
+    for points, variables, block in matrix.blocks():
+        found = (_searched if block.lines else _solved)(block, bool(conserved[variables].any()))
+        root[points] = rightmost(np.stack([root[points], found.root], 1))
+        pair[points] = rightmost(np.stack([pair[points], found.pair], 1))
+        clear[points] = np.maximum(clear[points], found.clear)
+
+    def is_proven(roots: np.ndarray) -> np.ndarray:
+        return clear <= roots.real + 1e-5 * np.abs(roots.real) + 1e-8 * np.abs(roots)
+
+    bound = np.fmax(root.real, clear)
+    return Roots(root, np.where(is_proven(pair), pair, np.nan), is_proven(root) | (clear == -np.inf), bound)
+
+
+def _solved(block: Characteristic, conserves: bool) -> _Found:
+    roots = block.eigenvalues()
+    pace = np.maximum(np.abs(roots).max(1), np.abs(block.own_rates).max(1))[:, None]
+    roots = np.where(conserves & (np.abs(roots) <= 0.01 * ZERO * pace), np.nan, cleaned(roots, pace))
+    return _Found(rightmost(roots), rightmost_pair(roots), np.full(len(roots), -np.inf))
+
+
+def _first_seeds(known: Known) -> np.ndarray:
+    block, pace = known.block, known.pace[:, None]
+    plain = block.eigenvalues()
+    plain = np.where(plain.imag >= 0, plain + 1e-3j * np.abs(plain), np.nan)
+    # A delay gives a chain of roots, the first of them about three quarters of a turn up.
+    chains = [(4.7j - np.array([0, 4, 10, 25])) / line.lengths[:, None] for line in block.lines]
+    seeds = np.concatenate([1e-9j * pace, 1j * pace * 5.0 ** np.arange(-4, 2), plain, *chains], 1)
+    return np.where(seeds.real > block.floor[:, None], seeds, np.nan)
+
+
+def _searched(block: Characteristic, conserves: bool) -> _Found:
+    """Count the unknown roots right of the best pair so far. While there are any, look for them, and where that
+    fails, close in on the rightmost of them between a line that is clear and one that is not."""
+    known = Known(block, conserves)
+    known.search(_first_seeds(known))
+    count = len(known.pace)
+    clear, crowded, idle = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count, int)
+
+    def beside(roots: np.ndarray) -> np.ndarray:
+        margin = 1e-7 * np.abs(roots.real) + 1e-9 * np.abs(roots) + 0.01 * ZERO * known.pace
+        return np.fmax(roots.real + margin, block.floor)
+
+    for _ in range(_ROUNDS):
+        wanted, needed = beside(rightmost_pair(known.counted)), beside(rightmost(known.counted))
+        points = np.flatnonzero((clear > wanted) & (idle < _IDLE_ROUNDS))
+        if not len(points):
+            break
+        further = np.maximum(crowded, 0) + np.where(
+            crowded < 0, 1e-6 * known.pace, 9 * crowded + 1e-3 * known.pace
+        )
+        between = np.where(np.isfinite(clear), (clear + crowded) / 2, further)
+        lines = np.where(
+            crowded < wanted, wanted, np.where((crowded < needed) & (needed < clear), needed, between)
+        )
+        missing, seeds = scan(known, points, lines)
+        is_open = np.isin(np.arange(count), points)
+        clear = np.where(is_open & (missing == 0), lines, clear)
+        crowded = np.where(is_open & (missing != 0), lines, crowded)
+        new = known.search(np.where((clear > wanted)[:, None], seeds, np.nan))
+        has_gained = new.real > crowded
+        crowded, idle = np.where(has_gained, -np.inf, crowded), np.where(has_gained, 0, idle + 1)
+
+    root, pair = rightmost(known.counted), rightmost_pair(known.counted)
+    for found in (pair, root):
+        # Within the margin, a line stands for the root that it was drawn beside.
+        clear = np.where(clear == beside(found), np.fmin(found.real, clear), clear)
+    for found in (pair, root):
+        doubt = found.real + 1e-3 * np.abs(found) + ZERO * known.pace
+        clear = np.where(known.is_accurate(found), clear, np.maximum(clear, doubt))
+    return _Found(root, pair, clear)

@@ -1,0 +1,132 @@
+"""R0, equilibria, the growth rate, critical values and elasticities, for a batch of points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.device import Points, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.errors import located
+from jaxepi.model import Model
+from jaxepi.numerics.panels import EFFORTS, NARROW_PANELS, Effort
+from jaxepi.question.column import Column, each
+from jaxepi.question.question import Answers, Question, names_of
+from jaxepi.status import Status
+from jaxepi.steady import columns as kinds
+from jaxepi.steady.balance import largest
+from jaxepi.steady.problem import Steady, SteadyPoint
+from jaxepi.steady.section import Outputs
+
+_WORTH_ANOTHER_KERNEL = 20_000  # points
+
+
+def measured(
+    point: SteadyPoint, columns: Sequence[Column]
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """At one point: each column's value and status, and whether more effort could improve on any."""
+    found: dict[Column, tuple[Any, Array]] = {}
+    doubts, r0 = [], point.r0()
+
+    def subjects(*wanted: Column) -> list[str]:
+        return list(dict.fromkeys(column.subject for column in columns if column.kind in wanted))
+
+    found[kinds.R0] = r0
+    if subjects(*kinds.OF_EQUILIBRIUM):
+        free = point.disease_free()
+        found |= {kinds.DFE.of(name): (value, free.status) for name, value in free.values.items()}
+    if subjects(kinds.EQ, kinds.ENDEMIC_STATES):
+        endemic, count = point.endemic(free)
+        found |= {kinds.EQ.of(name): (value, endemic.status) for name, value in endemic.values.items()}
+        found[kinds.ENDEMIC_STATES] = count, endemic.status
+    if subjects(kinds.GROWTH_RATE):
+        growth = point.growth_rate()
+        found[kinds.GROWTH_RATE] = growth.value, jnp.maximum(growth.status, r0.status)
+    for name in subjects(*kinds.OF_CRITICAL):
+        threshold = point.critical(name)
+        side = jnp.where(threshold.outcome == Status.ok, threshold.is_safe_above, jnp.nan)
+        values = threshold.value, threshold.outcome, side, threshold.at_lowest, threshold.at_highest
+        status = jnp.where(r0.status == Status.invalid, r0.status, threshold.status)
+        found |= {
+            kind.of(name): (value, status) for kind, value in zip(kinds.OF_CRITICAL, values, strict=True)
+        }
+        doubts.append(~threshold.is_settled)
+    if names := subjects(kinds.ELASTICITY):
+        slopes = zip(names, point.elasticities(names), strict=True)
+        found |= {kinds.ELASTICITY.of(name): (slope, r0.status) for name, slope in slopes}
+    statuses = {column.name: found[column][1] for column in columns}
+    doubts += [status == Status.inaccurate for status in {id(one): one for one in statuses.values()}.values()]
+    return (
+        {column.name: jnp.asarray(found[column][0], float) for column in columns},
+        statuses,
+        jnp.stack(doubts).any(),
+    )
+
+
+def with_enough_effort(
+    kernel: Kernel, points: Points, steady: Steady, is_doubtful: Callable[[Any], np.ndarray], first: int = 0
+) -> Any:
+    """A kernel's results at the `first` of EFFORTS, and with more panels for the points that are then doubtful."""
+    efforts = EFFORTS[first:] if steady.needs_panels else EFFORTS[:1]
+    found, further = kernel(points, effort=efforts[0]), efforts[1:]
+    if further and not first and points.expected * is_doubtful(found).mean() >= _WORTH_ANOTHER_KERNEL:
+        further = (NARROW_PANELS, *further)
+    for effort in further:
+        if len(again := np.flatnonzero(is_doubtful(found))):
+            set_rows(found, again, kernel(points.take(again), effort=effort))
+    return found
+
+
+class SteadyQuestion(Question):
+    def __init__(
+        self,
+        model: Model,
+        inputs: tuple[str, ...],
+        outputs: Outputs,
+        initial: Mapping[str, Any],
+        more: Sequence[Column] = (),
+        is_optional: bool = False,
+    ) -> None:
+        """`more` are further columns. Where R0 `is_optional`, a point that has none keeps its status."""
+        self._steady = steady = Steady(model, inputs, initial)
+        self._is_optional, self.used_names = is_optional, frozenset(steady.resolver.used)
+        everything = [name for name in dict.fromkeys((*model.parameters, *inputs)) if name in self.used_names]
+        elastic = everything if outputs.elasticities is True else outputs.elasticities or ()
+        asked = [
+            kinds.R0,
+            *each(kinds.OF_EQUILIBRIUM * outputs.equilibrium, names_of(model)),
+            *[kinds.GROWTH_RATE] * outputs.growth_rate,
+            *(kind.of(name) for name in outputs.critical for kind in kinds.OF_CRITICAL),
+            *map(kinds.ELASTICITY.of, elastic),
+        ]
+        self.columns = list(dict.fromkeys((*asked, *more)))
+        for column in (column for column in self.columns if column.about == ("parameters",)):
+            with located(f"[outputs]: {'elasticities' if column.kind == kinds.ELASTICITY else 'critical'}"):
+                steady.require_parameter(column.subject)
+        self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1)
+        self._kernel = Kernel(self._answer, 256)
+
+    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Array, Array]:
+        table, statuses, is_doubtful = measured(self._steady.at(values, effort), self.columns)
+        status = largest(statuses.values()).astype(jnp.int32)
+        table = {name: jnp.where(statuses[name] <= Status.inaccurate, table[name], jnp.nan) for name in table}
+        return table, status, is_doubtful & (status != Status.invalid)
+
+    def __call__(self, points: Points) -> Answers:
+        table, status, _ = with_enough_effort(self._kernel, points, self._steady, lambda found: found[2])
+        if not self._is_optional:
+            return Answers(status, table)
+        return Answers(
+            0 * status, {name: np.where(status == Status.ok, table[name], np.nan) for name in table}
+        )
+
+
+class NoReproductionNumber(Question):
+    """For a sweep that only simulates a model that has no R0."""
+
+    columns = (kinds.R0,)
+
+    def __call__(self, points: Points) -> Answers:
+        return Answers(np.zeros(points.count, np.int32), {kinds.R0.name: np.full(points.count, np.nan)})
