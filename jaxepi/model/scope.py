@@ -63,10 +63,10 @@ class Scope:
             return self.signal(node)
         if self.side is not None and node.op in (*COMPARISONS, "steps") and not node.has_state:
             return Scope(self.side.known)(node)
-        return _operate(node, [self(arg) for arg in node.args])
+        return operate(node, [self(arg) for arg in node.args])
 
 
-def _operate(node: Expr, args: list[Array]) -> Array:
+def operate(node: Expr, args: list[Array]) -> Array:
     match node.op:
         case "constant":
             return np.asarray(node.data, jnp.result_type(float))  # type: ignore[return-value]

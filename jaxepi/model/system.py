@@ -56,7 +56,7 @@ class System:
     compartments: tuple[str, ...]
     infected: tuple[str, ...]
     flows: tuple[Flow, ...]
-    conditions: tuple[Expr, ...]  # what a valid point makes true
+    conditions: tuple[tuple[Expr, str], ...]  # what a valid point makes true, and of which flow or parameter
     observed: tuple[Expr, ...] = ()  # further formulas whose signals must be kept track of
 
     @cached_property
@@ -123,28 +123,25 @@ def bind(resolver: Resolver, observed: tuple[Expr, ...] = ()) -> System:
             raise InputError(f"flows: everyone leaves {compartment} at its `after`, so it can have only one")
 
     formulas = [formula for flow in flows for formula in flow.formulas]
-    conditions = [_between(0, node.args[1], None) for node in walk(*formulas, *observed) if node.op == "lag"]
-    for flow in flows:
-        if flow.amount.is_fixed:
-            conditions.append(
-                _between(0, flow.amount, {"fraction": 1.0, "after": float("inf")}.get(flow.kind))
-            )
-        conditions += [_between(0, time, None) for time in flow.times]
-        if flow.repeats:
-            conditions.append(apply("less", ZERO, flow.times[1]))
+    conditions: dict[Expr, str] = {}
     for word, (low, high) in model.bounds.items():
         if word in resolver.used and resolver.meaning(word).is_fixed:
-            conditions.append(_between(low, resolver.meaning(word), high))
+            conditions[_between(low, resolver.meaning(word), high)] = word
     # NaN fails every comparison, so it could pass for a breakpoint that never comes.
-    inputs = (node for node in walk(*formulas) if node.op == "name")
-    conditions += [apply("equal", node, node) for node in inputs]
-    return System(
-        model.compartments,
-        model.infected,
-        flows,
-        tuple(dict.fromkeys(c for c in conditions if c is not ONE)),
-        observed,
-    )
+    conditions |= {apply("equal", node, node): node.data for node in walk(*formulas) if node.op == "name"}
+    for flow in flows:
+        tests = {_between(0, time, None): "a time" for time in flow.times}
+        if flow.repeats:
+            tests[apply("less", ZERO, flow.times[1])] = "`every`"
+        if flow.amount.is_fixed:
+            highest = {"fraction": 1.0, "after": float("inf")}.get(flow.kind)
+            tests[_between(0, flow.amount, highest)] = f"the `{flow.kind}`"
+        for test, what in tests.items():
+            conditions.setdefault(test, f"{what} of {flow.place}")
+    for lag in (node for node in walk(*formulas, *observed) if node.op == "lag"):
+        conditions.setdefault(_between(0, lag.args[1], None), "the delay of a lag()")
+    conditions.pop(ONE, None)
+    return System(model.compartments, model.infected, flows, tuple(conditions.items()), observed)
 
 
 def _between(low: float, value: Expr, high: float | None) -> Expr:

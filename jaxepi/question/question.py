@@ -18,6 +18,7 @@ class Answers:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     trajectories: dict[str, np.ndarray] = field(default_factory=dict)  # by point and time
     densities: dict[str, np.ndarray] = field(default_factory=dict)  # by point, time and age
+    cause: np.ndarray | int = 0  # of the status, from `Cause.code`
     solution: dict[str, np.ndarray] = field(default_factory=dict)  # inputs for the questions that follow
 
 

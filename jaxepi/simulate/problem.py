@@ -107,7 +107,7 @@ class Simulation:
             )
             inputs |= resting
         scope = Scope(inputs)
-        is_valid = every(scope(condition) != 0 for condition in self.system.conditions)
+        is_valid = every(scope(condition) != 0 for condition, _ in self.system.conditions)
         setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
         return Run(self.structure, setting), jnp.where(is_valid, status, Status.invalid)
 

@@ -93,7 +93,7 @@ class Point:
             rates = tuple(flow.amount for flow in ageing.rates)
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
-        self.is_valid = every(scope(condition) != 0 for condition in system.conditions)
+        self.is_valid = every(scope(condition) != 0 for condition, _ in system.conditions)
 
     def stay(
         self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None

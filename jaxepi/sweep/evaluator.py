@@ -99,7 +99,7 @@ def _blanked(found: Answers, is_unsolved: np.ndarray) -> Answers:
         {name: blank(column) for name, column in table.items()}
         for table in (found.columns, found.trajectories, found.densities)
     )
-    return Answers(np.where(is_unsolved, Status.ok, found.status), *tables)
+    return Answers(np.where(is_unsolved, Status.ok, found.status), *tables, found.cause)
 
 
 def _times(request: Request, simulate: Simulate) -> np.ndarray:

@@ -1,0 +1,62 @@
+"""Why a point is not ok, and what its author can try.
+
+A kernel carries a cause as a number, the checksum of its phrase, so the number is the same in every process.
+"""
+
+import re
+import zlib
+from enum import Enum
+
+_PHRASES: dict[int, str] = {}  # of the causes that this process has traced
+
+
+class Cause(Enum):
+    """A phrase, in which {} stands for the compartment, flow or parameter at fault, and its remedy."""
+
+    # Of the model.
+    OUT_OF_RANGE = "{} is out of range", "Check its value at these points, and the model's `bounds`."
+    BAD_FLOW = "{} is negative or not finite", "Check its formula, at every age and time."
+    BAD_START = "the start of {} is negative or not finite", "Check `initial`."
+
+    # Of steady states.
+    NO_BALANCE = "the population has no state of rest", "Check that births and deaths can balance."
+    QUADRATURE = "an integral over age does not converge", "Check that the curves in `a` stay finite."
+
+    # Of stability.
+    ROOTS = "the rightmost root is not certain", "Check for a rate that jumps at the equilibrium."
+
+    # Of simulations.
+    DRAINED = (
+        "{} is drained",
+        "A `total` takes more than there is. Let it taper off, as doses*S/(S + 1) does.",
+    )
+    STEP_LIMIT = "the limit on steps was reached", "Shorten `until`, or raise `tolerance`."
+    STEP_TOO_SHORT = "the steps shrank to nothing", "Something grows without bound, or a rate is infinite."
+    CHATTERING = (
+        "the switch in {} chatters",
+        "It turns on and off without end. Smooth it: write `I > 100` as (1 + tanh((I - 100)/2))/2.",
+    )
+    CAPACITY = (
+        "too many cohorts or too long a history",
+        "Space the pulses out, or shorten `until` or the delays.",
+    )
+    TOLERANCE = (
+        "the finest two resolutions disagree",
+        "The run may be chaotic. Shorten `until`, or raise `tolerance`.",
+    )
+
+    def code(self, subject: str = "") -> int:
+        phrase = self.value[0].replace("{}", subject)
+        code = zlib.crc32(phrase.encode()) >> 9 | 1  # float32 holds it too, and 0 is no cause
+        while _PHRASES.setdefault(code, phrase) != phrase:
+            code += 2
+        return code
+
+
+def phrase_of(code: int) -> str:
+    return _PHRASES.get(code, "")
+
+
+def remedy_for(phrase: str) -> str:
+    patterns = ((re.escape(cause.value[0]).replace(r"\{\}", ".+"), cause.value[1]) for cause in Cause)
+    return next((remedy for pattern, remedy in patterns if re.fullmatch(pattern, phrase)), "")
