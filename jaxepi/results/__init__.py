@@ -1,0 +1,1 @@
+"""The result folder: its record, its parts, reading them, and the summary."""
