@@ -29,18 +29,33 @@ def as_arrow(column: Column, values: np.ndarray) -> pa.Array:
     values, words = np.ravel(values), column.words
     if column.type == "string" and not words:
         places = {word: place for place, word in enumerate(dict.fromkeys(texts := values.tolist()))}
-        words, values = tuple(word or "" for word in places), np.array([places[x] if x else np.nan for x in texts])
+        words, values = (
+            tuple(word or "" for word in places),
+            np.array([places[x] if x else np.nan for x in texts]),
+        )
     is_known = values == values
     mask = None if is_known.all() else _bits(is_known)
     if column.type == "bool":
         return pa.Array.from_buffers(pa.bool_(), len(values), [mask, _bits(values == 1)])
-    numbers = values.astype(float, copy=False) if column.type == "float64" else np.where(is_known, values, 0).astype(np.int64)
-    array = pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(values), [mask, pa.py_buffer(numbers)])
+    numbers = (
+        values.astype(float, copy=False)
+        if column.type == "float64"
+        else np.where(is_known, values, 0).astype(np.int64)
+    )
+    array = pa.Array.from_buffers(
+        pa.from_numpy_dtype(numbers.dtype), len(values), [mask, pa.py_buffer(numbers)]
+    )
     if column.type != "string":
         return array
     encoded = [word.encode() for word in words]
-    buffers = None, pa.py_buffer(np.cumsum([0, *map(len, encoded)], dtype=np.int32)), pa.py_buffer(b"".join(encoded))
-    return pa.DictionaryArray.from_arrays(array, pa.Array.from_buffers(pa.string(), len(words), buffers), safe=False)
+    buffers = (
+        None,
+        pa.py_buffer(np.cumsum([0, *map(len, encoded)], dtype=np.int32)),
+        pa.py_buffer(b"".join(encoded)),
+    )
+    return pa.DictionaryArray.from_arrays(
+        array, pa.Array.from_buffers(pa.string(), len(words), buffers), safe=False
+    )
 
 
 def _bits(flags: np.ndarray) -> pa.Buffer:

@@ -103,7 +103,9 @@ def _remark(tally: Tally, column: Column) -> str:
         return f"; below 1 at {counted(tally.below_one)}"
     if column.kind != CRITICAL:
         return ""
-    statuses, sides = (tally.words.get(kind.of(column.subject).name, Counter()) for kind in (CRITICAL_STATUS, CRITICAL_SIDE))
+    statuses, sides = (
+        tally.words.get(kind.of(column.subject).name, Counter()) for kind in (CRITICAL_STATUS, CRITICAL_SIDE)
+    )
     others = Counter({word: n for word, n in statuses.items() if word != "ok"})
     side = f"; R0 < 1 lies {min(sides)} it" if len(sides) == 1 and name in tally.ranges else ""
     return side + (f"; {_listing(others)}" if others else "")
