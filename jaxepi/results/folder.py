@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from jaxepi.errors import InputError, located, suggestion
-from jaxepi.results import parquet
-from jaxepi.results import summary
 from jaxepi.question import values
+from jaxepi.results import parquet, summary
 from jaxepi.results.record import RECORD, Layout, read_record
 from jaxepi.results.survey import survey
 from jaxepi.results.tally import Tally

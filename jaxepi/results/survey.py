@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.results.arrow import floats
 from jaxepi.results import parquet
+from jaxepi.results.arrow import floats
 from jaxepi.results.record import Layout
 from jaxepi.results.tally import Tally
 
