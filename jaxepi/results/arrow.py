@@ -28,11 +28,10 @@ def as_arrow(column: Column, values: np.ndarray) -> pa.Array:
     """The values in the column's type, with null for NaN. Text is held as codes, which are quick to write."""
     values, words = np.ravel(values), column.words
     if column.type == "string" and not words:
-        places = {word: place for place, word in enumerate(dict.fromkeys(texts := values.tolist()))}
-        words, values = (
-            tuple(word or "" for word in places),
-            np.array([places[x] if x else np.nan for x in texts]),
-        )
+        texts = values.tolist()
+        places = {word: place for place, word in enumerate(dict.fromkeys(texts))}
+        words = tuple(word or "" for word in places)
+        values = np.array([places[word] if word else np.nan for word in texts])
     is_known = values == values
     mask = None if is_known.all() else _bits(is_known)
     if column.type == "bool":
