@@ -20,6 +20,14 @@ class Cause(Enum):
 
     # Of steady states.
     NO_BALANCE = "the population has no state of rest", "Check that births and deaths can balance."
+    FILLS = "{} fills without end", "Give it a way out, such as a death rate."
+    OUTGROWS = "births outrun deaths", "Balance them, or let deaths rise with the size of the population."
+    DIES_OUT = "the population dies out", "Check that births can make up for deaths."
+    ENDLESS_INFECTION = "infection grows without bound", "Check that the infected recover or die."
+    UNSETTLED = "the search for an endemic state failed", "Check for a rate that jumps, or simulate instead."
+    UNDECIDED = "the size of {} depends on its history", "Only a `total` empties it. Use `after` or a `rate`."
+    MIXED_CASES = "R0 depends on the mix of the first cases", "Check for a ratio of infected compartments."
+    AGE_INTEGRAL = "an integral over the ages of {} does not converge", "Check that its curves stay finite."
     QUADRATURE = "an integral over age does not converge", "Check that the curves in `a` stay finite."
 
     # Of stability.

@@ -82,7 +82,7 @@ def equilibrium(
 
 # Each question gives its answer, its status, and whether finer integrals could improve on them.
 def _r0(steady: Steady, values: Values, effort: Effort) -> tuple[Any, Array, Array]:
-    value, status = steady.at(values, effort).r0()
+    value, (status, _) = steady.at(values, effort).r0()
     return value, status, status == Status.inaccurate
 
 

@@ -102,9 +102,9 @@ class OptimizeQuestion(Question):
     ) -> tuple[Array, Array]:
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
-            found, statuses, _ = measured(self._steady.at(values, effort), [*self._resting.values()])
+            found, verdicts, _ = measured(self._steady.at(values, effort), [*self._resting.values()])
             # The search may pass through inexact values: the answer is checked at full accuracy.
-            status = jnp.stack([*statuses.values()]).max()
+            status = jnp.stack([verdict.status for verdict in verdicts.values()]).max()
             known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)
         if trace is not None:
             known |= {

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
 from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
 from jaxepi.stability.characteristic import assembled
 from jaxepi.stability.columns import KINDS
@@ -38,12 +40,12 @@ class StabilityQuestion(Question):
         self._at_rest = Kernel(self._slopes, 64)
         self._on_panel = Kernel(self._curves, 512)
 
-    def _slopes(self, values: Mapping[str, Array], effort: Effort) -> tuple[Jacobians, Array]:
+    def _slopes(self, values: Mapping[str, Array], effort: Effort) -> tuple[Jacobians, Verdict]:
         point = self._steady.at(values, effort)
         state = point.states()[1]
         # Only R0 sees that a rate of infection is negative where nobody is infected.
-        is_invalid = point.r0().status == Status.invalid
-        return self._linear.at(values, state), jnp.where(is_invalid, Status.invalid, state.status)
+        of_r0 = point.r0().verdict
+        return self._linear.at(values, state), of_r0.where(of_r0.status == Status.invalid, state.verdict)
 
     def _curves(self, values: Mapping[str, Array], compartment: str) -> Array:
         return self._linear.curves(compartment, values, values[_START] + values[_WIDTH] * jnp.asarray(NODES))
@@ -51,8 +53,8 @@ class StabilityQuestion(Question):
     def __call__(self, points: Points) -> Answers:
         # Roots are differences of rates, which single precision would lose.
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            slopes, status = with_enough_effort(
-                self._at_rest, points, self._steady, lambda found: found[1] == Status.inaccurate, 1
+            slopes, (status, cause) = with_enough_effort(
+                self._at_rest, points, self._steady, lambda found: found[1].status == Status.inaccurate, 1
             )
             has_state = status <= Status.inaccurate
             is_smooth = np.isfinite(slopes.constant).all((1, 2)) & np.isfinite(slopes.lagged).all((1, 2))
@@ -67,7 +69,9 @@ class StabilityQuestion(Question):
             imaginary, period = np.where(np.isnan([root, pair]), np.nan, [root.imag, 2 * np.pi / pair.imag])
         found = stable, root.real, imaginary, period, -pair.real
         columns = {column.name: values for column, values in zip(KINDS, found, strict=True)}
-        return Answers(np.maximum(status, np.where(is_sure, Status.ok, Status.inaccurate)), columns)
+        is_unsure = (status == Status.ok) & ~is_sure
+        cause = np.where(is_unsure, Cause.ROOTS.code(), cause)
+        return Answers(np.where(is_unsure, Status.inaccurate, status), columns, cause=cause)
 
     def _roots(self, points: Points, slopes: Jacobians) -> Roots:
         linear = self._linear

@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, names_in
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.precision import accuracy, by_precision
 from jaxepi.numerics.stay import Curved, Steps, curves_of, grid_for
+from jaxepi.numerics.verdict import Verdict, verdict_on
+from jaxepi.status import Status
 from jaxepi.steady.network import Network
 
 Signals = Mapping[Expr, Array]
@@ -52,7 +55,7 @@ class Stay:
         values = [on_grid(rate) for rate in rates]
         self.survival = grid.survival(sum(values) + extra)
         self.sums = {curve: self.survival.integrate(on_grid(curve)) for curve in curves}
-        self.is_valid = every(self._is_sound(value) for value in values)
+        self.is_sound = {rate: self._is_sound(value) for rate, value in zip(rates, values, strict=True)}
 
     def _is_sound(self, rate: Array) -> Array:
         return self.survival.is_sound(rate) if jnp.ndim(rate) else (rate >= 0) & (rate < jnp.inf)
@@ -93,7 +96,7 @@ class Point:
             rates = tuple(flow.amount for flow in ageing.rates)
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
-        self.is_valid = every(scope(condition) != 0 for condition, _ in system.conditions)
+        self.verdict = verdict_on(system, scope)
 
     def stay(
         self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None
@@ -114,10 +117,42 @@ class Balance(NamedTuple):
     flows: dict[Flow, Array]
     entering: dict[str, Array]  # the density at age 0, or the size of a compartment that has no age
     stays: dict[str, Stay]
-    error: Array
-    is_valid: Array  # no rate is negative or infinite
+    errors: dict[str, list[Array]]  # of each compartment's integrals over age
+    checks: list[tuple[Flow, Array]]  # that a flow is neither negative nor infinite
     is_regular: Array  # journeys through the network end
-    is_bounded: Array  # no compartment is drained, or fills for ever
+    is_bounded: dict[str, Array]  # a compartment does not fill for ever
+
+    @property
+    def error(self) -> Array:
+        return largest(error for errors in self.errors.values() for error in errors)
+
+    @property
+    def is_valid(self) -> Array:
+        return every(is_sound for _, is_sound in self.checks)
+
+    def validity(self) -> Verdict:
+        """Whether the flows are valid, and their integrals accurate."""
+        verdict = Verdict.ok()
+        for place in dict.fromkeys(flow.place for flow, _ in self.checks):
+            is_sound = every(test for flow, test in self.checks if flow.place == place)
+            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_FLOW, place)
+        for member, errors in self.errors.items():
+            verdict = verdict.unless(
+                largest(errors) <= accuracy(), Status.inaccurate, Cause.AGE_INTEGRAL, member
+            )
+        return verdict
+
+    def verdict(self) -> Verdict:
+        """Whether this is a state of rest, too."""
+        verdict = self.validity().unless(self.is_regular, Status.no_steady_state, Cause.OUTGROWS)
+        for member in dict.fromkeys(flow.source for flow in self.flows if flow.kind == "total"):
+            if member in self.sizes:
+                verdict = verdict.unless(
+                    self.sizes[member] >= 0, Status.no_steady_state, Cause.DRAINED, member
+                )
+        for member, is_bounded in self.is_bounded.items():
+            verdict = verdict.unless(is_bounded, Status.no_steady_state, Cause.FILLS, member)
+        return verdict
 
 
 def balance(
@@ -137,16 +172,20 @@ def balance(
     scope = point.scope.given(signals)
     driven = scope if driving is None else point.scope.given(driving)
     members, ageing = network.members, network.system.ageing
-    errors: list[Array] = []
     stays = {
         member: point.stay(member, tuple(flow.amount for flow in ageing[member].rates), signals, discount)
         for member in members
         if member in point.grids
     }
-    checks = [stay.is_valid for stay in stays.values()]
+    errors: dict[str, list[Array]] = {member: [] for member in stays}
+    checks = [
+        (flow, stays[member].is_sound[flow.amount]) for member in stays for flow in ageing[member].rates
+    ]
 
     def per_entrant(member: str, weight: Expr) -> Array:
-        return stays[member].total(weight, scope, signals, errors) if member in stays else scope(weight)
+        return (
+            stays[member].total(weight, scope, signals, errors[member]) if member in stays else scope(weight)
+        )
 
     def read(signal: Expr) -> Array:
         return per_entrant(signal.data, signal.args[0] if signal.args else ONE)
@@ -205,14 +244,13 @@ def balance(
     }
     if discount is None:
         flows |= {flow: point.scope.given(found)(flow.amount) for flow in network.fertility}
-    checks += [(flows[flow] if flow.kind == "total" else amount) >= 0 for flow, amount in amounts.items()]
-    checks += [jnp.isfinite(amount) for amount in amounts.values() if discount is None]
-    is_bounded = is_regular & every(value >= 0 for value in sizes.values())
-    if start is None:
-        is_bounded &= trickle() * sum(sizes.values()) <= 1e-10 * supply
-    return Balance(
-        sizes, found, flows, entering, stays, largest(errors), every(checks), is_regular, is_bounded
-    )
+    for flow, amount in amounts.items():
+        checks.append((flow, (flows[flow] if flow.kind == "total" else amount) >= 0))
+        checks += [(flow, jnp.isfinite(amount))] if discount is None else []
+    is_bounded = {
+        member: trickle() * people <= 1e-10 * supply for member, people in sizes.items() if start is None
+    }
+    return Balance(sizes, found, flows, entering, stays, errors, checks, is_regular, is_bounded)
 
 
 def _eliminate(

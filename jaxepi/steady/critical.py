@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.causes import Cause
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.roots import Scan, excess, newton_in_bracket, sharpened
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
 
@@ -24,8 +26,12 @@ class Threshold(NamedTuple):
     is_safe_above: Array
     at_lowest: Array  # R0 at the bounds
     at_highest: Array
-    status: Array  # of the search itself
+    verdict: Verdict  # on the search itself
     is_settled: Array  # false where finer integrals could still give R0 at a bound
+
+    @property
+    def status(self) -> Array:
+        return self.verdict.status
 
 
 def _stretch(bounds: tuple[float, float], present: Array) -> Callable[[Array], Array]:
@@ -78,8 +84,11 @@ def threshold(r0_at: Callable[[Array], Result], bounds: tuple[float, float], pre
     is_inexact = scanned.status == Status.inaccurate
     # With no crossing, the verdict rests on the scan, whose middle must then be sound.
     is_doubtful = jnp.any(is_inexact[5:-7])
-    status = jnp.where(crosses, r0_at(value).status, jnp.where(is_doubtful, Status.inaccurate, Status.ok))
-    status = jnp.where(jnp.all(jnp.isnan(scan.values)), scanned.status[len(places) // 2], status)
+    verdict = r0_at(value).verdict.where(
+        crosses, Verdict.ok().unless(~is_doubtful, Status.inaccurate, Cause.QUADRATURE)
+    )
+    middle = Verdict(*(part[len(places) // 2] for part in scanned.verdict))
+    verdict = middle.where(jnp.all(jnp.isnan(scan.values)), verdict)
     outcome = jnp.where(
         crosses, Status.ok, jnp.where(jnp.any(scan.values > 0), Status.unreachable, Status.not_needed)
     )
@@ -89,6 +98,6 @@ def threshold(r0_at: Callable[[Array], Result], bounds: tuple[float, float], pre
         scan.values[first] > 0,
         limits[0],
         limits[1],
-        status,
+        verdict,
         ~jnp.any(is_inexact),
     )

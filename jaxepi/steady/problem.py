@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.expression import Expr, name
@@ -19,8 +20,9 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.panels import Effort
+from jaxepi.status import Status
 from jaxepi.steady import network
-from jaxepi.steady.balance import Point, every
+from jaxepi.steady.balance import Point
 from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.reproduction import Result, growth_rate, reproduction_number
 from jaxepi.steady.states import Start, SteadyState, disease_free_state, endemic_state
@@ -93,9 +95,10 @@ class SteadyPoint:
         self._start: Start = None
         if steady.is_closed:
             self._start = {name: _people(scope, formula) for name, formula in steady.first_state.items()}
-            self._point.is_valid &= every(
-                (people >= 0) & (people < jnp.inf) for people in self._start.values()
-            )
+            for compartment, people in self._start.items():
+                self._point.verdict = self._point.verdict.unless(
+                    (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, compartment
+                )
 
     def r0(self) -> Result:
         return reproduction_number(self._point, self._start)

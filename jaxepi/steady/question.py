@@ -1,6 +1,7 @@
 """R0, equilibria, the growth rate, critical values and elasticities, for a batch of points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,11 +13,11 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.numerics.panels import EFFORTS, NARROW_PANELS, Effort
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.column import Column, each
 from jaxepi.question.question import Answers, Question, names_of
 from jaxepi.status import Status
 from jaxepi.steady import columns as kinds
-from jaxepi.steady.balance import largest
 from jaxepi.steady.problem import Steady, SteadyPoint
 from jaxepi.steady.section import Outputs
 
@@ -25,9 +26,9 @@ _WORTH_ANOTHER_KERNEL = 20_000  # points
 
 def measured(
     point: SteadyPoint, columns: Sequence[Column]
-) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """At one point: each column's value and status, and whether more effort could improve on any."""
-    found: dict[Column, tuple[Any, Array]] = {}
+) -> tuple[dict[str, Array], dict[str, Verdict], Array]:
+    """At one point: each column's value and verdict, and whether more effort could improve on any."""
+    found: dict[Column, tuple[Any, Verdict]] = {}
     doubts, r0 = [], point.r0()
 
     def subjects(*wanted: Column) -> list[str]:
@@ -36,33 +37,37 @@ def measured(
     found[kinds.R0] = r0
     if subjects(*kinds.OF_EQUILIBRIUM):
         free = point.disease_free()
-        found |= {kinds.DFE.of(name): (value, free.status) for name, value in free.values.items()}
+        found |= {kinds.DFE.of(name): (value, free.verdict) for name, value in free.values.items()}
     if subjects(kinds.EQ, kinds.ENDEMIC_STATES):
         endemic, count = point.endemic(free)
-        found |= {kinds.EQ.of(name): (value, endemic.status) for name, value in endemic.values.items()}
-        found[kinds.ENDEMIC_STATES] = count, endemic.status
+        found |= {kinds.EQ.of(name): (value, endemic.verdict) for name, value in endemic.values.items()}
+        found[kinds.ENDEMIC_STATES] = count, endemic.verdict
     if subjects(kinds.GROWTH_RATE):
         growth = point.growth_rate()
-        found[kinds.GROWTH_RATE] = growth.value, jnp.maximum(growth.status, r0.status)
+        found[kinds.GROWTH_RATE] = growth.value, r0.verdict.worst(growth.verdict)
     for name in subjects(*kinds.OF_CRITICAL):
         threshold = point.critical(name)
         side = jnp.where(threshold.outcome == Status.ok, threshold.is_safe_above, jnp.nan)
         values = threshold.value, threshold.outcome, side, threshold.at_lowest, threshold.at_highest
-        status = jnp.where(r0.status == Status.invalid, r0.status, threshold.status)
+        verdict = r0.verdict.where(r0.status == Status.invalid, threshold.verdict)
         found |= {
-            kind.of(name): (value, status) for kind, value in zip(kinds.OF_CRITICAL, values, strict=True)
+            kind.of(name): (value, verdict) for kind, value in zip(kinds.OF_CRITICAL, values, strict=True)
         }
         doubts.append(~threshold.is_settled)
     if names := subjects(kinds.ELASTICITY):
         slopes = zip(names, point.elasticities(names), strict=True)
-        found |= {kinds.ELASTICITY.of(name): (slope, r0.status) for name, slope in slopes}
-    statuses = {column.name: found[column][1] for column in columns}
-    doubts += [status == Status.inaccurate for status in {id(one): one for one in statuses.values()}.values()]
+        found |= {kinds.ELASTICITY.of(name): (slope, r0.verdict) for name, slope in slopes}
+    verdicts = {column.name: found[column][1] for column in columns}
+    doubts += [verdict.status == Status.inaccurate for verdict in _distinct(verdicts)]
     return (
         {column.name: jnp.asarray(found[column][0], float) for column in columns},
-        statuses,
+        verdicts,
         jnp.stack(doubts).any(),
     )
+
+
+def _distinct(verdicts: Mapping[str, Verdict]) -> list[Verdict]:
+    return list({id(verdict): verdict for verdict in verdicts.values()}.values())
 
 
 def with_enough_effort(
@@ -108,16 +113,21 @@ class SteadyQuestion(Question):
         self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1)
         self._kernel = Kernel(self._answer, 256)
 
-    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Array, Array]:
-        table, statuses, is_doubtful = measured(self._steady.at(values, effort), self.columns)
-        status = largest(statuses.values()).astype(jnp.int32)
-        table = {name: jnp.where(statuses[name] <= Status.inaccurate, table[name], jnp.nan) for name in table}
-        return table, status, is_doubtful & (status != Status.invalid)
+    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Verdict, Array]:
+        table, verdicts, is_doubtful = measured(self._steady.at(values, effort), self.columns)
+        verdict = reduce(Verdict.worst, _distinct(verdicts))
+        table = {
+            name: jnp.where(verdicts[name].status <= Status.inaccurate, table[name], jnp.nan)
+            for name in table
+        }
+        return table, verdict, is_doubtful & (verdict.status != Status.invalid)
 
     def __call__(self, points: Points) -> Answers:
-        table, status, _ = with_enough_effort(self._kernel, points, self._steady, lambda found: found[2])
+        table, (status, cause), _ = with_enough_effort(
+            self._kernel, points, self._steady, lambda found: found[2]
+        )
         if not self._is_optional:
-            return Answers(status, table)
+            return Answers(status, table, cause=cause)
         return Answers(
             0 * status, {name: np.where(status == Status.ok, table[name], np.nan) for name in table}
         )

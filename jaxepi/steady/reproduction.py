@@ -7,20 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, size
 from jaxepi.model.system import System
 from jaxepi.numerics.precision import accuracy, by_precision, tiny
 from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, Point, balance, largest
 from jaxepi.steady.network import GROWTH, Network
-from jaxepi.steady.states import Start, disease_free_balance, status_of
+from jaxepi.steady.states import Start, disease_free_balance
 
 
 class Result(NamedTuple):
     value: Array
-    status: Array
+    verdict: Verdict
+
+    @property
+    def status(self) -> Array:
+        return self.verdict.status
 
 
 def spectral_radius(matrix: Array) -> Array:
@@ -102,10 +108,13 @@ def _generation(
 
 
 def reproduction_number(point: Point, start: Start) -> Result:
-    free, status = disease_free_balance(point, start)
+    free, verdict = disease_free_balance(point, start)
     value, error, is_valid = _generation(point.system, point, free, None)
-    own_status = status_of(is_valid & ~jnp.isnan(value), jnp.asarray(True), error)
-    return Result(value, jnp.where(status > Status.inaccurate, status, jnp.maximum(status, own_status)))
+    own = Verdict.ok().unless(
+        is_valid & ~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a flow of the infected"
+    )
+    own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
+    return Result(value, verdict.where(verdict.status > Status.inaccurate, verdict.worst(own)))
 
 
 def growth_rate(growing: System, point: Point, start: Start) -> Result:
@@ -125,7 +134,10 @@ def growth_rate(growing: System, point: Point, start: Start) -> Result:
     # Without a root, the search ends where the integrals begin to diverge.
     is_root = is_bracketed & (jnp.abs(ratio - 1) < by_precision(1e-4, 1e-2))
     is_unsure = is_bracketed & ~(error <= accuracy()) & jnp.isfinite(ratio)
-    return Result(jnp.where(is_root, rate, jnp.nan), jnp.where(is_unsure, Status.inaccurate, Status.ok))
+    return Result(
+        jnp.where(is_root, rate, jnp.nan),
+        Verdict.ok().unless(~is_unsure, Status.inaccurate, Cause.QUADRATURE),
+    )
 
 
 def _pace(point: Point, free: Balance) -> Array:

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.numerics.precision import accuracy, by_precision, tiny
-from jaxepi.numerics.roots import Scan, excess, fixed_point, last_true, newton_in_bracket, sharpened
+from jaxepi.numerics.fixed_point import fixed_point
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket, sharpened
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.balance import Balance, Point, balance, every
+from jaxepi.steady.balance import Balance, Point, balance
 from jaxepi.steady.network import Network, disease_free
 
 Start = Mapping[str, Array] | None
@@ -27,17 +30,14 @@ class SteadyState(NamedTuple):
     signals: dict[Expr, Array]  # every size and integral
     values: dict[str, Array]  # the compartments and the named flows
     inflows: dict[str, Array]  # people entering each compartment in a unit of time
-    status: Array
+    verdict: Verdict
+
+    @property
+    def status(self) -> Array:
+        return self.verdict.status
 
 
-def status_of(is_valid: Array, exists: Array, error: Array) -> Array:
-    inexact = jnp.where(error <= accuracy(), Status.ok, Status.inaccurate)
-    return jnp.where(is_valid, jnp.where(exists, inexact, Status.no_steady_state), Status.invalid).astype(
-        jnp.int32
-    )
-
-
-def _state(point: Point, found: Balance, status: Array) -> SteadyState:
+def _state(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
     system, zero = point.system, jnp.zeros(())
     signals = {signal: found.signals.get(signal, zero) for signal in system.signals}
     values = {compartment: found.sizes.get(compartment, zero) for compartment in system.compartments}
@@ -47,11 +47,11 @@ def _state(point: Point, found: Balance, status: Array) -> SteadyState:
         compartment: sum((amount for flow, amount in found.flows.items() if flow.target == compartment), zero)
         for compartment in system.compartments
     }
-    return SteadyState(signals, values, inflows, status)
+    return SteadyState(signals, values, inflows, verdict)
 
 
-def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Array]:
-    """The balance with nobody infected, and its status."""
+def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
+    """The balance with nobody infected, and the verdict on it."""
     network = disease_free(point.system)
     nobody = {signal: jnp.zeros(()) for signal in point.system.signals if signal.data not in network.members}
 
@@ -66,8 +66,9 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Array]:
     if network.unknowns:
         trial, is_found = fixed_point(update, trial)
     found = balanced(trial)
-    exists = is_found & found.is_bounded & (sum(found.sizes.values()) > 0)
-    return found, status_of(point.is_valid & (found.is_valid | ~is_found), exists, found.error)
+    verdict = found.verdict().unless(sum(found.sizes.values()) > 0, Status.no_steady_state, Cause.DIES_OUT)
+    lost = Verdict.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
+    return found, point.verdict.worst(verdict.where(is_found, lost))
 
 
 def disease_free_state(point: Point, start: Start) -> SteadyState:
@@ -150,19 +151,18 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     last = last_true(scan.crossings)
     found, ratio, is_found = branch.at(newton_in_bracket(surplus, scan.bracket(last), count > 0))
 
-    exists = is_found & found.is_bounded & (jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3))
+    is_found &= jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
+    verdict = found.verdict().unless(is_found, Status.no_steady_state, Cause.UNSETTLED)
     # With no other way out, a compartment that a total empties has a size that its history decides.
-    exists &= every(
-        sum(found.flows[other] for other in system.ageing[flow.source].rates) > 0
-        for flow in system.flows
-        if flow.kind == "total" and flow.source
-    )
-    endemic = _state(point, found, status_of(point.is_valid & found.is_valid, exists, found.error))
+    for member in dict.fromkeys(flow.source for flow in system.flows if flow.kind == "total" and flow.source):
+        has_exit = sum(found.flows[flow] for flow in system.ageing[member].rates) > 0
+        verdict = verdict.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
+    endemic = _state(point, found, verdict)
     state = jax.tree.map(lambda one, other: jnp.where(count > 0, one, other), endemic, free)
 
     has_value = ~jnp.isnan(scan.values)
     has_gap = ~has_value[0] | jnp.any(~has_value[:-1] & has_value[1:])
     keeps_growing = scan.values[last_true(has_value)] > 0
-    status = jnp.maximum(state.status, jnp.where(has_gap, Status.inaccurate, Status.ok))
-    status = jnp.maximum(status, jnp.where(keeps_growing, Status.no_steady_state, free.status))
-    return state._replace(status=status), count
+    verdict = free.verdict.worst(state.verdict).unless(~has_gap, Status.inaccurate, Cause.UNSETTLED)
+    verdict = verdict.unless(~keeps_growing, Status.no_steady_state, Cause.ENDLESS_INFECTION)
+    return state._replace(verdict=verdict), count
