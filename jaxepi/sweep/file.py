@@ -126,7 +126,7 @@ def _read_model(document: Mapping[str, Any], folder: Path) -> Model:
         if isinstance(given, Model):
             return given
         if isinstance(given, Mapping):
-            return Model.from_dict(given)
+            return Model.from_dict(given, folder)
         name = values.path(given)
         return load_model(name if name in builtin_names() else folder / name)
 

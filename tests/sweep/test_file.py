@@ -210,3 +210,16 @@ def test_any_bytes_give_a_sweep_or_a_refusal(tmp_path):
         path.write_bytes(content)
         outcomes.append(accepted(path))
     assert 20 < sum(outcomes) < 300
+
+
+def test_a_table_of_an_inline_model_is_found_beside_the_sweep_file(tmp_path):
+    (tmp_path / "course.csv").write_text("age,value\n0,0.5\n10,0.25\n")
+    (tmp_path / "sweep.toml").write_text("""
+[model]
+compartments = ["S", "I"]
+infected = ["I"]
+flows = [{ from = "S", to = "I", rate = "I" }, { from = "I", to = "S", rate = "recovery" }]
+parameters = { recovery = { table = "course.csv" } }
+""")
+    stored = load_sweep(tmp_path / "sweep.toml").to_dict()["model"]["parameters"]["recovery"]
+    assert [0.5, 0.25] in stored.values()
