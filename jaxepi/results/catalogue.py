@@ -11,26 +11,29 @@ from jaxepi.simulate import columns as simulate
 from jaxepi.stability import columns as stability
 from jaxepi.steady import columns as steady
 
-STATUS_COLUMNS = STATUS, fit.FIT_STATUS, optimize.OPTIMIZE_STATUS
-_KINDS = {
-    "points": (STATUS, *steady.KINDS, *stability.KINDS, *simulate.KINDS, *lyapunov.KINDS, *optimize.KINDS, *fit.KINDS),
-    "trajectories": (simulate.CUMULATIVE, lyapunov.LYAPUNOV, fit.FITTED),
-}  # fmt: skip
+STATUS_COLUMNS = STATUS, optimize.OPTIMIZE_STATUS, fit.FIT_STATUS
+_KINDS = STATUS, *steady.KINDS, *stability.KINDS, *simulate.KINDS, *lyapunov.KINDS
+_OVER_TIME = simulate.CUMULATIVE, lyapunov.LYAPUNOV, fit.FITTED
 
 
 def columns_of(record: Mapping[str, Any], table: str = "points") -> dict[str, Column]:
     """In the table's order. An input, a compartment or a column of the user's own is a plain one."""
     sweep, stored = record["sweep"], record["tables"].get(table, {}).get("columns", [])
     model, outputs = sweep["model"], sweep.get("outputs", {})
-    first = stored.index(STATUS.name) if table == "points" else 0
-    asked = (*sweep.get("optimize", {}).get("vary", ()), *sweep.get("fit", {}).get("vary", ()))
+    flows = [flow["name"] for flow in model["flows"] if "name" in flow]
     names = Names(
-        model["compartments"],
-        model["infected"],
-        [flow["name"] for flow in model["flows"] if "name" in flow],
-        (*model["parameters"], *stored[:first], *asked),
-        sweep.get("fit", {}).get("observe", ()),
+        model["compartments"], model["infected"], flows, (), sweep.get("fit", {}).get("observe", ())
     )
-    plain = {*stored[:first], *outputs.get("columns", ()), *(() if first else model["compartments"])}
-    known = {column.name: column for column in each(_KINDS[table], names) if column.name not in plain}
+    if table == "points":
+        inputs = stored[: stored.index(STATUS.name)]
+        found = each(_KINDS, names._replace(parameters=(*model["parameters"], *inputs)))
+        # What was asked for comes last, and so decides: critical_x_side may be of x, or of a parameter x_side.
+        found += each(steady.OF_CRITICAL, names._replace(parameters=outputs.get("critical", ())))
+        for key, kinds, implied in (("optimize", optimize.KINDS, ()), ("fit", fit.KINDS, ("dispersion",))):
+            if key in sweep:
+                found += each(kinds, names._replace(parameters=(*implied, *sweep[key]["vary"])))
+        plain = (*inputs, *outputs.get("columns", ()))
+    else:
+        found, plain = each(_OVER_TIME, names), model["compartments"]
+    known = {column.name: column for column in found if column.name not in plain}
     return {name: known.get(name) or Column(name) for name in stored}

@@ -95,11 +95,12 @@ def _blanked(found: Answers, is_unsolved: np.ndarray) -> Answers:
     def blank(column: np.ndarray) -> np.ndarray:
         return np.where(is_unsolved, "" if column.dtype.kind == "U" else np.nan, column.T).T
 
-    tables = (
-        {name: blank(column) for name, column in table.items()}
-        for table in (found.columns, found.trajectories, found.densities)
+    columns, trajectories, densities = jax.tree.map(
+        blank, (found.columns, found.trajectories, found.densities)
     )
-    return Answers(np.where(is_unsolved, Status.ok, found.status), *tables, found.cause)
+    return Answers(
+        np.where(is_unsolved, Status.ok, found.status), columns, trajectories, densities, found.cause
+    )
 
 
 def _times(request: Request, simulate: Simulate) -> np.ndarray:

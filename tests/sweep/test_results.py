@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxepi
+from jaxepi.question.column import Column
 from jaxepi.results import parquet, summary
 from jaxepi.results.arrow import floats
 from jaxepi.results.tally import Tally
@@ -108,7 +109,7 @@ def test_a_later_format_is_refused(tmp_path):
 
 def test_nan_is_stored_as_null_and_infinity_is_kept():
     numbers = np.array([1.5, np.nan, np.inf] * 5)
-    table = parquet.table_of({"x": numbers}, pa.schema([("x", pa.float64())]))
+    table = parquet.typed_table([Column("x")], {"x": numbers})
     stored = pq.read_table(pa.BufferReader(parquet.encode(table)))
     assert stored["x"].to_pylist() == [1.5, None, np.inf] * 5
     np.testing.assert_equal(floats(stored["x"].slice(4)), numbers[4:])
@@ -126,8 +127,11 @@ def test_the_summary_counts_what_went_wrong_and_warns_of_a_backward_bifurcation(
     )
     tally = Tally.of(table.slice(0, 2))
     tally.add(Tally.of(table.slice(2)))
-    model = {"compartments": ["S", "I"], "infected": ["I"]}
-    record = {"tables": {"points": {"columns": table.column_names}}, "sweep": {"model": model}}
+    model = {"compartments": ["S", "I"], "infected": ["I"], "flows": [], "parameters": {}}
+    record = {
+        "tables": {"points": {"columns": table.column_names}},
+        "sweep": {"model": model, "fit": {"vary": {}}},
+    }
     said = "\n".join(summary.findings(tally, record) + summary.cautions(tally, record))
     for words in (
         "0.5 to 2; below 1 at 3 points",
