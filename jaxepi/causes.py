@@ -1,6 +1,7 @@
 """Why a point is not ok, and what its author can try.
 
-A kernel carries a cause as a number, the checksum of its phrase, so the number is the same in every process.
+A kernel carries a cause as a number, the checksum of its phrase, so the number is the same in every process. A kernel
+is traced even when its code comes from the cache, so the process that runs it knows its phrases.
 """
 
 import re
@@ -53,6 +54,13 @@ class Cause(Enum):
         "The run may be chaotic. Shorten `until`, or raise `tolerance`.",
     )
 
+    # Of searches, and of any question that names no cause.
+    NO_START = (
+        "the model fails at every start of the search",
+        "Narrow the bounds in `vary`. A run without the search, at values within them, names the fault.",
+    )
+    UNNAMED = "no single cause was found", "Check the parameters, and the formulas at every age and time."
+
     def code(self, subject: str = "") -> int:
         phrase = self.value[0].replace("{}", subject)
         code = zlib.crc32(phrase.encode()) >> 9 | 1  # float32 holds it too, and 0 is no cause
@@ -62,7 +70,7 @@ class Cause(Enum):
 
 
 def phrase_of(code: int) -> str:
-    return _PHRASES.get(code, "")
+    return _PHRASES.get(code, Cause.UNNAMED.value[0])
 
 
 def remedy_for(phrase: str) -> str:

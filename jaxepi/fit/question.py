@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.errors import InputError, located
 from jaxepi.fit import uncertainty
@@ -116,6 +117,7 @@ class FitQuestion(Question):
             status,
             columns,
             trajectories,
+            cause=Cause.NO_START.code(),
             solution={word: columns[ESTIMATE.of(word).name] for word in self.fit.vary},
         )
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
@@ -119,7 +120,12 @@ class OptimizeQuestion(Question):
         places, cost, outcome, status = joined([_Solver(self, group).solve() for group in groups])
         solution = dict(zip(self.probe.ranges, np.ascontiguousarray(places.T), strict=True))
         columns = zip(self.columns, (*solution.values(), cost, outcome), strict=True)
-        return Answers(status, {column.name: values for column, values in columns}, solution=solution)
+        return Answers(
+            status,
+            {column.name: values for column, values in columns},
+            cause=Cause.NO_START.code(),
+            solution=solution,
+        )
 
 
 class _Solver:

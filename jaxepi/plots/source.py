@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from jaxepi.errors import InputError
 from jaxepi.plots.factors import Factor, Slices, read_factors, slices
-from jaxepi.question.column import Column
+from jaxepi.question.column import CAUSE, Column
 from jaxepi.results.arrow import floats
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.folder import Folder
@@ -30,12 +30,17 @@ class Source:
         self._layout = Layout.of(self.results.record)
         self._parts = self._layout.present(self.folder)
         self.count = self._layout.points
-        self._known = columns_of(self.results.record, "trajectories") | columns_of(self.results.record)
+        # Causes are never drawn, and a compartment may share their column's name.
+        self._points = {
+            name: one for name, one in columns_of(self.results.record).items() if one.kind != CAUSE
+        }
+        self._known = columns_of(self.results.record, "trajectories") | self._points
         if not self._parts:
             raise InputError(f"{self.folder}: no point is done yet, so there is nothing to draw")
 
     def columns(self, table: str = "points") -> list[str]:
-        return self.results.record["tables"].get(table, {}).get("columns", [])
+        stored = self.results.record["tables"].get(table, {}).get("columns", [])
+        return list(self._points) if table == "points" else stored
 
     def column(self, name: str) -> Column:
         return self._known.get(name) or Column(name)

@@ -1,10 +1,11 @@
 """A column of the results: all that any part of jaxepi knows about it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from jaxepi.causes import phrase_of
 from jaxepi.errors import InputError
 from jaxepi.status import Status
 
@@ -33,6 +34,9 @@ class Column:
     about: tuple[str, ...] = ()  # the fields of Names that hold its subjects
     type: Literal["float64", "int64", "bool", "string"] = "float64"
     words: tuple[str, ...] = ()
+    word_of: Callable[[int], str] | None = (
+        None  # in place of `words`, for text that comes as any whole numbers
+    )
     # What holds it: the accuracy of steady states, a simulation's tolerance, or nothing.
     tolerance: Literal["steady", "simulated", "none"] = "steady"
     has_derivative: bool = True
@@ -80,3 +84,12 @@ def refuse_twins(*names: str) -> None:
 
 
 STATUS = text("status", STATUSES)
+CAUSE = text("{}cause", word_of=phrase_of, summary="never")
+
+
+def cause_beside(names: Iterable[str]) -> Column:
+    """The column `cause`, which is `status_cause` where one of the other columns already has that name."""
+    taken, column = {name.casefold() for name in names}, CAUSE  # readers such as DuckDB ignore case
+    while column.name in taken:
+        column = CAUSE.of(f"status_{column.subject}")
+    return column

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxepi.causes import Cause
 from jaxepi.engine.device import Points
 from jaxepi.model import Model
 from jaxepi.question.column import Column, Names
@@ -20,6 +21,18 @@ class Answers:
     densities: dict[str, np.ndarray] = field(default_factory=dict)  # by point, time and age
     cause: np.ndarray | int = 0  # of the status, from `Cause.code`
     solution: dict[str, np.ndarray] = field(default_factory=dict)  # inputs for the questions that follow
+
+
+def worst(answers: Sequence[Answers]) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's highest status, and the cause from the first answer that has this status and names one."""
+    status = np.max([one.status for one in answers], axis=0)
+    cause = np.zeros(len(status), np.int32)
+    if len(rows := np.flatnonzero(status)):
+        cause[rows] = Cause.UNNAMED.code()
+        for one in reversed(answers):
+            own = np.broadcast_to(one.cause, status.shape)[rows]
+            cause[rows] = np.where((one.status[rows] == status[rows]) & (own != 0), own, cause[rows])
+    return status, cause
 
 
 class Question:

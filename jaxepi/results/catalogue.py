@@ -6,7 +6,7 @@ from typing import Any
 from jaxepi.fit import columns as fit
 from jaxepi.lyapunov import columns as lyapunov
 from jaxepi.optimize import columns as optimize
-from jaxepi.question.column import STATUS, Column, Names, each
+from jaxepi.question.column import STATUS, Column, Names, cause_beside, each
 from jaxepi.simulate import columns as simulate
 from jaxepi.stability import columns as stability
 from jaxepi.steady import columns as steady
@@ -32,6 +32,7 @@ def columns_of(record: Mapping[str, Any], table: str = "points") -> dict[str, Co
         for key, kinds, implied in (("optimize", optimize.KINDS, ()), ("fit", fit.KINDS, ("dispersion",))):
             if key in sweep:
                 found += each(kinds, names._replace(parameters=(*implied, *sweep[key]["vary"])))
+        found.append(cause_beside(stored[: len(inputs)] + stored[len(inputs) + 2 :]))  # it follows the status
         plain = (*inputs, *outputs.get("columns", ()))
     else:
         found, plain = each(_OVER_TIME, names), model["compartments"]

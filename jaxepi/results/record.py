@@ -27,11 +27,13 @@ class Layout:
     points_per_part: int
     tag: str  # ties a part's name to this sweep and this cut
     tables: tuple[str, ...]  # those that have a file for every part
+    columns: tuple[str, ...] = ()  # of `points`
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Layout":
         tables = tuple(name for name in record["tables"] if name != "sensitivity")
-        return cls(record["points"], record["points_per_part"], record["tag"], tables)
+        columns = tuple(record["tables"]["points"]["columns"])
+        return cls(record["points"], record["points_per_part"], record["tag"], tables, columns)
 
     @property
     def parts(self) -> range:

@@ -6,13 +6,15 @@ from typing import Any
 
 import pyarrow as pa
 
+from jaxepi.causes import remedy_for
 from jaxepi.fit.columns import WARNING
-from jaxepi.question.column import STATUS, Column
+from jaxepi.question.column import CAUSE, STATUS, Column
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.tally import Tally
 from jaxepi.steady.columns import CRITICAL, CRITICAL_SIDE, CRITICAL_STATUS, R0
 
 _MOST_LINES = 24
+_MOST_CAUSES = 8
 _MOST_RANKINGS = 6
 _MOST_RANKED = 8
 
@@ -49,13 +51,13 @@ def findings(tally: Tally, record: Mapping[str, Any]) -> list[str]:
 
 def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
     """What must be said even in a quiet run."""
-    found = []
+    lines, found = [], []
     for name in (column.name for column in STATUS_COLUMNS):
         others = Counter({word: n for word, n in tally.words.get(name, {}).items() if word != "ok"})
         if others:
-            found.append(
-                f"{name} is not ok at {others.total():,} of {counted(tally.points)}: {_listing(others)}."
-            )
+            share = f"{others.total():,} of {counted(tally.points)}"
+            lines.append(plain(f"Warning: {name} is not ok at {share}: {_listing(others)}."))
+            lines += _causes(tally, record) if name == STATUS.name else []
     for text, count in tally.words.get(WARNING.name, Counter()).most_common(3):
         found.append(f"the fit at {counted(count)}: {text}")
     if tally.persisting:
@@ -63,7 +65,19 @@ def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
             f"backward bifurcation: at {counted(tally.persisting)} the disease can persist although R0 < 1 "
             "(see endemic_states). There the critical rate is not enough to end it."
         )
-    return [plain(f"Warning: {text}") for text in (*found, *record.get("warnings", ()))]
+    return lines + [plain(f"Warning: {text}") for text in (*found, *record.get("warnings", ()))]
+
+
+def _causes(tally: Tally, record: Mapping[str, Any]) -> list[str]:
+    """The commonest causes, each with what to try."""
+    names = (name for name, column in columns_of(record).items() if column.kind == CAUSE)
+    causes = _by_count(tally.words.get(next(names, ""), Counter()))
+    lines = [
+        plain(f"  {counted(n)}: {cause}. {remedy_for(cause)}".rstrip()) for cause, n in causes[:_MOST_CAUSES]
+    ]
+    if len(causes) > _MOST_CAUSES:
+        lines.append(f"  and {counted(len(causes) - _MOST_CAUSES, 'more cause')}")
+    return lines
 
 
 def fallback(cause: str) -> str:
@@ -111,9 +125,12 @@ def _remark(tally: Tally, column: Column) -> str:
     return side + (f"; {_listing(others)}" if others else "")
 
 
+def _by_count(counts: Counter[str]) -> list[tuple[str, int]]:
+    return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+
+
 def _listing(counts: Counter[str]) -> str:
-    ordered = sorted(counts.items(), key=lambda item: (-item[1], item[0]))
-    return ", ".join(f"{count:,} {word}" for word, count in ordered)
+    return ", ".join(f"{count:,} {word}" for word, count in _by_count(counts))
 
 
 def _shown(value: object) -> str:

@@ -13,7 +13,9 @@ from jaxepi.results.arrow import floats
 class Tally:
     points: int = 0
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # over the points that are ok
-    words: dict[str, Counter[str]] = field(default_factory=dict)  # statuses, warnings and truth values
+    words: dict[str, Counter[str]] = field(
+        default_factory=dict
+    )  # statuses, causes, warnings and truth values
     below_one: int = 0  # ok points with R0 < 1
     persisting: int = 0  # those among them with an endemic state
 
@@ -26,7 +28,7 @@ class Tally:
             column = table[name]
             if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
                 numbers[name] = floats(column)
-            else:
+            elif column.null_count < len(column):
                 counts = [(row["values"], row["counts"]) for row in column.value_counts().to_pylist()]
                 tally.words[name] = Counter({str(word): n for word, n in counts if word not in (None, "")})
         if tally.words["status"]["ok"] < tally.points:

@@ -10,7 +10,7 @@ from jaxepi.engine.device import Device, Points
 from jaxepi.errors import InputError, located
 from jaxepi.question.column import STATUS, refuse_twins
 from jaxepi.question.derived import DerivedQuestion
-from jaxepi.question.question import Answers, Question
+from jaxepi.question.question import Answers, Question, worst
 from jaxepi.simulate.question import DensityQuestion, SimulateQuestion
 from jaxepi.simulate.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
@@ -62,7 +62,7 @@ class Evaluator:
                 points = points.given(solution)
                 is_unsolved |= np.isnan(list(solution.values())).any(0)
             answers += [_blanked(question(points), is_unsolved) for question in self._questions]
-            status = np.max([one.status for one in answers], axis=0)
+            status, cause = worst(answers)
             columns = {name: column for one in answers for name, column in one.columns.items()}
             if self._derived:
                 columns |= self._derived(
@@ -73,6 +73,7 @@ class Evaluator:
             {STATUS.name: status, **columns},
             {name: paths for one in answers for name, paths in one.trajectories.items()},
             {name: paths for one in answers for name, paths in one.densities.items()},
+            cause,
         )
 
 

@@ -3,7 +3,9 @@
 import json
 import platform
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ import pyarrow as pa
 import scipy
 
 from jaxepi.errors import InputError
-from jaxepi.results.record import FORMAT, digest
+from jaxepi.results.record import FORMAT, RECORD, digest, read_record
 from jaxepi.results.summary import counted, in_bytes
 from jaxepi.sweep.checks import checked_evaluator
 from jaxepi.sweep.evaluator import Evaluator
@@ -64,6 +66,15 @@ class Plan:
             "warnings": [],
             "sweep": sweep,
         }
+
+    def record_to_resume(self, folder: Path, shards: int) -> dict[str, Any]:
+        """A folder that was begun without the column of causes is finished without it, so that its parts agree."""
+        record = self.record(shards)
+        columns = record["tables"]["points"]["columns"]
+        with suppress(InputError):  # the store says what is wrong with a record
+            if self.shape.cause.name not in read_record(folder / RECORD)["tables"]["points"]["columns"]:
+                columns.remove(self.shape.cause.name)
+        return record
 
 
 def versions() -> dict[str, str]:

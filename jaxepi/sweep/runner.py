@@ -82,7 +82,8 @@ def run(
         devices = devices if cluster is None else f"a Dask cluster with {devices} workers"
 
         folder = _default_folder(sweep) if out is None else Path(out).expanduser()
-        store = Store(folder, plan.record(share[1]), share, overwrite, plan.shape.disk_per_point)
+        record = plan.record(share[1]) if overwrite else plan.record_to_resume(folder, share[1])
+        store = Store(folder, record, share, overwrite, plan.shape.disk_per_point)
         stack.enter_context(store)
         say(f"{plan.sweep.name}: {plan.size()}, on {devices} in {plan.sweep.request.precision}")
         job = _Job(plan, store, pool, say)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from jaxepi.question.column import Column
+from jaxepi.question.column import Column, cause_beside
 from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 
@@ -17,13 +17,16 @@ _MOST_PARTS = 2**15
 class Shape:
     schemas: Mapping[str, list[Column]]
     rows: Mapping[str, int]  # for each point
+    cause: Column
 
     @classmethod
     def of(cls, sweep: Sweep, evaluator: Evaluator) -> "Shape":
         def numbers(*names: str) -> list[Column]:
             return [Column("point", type="int64"), *map(Column, names)]
 
-        schemas = {"points": [*numbers(), *sweep.design.columns, *evaluator.columns.values()]}
+        status, *answers = evaluator.columns.values()
+        cause = cause_beside((*sweep.design.names, *evaluator.columns))
+        schemas = {"points": [*numbers(), *sweep.design.columns, status, cause, *answers]}
         rows = {"points": 1}
         simulate, times = sweep.request.simulate, len(evaluator.times)
         if times and evaluator.trajectory_columns and (simulate is None or simulate.trajectories):
@@ -32,7 +35,7 @@ class Shape:
         if times and simulate and simulate.densities:
             schemas["densities"] = numbers("t", "age", *simulate.densities)
             rows["densities"] = times * len(evaluator.ages)
-        return cls(schemas, rows)
+        return cls(schemas, rows, cause)
 
     @property
     def memory_per_point(self) -> int:

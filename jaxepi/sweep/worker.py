@@ -64,10 +64,13 @@ class Worker:
         design = self._sweep.design.at(points)
         answers = self._evaluate(self._evaluator, design, len(points))
         columns = {"point": points, **design, **answers.columns}
+        columns[self._shape.cause.name] = np.where(answers.cause, answers.cause, np.nan)
         parts, start = [], 0
         for number, span in zip(numbers, spans, strict=True):
             rows = slice(start, start := start + len(span))
-            parts.append(self._part(number, {name: c[rows] for name, c in columns.items()}, answers, rows))
+            parts.append(
+                self._part(number, {name: columns[name][rows] for name in layout.columns}, answers, rows)
+            )
         return parts
 
     def check_precision(self) -> str | None:
@@ -101,7 +104,9 @@ class Worker:
 
     def _part(self, number: int, columns: dict[str, Any], answers: Answers, rows: slice) -> Part:
         schemas, points = self._shape.schemas, columns["point"]
-        table = parquet.typed_table(schemas["points"], columns)
+        table = parquet.typed_table(
+            (column for column in schemas["points"] if column.name in columns), columns
+        )
         files = {"points": parquet.encode(table)}
         times, ages = self._evaluator.times, self._evaluator.ages
         for name, axes in (("trajectories", {"t": times}), ("densities", {"t": times, "age": ages})):

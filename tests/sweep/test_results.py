@@ -56,7 +56,7 @@ def test_pandas_polars_and_duckdb_read_a_folder_as_it_is(plain, table):
     by_polars = pd.DataFrame(polars.read_parquet(folder).to_dict(as_series=False))
     by_duckdb = duckdb.sql(f"from '{folder}/*.parquet'").df()
     for found in (pd.read_parquet(folder), by_polars, by_duckdb):
-        pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+        pd.testing.assert_frame_equal(found.astype(expected.dtypes), expected)
     assert pq.read_metadata(plain.files(table)[0]).row_group(0).column(0).compression != "UNCOMPRESSED"
 
 
