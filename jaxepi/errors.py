@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A file, formula or argument is wrong. The message names the place and the cause."""
 
 
+class InputWarning(UserWarning):
+    """The input was accepted, but may not mean what its author intends."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place` (a file or a key) before the message of any InputError raised inside."""

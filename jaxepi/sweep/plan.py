@@ -16,6 +16,7 @@ import pyarrow as pa
 import scipy
 
 from jaxepi.errors import InputError
+from jaxepi.model.profile import warnings_of
 from jaxepi.results.record import FORMAT, RECORD, digest, read_record
 from jaxepi.results.summary import counted, in_bytes
 from jaxepi.sweep.checks import checked_evaluator
@@ -43,6 +44,11 @@ class Plan:
         footers = _FOOTER_BYTES * sum(map(len, self.shape.schemas.values()))
         size = in_bytes(float(f"{points * self.shape.disk_per_point + footers:.2g}"))
         return f"{counted(points)} of {self.sweep.request.model.name}, about {size} of results"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What in the sweep may not mean what its author intends."""
+        return list(dict.fromkeys(warnings_of(self.sweep.request.model.parameters)))
 
     def record(self, shards: int) -> dict[str, Any]:
         """The content of a new sweep.json."""

@@ -86,6 +86,7 @@ def run(
         store = Store(folder, record, share, overwrite, plan.shape.disk_per_point)
         stack.enter_context(store)
         say(f"{plan.sweep.name}: {plan.size()}, on {devices} in {plan.sweep.request.precision}")
+        store.note("warnings", plan.warnings)
         job = _Job(plan, store, pool, say)
         if missing := job.find_missing():
             store.note("devices", [devices])
@@ -127,7 +128,8 @@ class _Job:
         return [part for part in own if part not in self._sound]
 
     def check_precision(self) -> None:
-        if self._plan.sweep.request.precision == "float64" or self._store.record.get("warnings"):
+        has_warned = any(text.startswith("float32") for text in self._store.record.get("warnings", ()))
+        if self._plan.sweep.request.precision == "float64" or has_warned:
             return
         if warning := self._pool.result(self._pool.submit(Worker.check_precision)):
             self._store.note("warnings", [warning])
