@@ -18,7 +18,7 @@ from jax import Array
 from jaxepi.model.expression import PROFILES, Expr
 from jaxepi.model.scope import Scope, operate
 
-_MONOTONE = ("exp", "expm1", "tanh", "negative", "minimum", "maximum", "add")
+_MONOTONE = ("exp", "expm1", "tanh", "negative", "minimum", "maximum", "add", "floor", "ceil")
 
 
 class Interval(NamedTuple):
@@ -72,17 +72,19 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
         case "multiply" if node.args[0] is not node.args[1]:
             return Interval.around(*(p * q for p in _ends(x) for q in _ends(y)))
         case "divide":
-            found = Interval.around(*(p / q for p in _ends(x) for q in _ends(y)))
-            has_pole = (y.low < 0) & (y.high > 0)
-            return Interval(
-                jnp.where(has_pole, -jnp.inf, found.low), jnp.where(has_pole, jnp.inf, found.high)
-            )
+            divisors = [jnp.where(q == 0, 0, q) for q in _ends(y)]  # -0.0 would give the wrong infinity
+            return _with_pole(Interval.around(*(p / q for p in _ends(x) for q in divisors)), y)
         case "abs" | "multiply" | "power":
             # Each is monotone on either side of 0, in each operand.
             bases = x.low, x.high, jnp.clip(0, x.low, x.high)
             others = [[y.low], [y.high]][: len(_ends(y))] if node.op == "power" else [[]]
-            return Interval.around(
+            found = Interval.around(
                 *(operate(node, [p, *(q or [p] * (len(args) - 1))]) for p in bases for q in others)
+            )
+            return (
+                _with_pole(found, x, (y.low < 0) & (y.low - 2 * jnp.floor(y.low / 2) == 1))
+                if node.op == "power"
+                else found
             )
         case "sin" | "cos":
             found, shift = Interval.around(*ends()), 0.25 * (node.op == "sin")
@@ -118,3 +120,10 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
 
 def _ends(x: Interval) -> tuple[Array, ...]:
     return (x.low,) if x.low is x.high else tuple(x)
+
+
+def _with_pole(found: Interval, divisor: Interval, divides: Array | bool = True) -> Interval:
+    if divisor.low is divisor.high:
+        return found
+    has_pole = divides & (divisor.low < 0) & (divisor.high >= 0)
+    return Interval(jnp.where(has_pole, -jnp.inf, found.low), jnp.where(has_pole, jnp.inf, found.high))
