@@ -40,7 +40,7 @@ class Goals:
         self._model, self._inputs, self._derived = model, inputs, derived
         known = {column.name: column for column in each(_KINDS, names_of(model, inputs))}
         # A parameter hides a column of its name, which the sweep need not have asked for.
-        own = {*model.parameters, *model.compartments, *inputs, *derived} - {"R0"}
+        own = {*model.parameters, *model.compartments, *inputs, *derived} - {steady.R0.name}
         self._known = {
             word: column for word, column in known.items() if word not in own and column.has_derivative
         }

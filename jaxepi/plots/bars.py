@@ -13,6 +13,7 @@ from jaxepi.plots import style
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
 from jaxepi.results.arrow import floats
+from jaxepi.steady.columns import CRITICAL_STATUS
 
 MOST_BARS = 30
 _MOST_POINTS = 5000
@@ -98,8 +99,9 @@ def draw_scenarios(source: Source, table: Factor | None, column: str) -> Figure:
     rows = np.arange(min(table.count, MOST_BARS) if table else 1)
     cuts = source.slices(column, [table], 3)
     points = cuts.starts[:, None] + rows * (table.stride if table else 1)
-    taken = source.take(points, [column, f"{column}_status"])
-    reasons = np.where(taken["status"] == "ok", taken.get(f"{column}_status", "ok"), taken["status"])
+    outcome = source.beside(column, CRITICAL_STATUS)
+    taken = source.take(points, [column, outcome])
+    reasons = np.where(taken["status"] == "ok", taken.get(outcome, "ok"), taken["status"])
     figure, [axes] = _panels(1, len(rows) * (1 + len(points)) // 2)
     legend: style.Legend = {}
     for index, varied in enumerate(cuts.varied):
@@ -124,6 +126,6 @@ def draw_values(source: Source, columns: Sequence[str], quantity: str) -> Figure
     figure, [axes] = _panels(1, len(columns))
     bars = axes.barh(range(len(columns)), [taken[name][0] for name in columns], 0.7, color=style.COLOURS[0])
     axes.bar_label(bars, fmt="%.4g", padding=3, size=8)
-    _name_bars(axes, [style.text(name.partition("_")[2]) for name in columns], quantity)
+    _name_bars(axes, [style.text(source.column(name).subject) for name in columns], quantity)
     axes.margins(x=0.15)
     return style.finish(figure)

@@ -9,6 +9,8 @@ from matplotlib.patches import Patch
 from jaxepi.plots import style
 from jaxepi.plots.factors import Factor, Ticks
 from jaxepi.plots.source import Source
+from jaxepi.stability.columns import STABLE
+from jaxepi.steady import columns as steady
 
 _MOST_VALUES = 1000
 _MOST_DRAWS = 500
@@ -51,8 +53,8 @@ def draw_curves(source: Source, x: Factor, column: str) -> Figure:
     count = sample.count if sample else 1
     draws = np.random.default_rng(0).choice(count, min(count, _MOST_DRAWS), replace=False)
     points = cuts.starts[:, None, None] + ticks.offsets[:, None] + draws
-    taken = source.take(points, [column, f"{column}_status", f"{column}_side"])
-    critical = source.solved_for(column) is not None
+    critical, side = (source.beside(column, kind) for kind in (steady.CRITICAL_STATUS, steady.CRITICAL_SIDE))
+    taken = source.take(points, [column, critical, side])
     low, middle, high = np.nanquantile(taken[column], [0.05, 0.5, 0.95], axis=2)
 
     figure, [axes] = _panels(source, ticks, column)
@@ -68,10 +70,10 @@ def draw_curves(source: Source, x: Factor, column: str) -> Figure:
         legend["90% of the draws with a value"] = Patch(color=style.INK, alpha=0.2, linewidth=0)
     style.mark_threshold(axes, column)
     if critical:
-        reach = np.where(taken["status"] == "ok", taken[f"{column}_status"], "")
+        reach = np.where(taken["status"] == "ok", taken[critical], "")
         legend |= _mark_reach(axes, ticks, reach)
         if len(middle) == 1 and not sample:
-            legend |= _shade_control(axes, ticks, middle[0], taken[f"{column}_side"][0, :, 0])
+            legend |= _shade_control(axes, ticks, middle[0], taken[side][0, :, 0])
     return style.finish(figure, legend, _title(cuts.held, taken["status"]))
 
 
@@ -110,12 +112,13 @@ def _shade_control(axes: Axes, ticks: Ticks, critical: np.ndarray, side: np.ndar
 def draw_bifurcation(source: Source, x: Factor, column: str) -> Figure:
     """The highest endemic state and the disease-free one, dashed where they are unstable."""
     ticks, cuts = x.ticks(_MOST_VALUES), source.slices(column, [x], 3)
-    taken = source.take(cuts.starts[:, None] + ticks.offsets, [column, "R0", "stable", "endemic_states"])
+    names = column, steady.ENDEMIC_STATES.name, steady.R0.name, STABLE.name
+    taken = source.take(cuts.starts[:, None] + ticks.offsets, names)
     unknown = np.full_like(taken[column], np.nan)
     figure, panels = _panels(source, ticks, column, len(cuts.starts))
     legend: style.Legend = {}
     for index, axes in enumerate(panels):
-        values = (taken.get(name, unknown)[index] for name in (column, "endemic_states", "R0", "stable"))
+        values = (taken.get(name, unknown)[index] for name in names)
         legend |= _branches(axes, ticks, *values)
         axes.set_title(style.settings(cuts.varied[index], 30))
     return style.finish(figure, dict(sorted(legend.items())), _title(cuts.held, taken["status"]))

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxepi.files import parse_date
+from jaxepi.fit.columns import ESTIMATE, FITTED, LOSS
 from jaxepi.plots import style
 from jaxepi.plots.factors import describe_point
 from jaxepi.plots.source import Source
@@ -14,7 +15,7 @@ from jaxepi.plots.source import Source
 
 def draw_fit(source: Source, observed: Sequence[str]) -> Figure | None:
     """At the point with the lowest loss, with a panel for each observed column."""
-    point = source.lowest("fit_loss")
+    point = source.lowest(LOSS.name)
     if point is None:
         return None
     fit, points = source.sweep["fit"], np.array([point])
@@ -25,13 +26,13 @@ def draw_fit(source: Source, observed: Sequence[str]) -> Figure | None:
         data = np.array(fit["data"][name], dtype=float)
         size = 4 if len(data) < 100 else 2
         [legend["data"]] = axes.plot(_data_times(fit), data, "o", color=style.INK, markersize=size, zorder=3)
-        [fitted] = source.series("trajectories", points, f"fitted_{name}", np.arange(len(times)))
+        [fitted] = source.series("trajectories", points, FITTED.of(name).name, np.arange(len(times)))
         known = np.isfinite(fitted)
         [legend["fit"]] = axes.plot(times[known], fitted[known], color=style.COLOURS[1])
         axes.set(xlabel=style.text(_clock(fit)), ylabel=style.text(name), xmargin=0.03)
 
-    taken = source.take(points, [f"fit_{name}" for name in fit["vary"]], ok_only=False)
-    values = {name: float(taken[f"fit_{name}"][0]) for name in fit["vary"]}
+    taken = source.take(points, [ESTIMATE.of(name).name for name in fit["vary"]], ok_only=False)
+    values = {name: float(taken[ESTIMATE.of(name).name][0]) for name in fit["vary"]}
     title = style.settings(describe_point(source.factors, point) | values)
     status = taken["status"][0]
     return style.finish(figure, legend, title if status == "ok" else f"{status}: {title}")

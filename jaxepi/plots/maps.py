@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from jaxepi.plots import style
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import NOT_RUN, Source
-from jaxepi.steady.columns import CRITICAL
+from jaxepi.steady.columns import CRITICAL, CRITICAL_STATUS, R0
 
 _MOST_CELLS = 300  # along an axis
 _MOST_PANELS = 4
@@ -29,11 +29,12 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
     marked = column if column in critical or not critical else critical[0]
     points = cuts.starts[:, None, None] + up.offsets[:, None] + across.offsets
     # Where a critical value is drawn, R0 belongs to some other value of its parameter.
-    contoured = ["R0"] if source.solved_for(column) in (None, x.name, y.name) else []
-    taken = source.take(points, [column, f"{marked}_status", *contoured])
+    contoured = [R0.name] if source.solved_for(column) in (None, x.name, y.name) else []
+    outcome = source.beside(marked, CRITICAL_STATUS)
+    taken = source.take(points, [column, outcome, *contoured])
     status = taken["status"]
-    reach = np.where(status == "ok", taken.get(f"{marked}_status", status), "")
-    norm = colour_norm(taken[column], 20 if column in (*critical, "R0") else 1000)
+    reach = np.where(status == "ok", taken.get(outcome, status), "")
+    norm = colour_norm(taken[column], 20 if column in (*critical, R0.name) else 1000)
     edges = style.cell_edges(across.values, across.scale), style.cell_edges(up.values, up.scale)
 
     figure, panels = style.panels(len(cuts.starts), sharex=True, sharey=True)
@@ -44,8 +45,8 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
         axes.label_outer()
         axes.spines[:].set_visible(True)
         mesh = axes.pcolormesh(*edges, taken[column][index], norm=norm, rasterized=True)
-        if "R0" in taken and np.nanmin(taken["R0"][index]) < 1 < np.nanmax(taken["R0"][index]):
-            line = axes.contour(across.values, up.values, taken["R0"][index], [1], colors="white")
+        if R0.name in taken and np.nanmin(taken[R0.name][index]) < 1 < np.nanmax(taken[R0.name][index]):
+            line = axes.contour(across.values, up.values, taken[R0.name][index], [1], colors="white")
             line.set(zorder=3, **_OUTLINED)
             legend["$R_0$ = 1"] = Line2D([], [], color="white", **_OUTLINED)
         if (region := reach[index] == "unreachable").any():

@@ -1,4 +1,4 @@
-"""Pictures over time: trajectories, age densities, and a fit over its data."""
+"""Pictures over time: trajectories and age densities."""
 
 from collections.abc import Sequence
 

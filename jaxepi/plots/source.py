@@ -59,6 +59,10 @@ class Source:
         """The parameter whose critical value this column is. The column does not depend on it."""
         return self.column(column).subject if self.column(column).kind == CRITICAL else None
 
+    def beside(self, column: str, kind: Column) -> str:
+        """The column of this kind that goes with a critical value, or for any other column an empty name."""
+        return kind.of(parameter).name if (parameter := self.solved_for(column)) else ""
+
     def slices(self, column: str, free: Sequence[Factor | None], most: int) -> Slices:
         """Settings of all that a column depends on, apart from the `free` factors."""
         others = [factor for factor in self.factors if factor not in free]
@@ -76,7 +80,7 @@ class Source:
     def take(self, points: np.ndarray, columns: Sequence[str], ok_only: bool = True) -> dict[str, np.ndarray]:
         """Those of `columns` that exist, shaped like `points`, with NaN for the numbers of a point that is
         not ok. `status` is always there, and also tells of a fit or an optimisation that failed."""
-        statuses = [column.name for column in STATUS_COLUMNS if column.name in self.columns()]
+        statuses = [column.name for column in STATUS_COLUMNS if column in self._points.values()]
         names = [name for name in dict.fromkeys([*statuses, *columns]) if name in self.columns()]
         texts = list(filter(self.holds_text, names))
         taken = {name: np.full(points.size, None if name in texts else np.nan) for name in names}

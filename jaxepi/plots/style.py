@@ -144,7 +144,7 @@ def _plain_log_ticks(axis: Axis) -> None:
 
 
 def mark_threshold(axes: Axes, column: str, upright: bool = False) -> None:
-    if column == "R0":
+    if column == R0.name:
         (axes.axvline if upright else axes.axhline)(1, color=INK, linewidth=0.7, linestyle=":")
 
 

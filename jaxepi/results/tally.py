@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxepi.results.arrow import floats
+from jaxepi.steady.columns import ENDEMIC_STATES, R0
 
 
 @dataclass
@@ -38,10 +39,10 @@ class Tally:
             low, high = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
             if low <= high:
                 tally.ranges[name] = float(low), float(high)
-        if "R0" in numbers:
-            below = numbers["R0"] < 1
+        if R0.name in numbers:
+            below = numbers[R0.name] < 1
             tally.below_one = int(np.count_nonzero(below))
-            tally.persisting = int(np.count_nonzero(below & (numbers.get("endemic_states", 0) > 0)))
+            tally.persisting = int(np.count_nonzero(below & (numbers.get(ENDEMIC_STATES.name, 0) > 0)))
         return tally
 
     def add(self, other: "Tally") -> None:
