@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from decide.outbreaks import infections_with_fixed_immunity
+from outbreaks import infections_with_fixed_immunity
 from scipy import optimize, stats
 
 import jaxepi

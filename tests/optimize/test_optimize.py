@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from decide.outbreaks import scheduled_outbreak
+from outbreaks import scheduled_outbreak
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxepi
