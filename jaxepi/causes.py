@@ -29,6 +29,7 @@ class Cause(Enum):
     UNDECIDED = "the size of {} depends on its history", "Only a `total` empties it. Use `after` or a `rate`."
     MIXED_CASES = "R0 depends on the mix of the first cases", "Check for a ratio of infected compartments."
     AGE_INTEGRAL = "an integral over the ages of {} does not converge", "Check that its curves stay finite."
+    MANY_TURNS = "R0 turns too often to search for a critical value", "Give the parameter narrower `bounds`."
     QUADRATURE = "an integral over age does not converge", "Check that the curves in `a` stay finite."
 
     # Of stability.

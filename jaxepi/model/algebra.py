@@ -1,6 +1,6 @@
 """What a formula's tree tells us: its factors, its breakpoints, and its value with nobody infected."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache, lru_cache
 
 import numpy as np
@@ -114,18 +114,18 @@ def integral(compartment: str, weight: Expr) -> Expr:
     )
 
 
-def without(formula: Expr, compartments: Collection[str]) -> Expr:
-    """The formula with these compartments empty. Exponents and ceilings are taken to be positive."""
+def without(formula: Expr, compartments: Collection[str], but: Expr | None = None) -> Expr:
+    """The formula with these compartments empty, `but` for one signal. Exponents and ceilings are taken to be positive."""
 
     def emptied(node: Expr) -> Expr:
         match node.op:
-            case "size" | "integral" if node.data in compartments:
+            case "size" | "integral" if node.data in compartments and node is not but:
                 return ZERO
             case "integral" | "power" if node.args[0] is ZERO:
                 return ZERO
-            case "minimum" if ZERO in node.args and _is_plain_product(total(node.args)):
+            case "minimum" if ZERO in node.args and is_plain_product(total(node.args)):
                 return ZERO
-            case "less" if node.args[1] is ZERO and _is_plain_product(node.args[0]):
+            case "less" if node.args[1] is ZERO and is_plain_product(node.args[0]):
                 return ZERO
             case "call" if ZERO in node.args and _returns_zero(node):
                 return ZERO
@@ -134,10 +134,10 @@ def without(formula: Expr, compartments: Collection[str]) -> Expr:
     return rewrite(formula, emptied)
 
 
-def _is_plain_product(formula: Expr) -> bool:
+def is_plain_product(formula: Expr) -> bool:
     """Whether it is not negative, provided that no parameter is."""
     if formula.op in ("add", "multiply", "divide", "minimum", "maximum"):
-        return all(map(_is_plain_product, formula.args))
+        return all(map(is_plain_product, formula.args))
     return formula.op in ("name", "age", "time", "exp", *SIGNALS) or (
         formula.op == "constant" and formula.data >= 0
     )
@@ -153,9 +153,9 @@ def _returns_zero(call: Expr) -> bool:
     return call.data.is_zero_on(*args)
 
 
-def _direct(formula: Expr, variable: Expr) -> Iterator[Expr]:
+def nodes_reading(formulas: Iterable[Expr], variable: Expr) -> Iterator[Expr]:
     """The nodes that read `variable` themselves, and not under an integral or a lag."""
-    seen, stack = set(), [formula]
+    seen, stack = set(), list(formulas)[::-1]
     while stack:
         node = stack.pop()
         if variable in node.leaves and node not in seen:
@@ -164,11 +164,21 @@ def _direct(formula: Expr, variable: Expr) -> Iterator[Expr]:
             yield node
 
 
+def is_monomial(formula: Expr, variable: Expr) -> bool:
+    """Whether it is a coefficient times a power of the variable."""
+    if formula is variable or variable not in formula.leaves:
+        return True
+    if formula.op == "power" and variable in formula.args[1].leaves:
+        return False
+    is_product = formula.op in ("multiply", "divide", "negative", "power", "sqrt")
+    return is_product and all(is_monomial(arg, variable) for arg in formula.args)
+
+
 def _reads_only(formula: Expr, variable: Expr) -> bool:
     return all(leaf is variable or leaf.op == "name" for leaf in formula.leaves)
 
 
-def _root(formula: Expr, variable: Expr) -> Expr | None:
+def root_of(formula: Expr, variable: Expr) -> Expr | None:
     terms = linear_terms(formula, [variable])
     return -terms.get(ONE, ZERO) / terms[variable] if terms and variable in terms else None
 
@@ -176,7 +186,7 @@ def _root(formula: Expr, variable: Expr) -> Expr | None:
 def breakpoints(formulas: Collection[Expr], variable: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     """Where formulas jump or bend in age or time: places in closed form, and formulas that change sign there."""
     places, switches = [], []
-    for node in (node for formula in formulas for node in _direct(formula, variable)):
+    for node in nodes_reading(formulas, variable):
         if node.op in PROFILES:
             switch_list = [node.args[0] - constant(knot) for knot in node.data[0]]
         elif node.op in (*COMPARISONS, "minimum", "maximum", "abs"):
@@ -185,7 +195,7 @@ def breakpoints(formulas: Collection[Expr], variable: Expr) -> tuple[tuple[Expr,
             continue
         for switch in switch_list:
             if variable in switch.leaves and _reads_only(switch, variable):
-                root = _root(switch, variable)
+                root = root_of(switch, variable)
                 if root is None:
                     switches.append(switch)
                 elif root.op != "constant" or root.data > 0:
@@ -196,17 +206,17 @@ def breakpoints(formulas: Collection[Expr], variable: Expr) -> tuple[tuple[Expr,
 def landmarks(formulas: Collection[Expr], variable: Expr) -> tuple[Expr, ...]:
     """Where a smooth formula may hide a narrow bump or edge: the `c` of each `a - c` and `log(a/c)`."""
     found = []
-    for node in (node for formula in formulas for node in _direct(formula, variable)):
+    for node in nodes_reading(formulas, variable):
         if not _reads_only(node, variable):
             continue
         if node.op == "log":
-            found.append(_root(node.args[0] - ONE, variable))
-        elif node.op == "subtract" or (node.op == "add" and not _is_plain_product(node)):
-            found.append(_root(node, variable))
+            found.append(root_of(node.args[0] - ONE, variable))
+        elif node.op == "subtract" or (node.op == "add" and not is_plain_product(node)):
+            found.append(root_of(node, variable))
             for inner in (arg for arg in node.args if arg.op == "log" and variable in arg.leaves):
-                logarithm = _root(_replaced(node, inner, AGE), AGE)
+                logarithm = root_of(_replaced(node, inner, AGE), AGE)
                 if logarithm is not None and logarithm.is_fixed:
-                    found.append(_root(inner.args[0] - apply("exp", logarithm), variable))
+                    found.append(root_of(inner.args[0] - apply("exp", logarithm), variable))
     return tuple(
         dict.fromkeys(place for place in found if place and (place.op != "constant" or place.data > 0))
     )

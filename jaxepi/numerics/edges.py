@@ -1,17 +1,96 @@
 """The places of breakpoints, as traced values: they can be swept and differentiated with static shapes."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
+from jaxepi.numerics.intervals import Bounds
+from jaxepi.numerics.precision import age_range
 
-CROSSINGS_IN_AGE = 4  # looked for in each comparison that is not linear in age
-_AGES_SEARCHED = np.geomspace(1e-6, 1e7, 600)
+CROSSINGS_IN_AGE = 4  # looked for in each comparison that is not linear in age, unless more are asked for
+_SAMPLING_STEP = 0.02
+
+
+class SignChanges(NamedTuple):
+    places: Array  # rising, and infinite for those that there are not
+    sure_until: Array  # up to here, bounds prove that there are no others
+
+
+def sign_changes(
+    scope: Scope,
+    switches: Sequence[Expr],
+    variable: Expr,
+    stretch: Callable[[Array], Array],
+    span: tuple[Array | float, Array | float],
+    count: int,
+) -> SignChanges:
+    """The first `count` places in `span` where any formula changes sign, the variable being `stretch(place)`.
+
+    A step is taken when interval bounds show that it holds no change, and is shortened otherwise. Bounds that stay
+    too wide, as for a/(1 + a) < 1, would stall this, so after many steps it goes on by sampling.
+    """
+    first, last = (lax.stop_gradient(jnp.asarray(end, float)) for end in span)
+    fixed = Scope(lax.stop_gradient(scope.known))
+    patience = 2000 + 300 * count
+
+    def signs(place: Array) -> Array:
+        there = fixed.given({variable: stretch(place)})
+        return jnp.stack([there(switch) > 0 for switch in switches])
+
+    def step(state: tuple) -> tuple:
+        tries, place, width, found, places, sure_until = state
+        ahead = jnp.minimum(place + width, last)
+        bounds = Bounds(fixed, variable, stretch(place), stretch(ahead))
+        may_change = jnp.stack([(bounds(one).low <= 0) & (bounds(one).high > 0) for one in switches]).any()
+        changes = jnp.any(signs(place) != signs(ahead))
+        is_shortest = width <= 4 * jnp.finfo(place.dtype).eps * (1 + jnp.abs(place))
+        is_clear = is_shortest | ~(may_change | changes)
+        advances = is_clear | (~changes & (tries > patience) & (width <= _SAMPLING_STEP))
+        is_found = changes & is_shortest
+        return (
+            tries + 1,
+            jnp.where(advances, ahead, place),
+            jnp.where(advances, 2 * width, width / 4),
+            found + is_found,
+            places.at[found].set(jnp.where(is_found, ahead, jnp.inf)),
+            jnp.where(is_clear & (sure_until == place), ahead, sure_until),
+        )
+
+    start = 0, first, jnp.ones_like(first), jnp.int32(0), jnp.full(count, jnp.inf, first.dtype), first
+    *_, places, sure_until = lax.while_loop(lambda state: (state[1] < last) & (state[3] < count), step, start)
+    return SignChanges(places, jnp.where(sure_until >= last, jnp.inf, sure_until))
+
+
+def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS_IN_AGE) -> SignChanges:
+    """The ages at which formulas change sign, with their derivatives by the parameters."""
+    if not switches:
+        return SignChanges(jnp.zeros(0), jnp.asarray(jnp.inf))
+    youngest, oldest = map(math.log, age_range())
+    found = sign_changes(
+        scope, switches, AGE, jnp.exp, (youngest, oldest), max(each, CROSSINGS_IN_AGE * len(switches))
+    )
+    exists = jnp.isfinite(found.places)
+    ages = jnp.exp(jnp.where(exists, found.places, 0))
+    nearest, moves = jnp.full_like(ages, jnp.inf), jnp.zeros_like(ages)
+    for switch in switches:
+        distance, move = _newton_step(scope, switch, AGE, ages)
+        nearest, moves = jnp.minimum(distance, nearest), jnp.where(distance < nearest, move, moves)
+    return SignChanges(jnp.where(exists, ages + moves, jnp.inf), jnp.exp(found.sure_until))
+
+
+def _newton_step(scope: Scope, switch: Expr, variable: Expr, place: Array) -> tuple[Array, Array]:
+    """How far off a root is, and a move of length zero that has its derivative, by the implicit function theorem."""
+    level, slope = jax.jvp(lambda at: scope.given({variable: at})(switch), (place,), (jnp.ones_like(place),))
+    is_regular = jnp.isfinite(slope) & (slope != 0) & jnp.isfinite(level)
+    step = jnp.where(is_regular, -level, 0) / lax.stop_gradient(jnp.where(is_regular, slope, 1))
+    length = lax.stop_gradient(step)
+    return jnp.where(is_regular, jnp.abs(length), jnp.inf), step - length
 
 
 def crossings(scope: Scope, switch: Expr, variable: Expr, searched: Array, count: int) -> Array:
@@ -32,18 +111,12 @@ def crossings(scope: Scope, switch: Expr, variable: Expr, searched: Array, count
         return jnp.where(is_before, middle, low), jnp.where(is_before, high, middle)
 
     place = lax.stop_gradient(lax.fori_loop(0, 52, halve, (searched[index], searched[index + 1]))[1])
-    # The implicit function theorem, as a Newton step of length zero.
-    level, slope = jax.jvp(value, (place,), (jnp.ones_like(place),))
-    is_regular = jnp.isfinite(slope) & (slope != 0) & jnp.isfinite(level)
-    shift = (level - lax.stop_gradient(level)) / lax.stop_gradient(jnp.where(is_regular, slope, 1))
-    return jnp.where(wanted <= passed[-1], place - jnp.where(is_regular, shift, 0), jnp.inf)
+    return jnp.where(wanted <= passed[-1], place + _newton_step(scope, switch, variable, place)[1], jnp.inf)
 
 
 def ages_of(scope: Scope, places: Iterable[Expr], switches: Iterable[Expr] = ()) -> list[Array]:
     """Breakpoints in age, unsorted. One that never comes is infinite."""
-    ages = [scope(place) for place in places]
-    for switch in switches:
-        ages += list(crossings(scope, switch, AGE, jnp.asarray(_AGES_SEARCHED), CROSSINGS_IN_AGE))
+    ages = [*map(scope, places), *switching_ages(scope, tuple(switches)).places]
     return [jnp.where(age >= 0, age, jnp.where(age < 0, 0, jnp.inf)) for age in ages]
 
 

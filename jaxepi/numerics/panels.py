@@ -13,6 +13,7 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of, inserted
+from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import accuracy, tiny
 
 
@@ -23,7 +24,7 @@ class Effort(NamedTuple):
     growth: float = 2.4  # that factor
 
 
-EFFORTS = (Effort(7, 0, 22.0), Effort(14, 22, 60.0), Effort(35, 140, 400.0))
+EFFORTS = (Effort(7, 0, 22.0), Effort(14, 30, 60.0), Effort(50, 600, 400.0))
 # Serves most curves that the first effort does not, in a fifth of the time of the second.
 NARROW_PANELS = Effort(16, 0, 32.0, 1.65)
 
@@ -91,6 +92,10 @@ class Panels(NamedTuple):
 
     def scope(self, scope: Scope) -> Scope:
         return scope.at(AGE, self.ages, self.ages - 2 * tiny())
+
+    def bounds(self, scope: Scope) -> Bounds:
+        """Of formulas in each panel."""
+        return Bounds(scope, AGE, self.edges[:-1] + tiny(), self.edges[1:] + tiny())
 
     def spread(self, values: Array) -> Array:
         return jnp.broadcast_to(values, (len(self.edges) - 1, len(NODES)))

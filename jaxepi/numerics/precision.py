@@ -15,3 +15,8 @@ def accuracy() -> float:
 def tiny() -> float:
     """Stands for zero where a logarithm or a quotient is taken. Its square is still a number."""
     return by_precision(1e-150, 1e-18)
+
+
+def age_range() -> tuple[float, float]:
+    """The ages between which formulas are looked at. They suit any unit of time from microseconds to millennia."""
+    return by_precision(1e-40, 1e-15), by_precision(1e21, 1e12)

@@ -59,8 +59,9 @@ def sharpened(function: Scalar, scan: Scan) -> Scan:
     low, high = jnp.append(places[:1], places[:-1]), jnp.append(places[1:], places[-1])
     left, right = jnp.append(values[:1], values[:-1]), jnp.append(values[1:], values[-1])
     margin = by_precision(1e-9, 1e-4)
-    is_dip = (sign * (left - values) > margin) & (sign * (right - values) >= 0)
-    is_dip &= jnp.abs(values) < 4 * jnp.maximum(jnp.abs(left - values), jnp.abs(right - values))
+    rises = sign * (left - values), sign * (right - values)
+    is_dip = (jnp.minimum(*rises) >= 0) & (jnp.maximum(*rises) > jnp.maximum(margin, jnp.abs(values) / 4))
+    is_dip = is_dip.at[0].set(False)
     is_edge = jnp.isnan(values) & (jnp.isnan(left) != jnp.isnan(right))
     # At an edge, `low` is the nearest place with a value and `high` the nearest without.
     low, high = jnp.where(is_edge & jnp.isnan(left), high, low), jnp.where(is_edge, places, high)
@@ -82,7 +83,7 @@ def sharpened(function: Scalar, scan: Scan) -> Scan:
             return count + 1, low, high, jnp.where(is_better, trial, best), jnp.where(is_better, found, value)
 
         start = 0, low[index], high[index], places[index], values[index]
-        best = lax.while_loop(lambda state: (state[0] < 32) & (at_edge | (side * state[4] > 0)), step, start)[
+        best = lax.while_loop(lambda state: (state[0] < 40) & (at_edge | (side * state[4] > 0)), step, start)[
             3:
         ]
         is_here = np.arange(len(places)) == index

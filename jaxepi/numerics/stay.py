@@ -1,7 +1,8 @@
 """What becomes of those who enter a compartment, while the population is at rest.
 
 Their density is their survival, exp(-∫ hazard). Where rates are constant, that integrates in closed form. Elsewhere
-it takes Gauss panels, and a closed-form tail after them, so that no age is cut off.
+it takes Gauss panels, and a closed-form tail after them, so that no age is cut off. The few fixed panels here serve
+most points. Where they do not, `graded` takes over.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,9 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, Expr, total
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import Ageing
-from jaxepi.numerics.edges import ages_of, inserted
+from jaxepi.numerics.edges import ages_of, inserted, switching_ages
+from jaxepi.numerics.features import may_hide
+from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.panels import NODES, Effort, Panels, before, fitted, reach
 from jaxepi.numerics.precision import by_precision, tiny
 
@@ -26,7 +29,7 @@ class Estimate(NamedTuple):
 
 
 class Survival(NamedTuple):
-    integrate: Callable[[Array], Estimate]  # values at a grid's ages, against the survival
+    integrate: Callable[[Expr, Scope], Estimate]  # a weight on the grid, against the survival
     at_end: Array  # the chance of staying until `after`
     is_sound: Callable[
         [Array], Array
@@ -70,7 +73,7 @@ def time_spent(rate: Array, length: Array) -> Array:
     return jnp.where(is_finite, bounded, jnp.where(rate > 0, 1 / jnp.where(rate > 0, rate, 1), jnp.inf))
 
 
-def _weighted(time: Array, values: Array) -> Array:
+def weighted(time: Array, values: Array) -> Array:
     """A product in which an endless stay counts for nothing where it weighs nothing."""
     is_endless = jnp.isinf(time)
     return jnp.where(is_endless & (values != 0), jnp.inf, jnp.where(is_endless, 0, time) * values)
@@ -93,12 +96,13 @@ class Steps:
         self.ages = lax.stop_gradient(starts + jnp.minimum(self.lengths / 2, 1 + starts))
         self.scope = scope.at(AGE, self.ages, self.ages - tiny()).hoist(ageing.formulas)
 
-    def survival(self, hazard: Array) -> Survival:
+    def survival(self, hazard: Array, discount: Array) -> Survival:
+        hazard = hazard + discount
         exposures = exposure(hazard, self.lengths)
         times = jnp.exp(-before(exposures)) * time_spent(hazard, self.lengths)
 
-        def integrate(values: Array) -> Estimate:
-            return Estimate(_weighted(times, values).sum(), jnp.zeros(()))
+        def integrate(weight: Expr, on_grid: Scope) -> Estimate:
+            return Estimate(weighted(times, on_grid(weight)).sum(), jnp.zeros(()))
 
         def is_sound(rates: Array) -> Array:
             return jnp.all((self.lengths == 0) | ((rates >= 0) & (rates < jnp.inf)))
@@ -117,33 +121,39 @@ class Curved:
             after = scope(ageing.after.amount)
             end = jnp.where(after < end, after, end)
             self.tail_length = after - end
-        self.panels = fitted(scope, curves_of(ageing.formulas), hazard, end, effort)
+        curves = curves_of(ageing.formulas)
+        self.panels = fitted(scope, curves, hazard, end, effort)
+        self._hazard_curves = curves_of([flow.amount for flow in ageing.rates if flow.amount.has_age])
+        self._hides, self._old_heights = _unseen(ageing, curves, scope, self.panels, self.tail_length)
         tail = lax.stop_gradient(end + tiny() + jnp.minimum(3 * end, self.tail_length) * NODES)
         self.ages = jnp.concatenate([self.panels.ages, tail[None]])
         self.scope = scope.at(AGE, self.ages, self.ages - 2 * tiny()).hoist(ageing.formulas)
 
-    def survival(self, hazard: Array) -> Survival:
+    def survival(self, hazard: Array, discount: Array) -> Survival:
         panels: Panels = self.panels
-        hazard = jnp.broadcast_to(hazard, self.ages.shape)
+        hazard = jnp.broadcast_to(hazard + discount, self.ages.shape)
         cumulative, whole = panels.cumulative(hazard[:-1])
         survival, entering = jnp.exp(-cumulative), jnp.exp(-whole)
         rate = hazard[-1, 0]
         tail_time = jnp.where(entering > 0, entering * time_spent(rate, self.tail_length), 0)
         rate_drift = jnp.minimum(jnp.nan_to_num(jnp.abs(hazard[-1, -1] / rate - 1)), 1)
-        hazard_error = (panels.errors(hazard[:-1]) * jnp.minimum(survival[:, 0], 1)).sum()
+        for curve in self._hazard_curves:
+            rate_drift = jnp.where(self._old_heights[curve] == 0, rate_drift, 1)
+        hazard_error = (panels.errors(hazard[:-1]) * jnp.minimum(survival[:, 0], 1)).sum() + self._hides
+        decay = jnp.exp(3 * jnp.minimum(rate, 0) * panels.edges[-1])
 
-        def integrate(values: Array) -> Estimate:
-            values = jnp.broadcast_to(values, self.ages.shape)
+        def integrate(weight: Expr, on_grid: Scope) -> Estimate:
+            values = jnp.broadcast_to(on_grid(weight), self.ages.shape)
             integrand, near, far = values[:-1] * survival, values[-1, 0], jnp.nan_to_num(values[-1, -1])
             # A weight that dies away converges even where the survival, discounted at a negative rate, does not.
-            fades = jnp.isinf(tail_time) & (jnp.abs(far) <= 1e-6 * jnp.abs(near))
+            fades = jnp.isinf(tail_time) & (jnp.abs(far) <= 1e-6 * jnp.abs(near) * decay)
             time = jnp.where(fades, lax.stop_gradient(entering * panels.edges[-1]), tail_time)
-            parts, tail = panels.integrals(integrand), _weighted(time, near)
-            doubt = time * (jnp.abs(far - near) + rate_drift * jnp.abs(near))
-            error = (panels.errors(integrand).sum() + doubt) / (jnp.abs(parts).sum() + jnp.abs(tail) + tiny())
-            return Estimate(
-                parts.sum() + tail, lax.stop_gradient(jnp.where(jnp.isinf(tail), 0, error + hazard_error))
+            parts, tail = panels.integrals(integrand), weighted(time, near)
+            doubt = time * (
+                jnp.abs(far - near) + rate_drift * jnp.abs(near) + self._old_heights.get(weight, 0)
             )
+            error = (panels.errors(integrand).sum() + doubt) / (jnp.abs(parts).sum() + jnp.abs(tail) + tiny())
+            return Estimate(parts.sum() + tail, lax.stop_gradient(error + hazard_error))
 
         def is_sound(rates: Array) -> Array:
             # Arithmetic is several times quicker here than comparisons. An infinite rate makes it NaN.
@@ -153,5 +163,21 @@ class Curved:
         return Survival(integrate, entering * jnp.exp(-exposure(rate, self.tail_length)), is_sound)
 
 
-def grid_for(ageing: Ageing, scope: Scope, effort: Effort) -> Steps | Curved:
-    return Steps(ageing, scope) if ageing.is_stepwise else Curved(ageing, scope, effort)
+def _unseen(
+    ageing: Ageing, curves: tuple[Expr, ...], scope: Scope, panels: Panels, tail_length: Array
+) -> tuple[Array, dict[Expr, Array]]:
+    """1 if the panels may hide a feature, and else 0. Also each curve's height, if it has features beyond them."""
+    end, (places, switches) = panels.edges[-1], ageing.breakpoints
+    found = switching_ages(scope, switches)
+    hides = jnp.any(may_hide(curves, panels.bounds(scope))) | (found.sure_until < end)
+    beyond = Bounds(scope, AGE, end, end + jnp.minimum(1e6 * end, tail_length))
+    heights = {}
+    for curve in curves:
+        has_features = may_hide([curve], beyond)
+        if any(algebra.breakpoints([curve], AGE)):
+            ages = jnp.concatenate(
+                [jnp.asarray(ages_of(scope, places)), found.places, found.sure_until[None]]
+            )
+            has_features |= jnp.any((ages > end) & (ages < jnp.inf))
+        heights[curve] = jnp.where(has_features, beyond(curve).high - beyond(curve).low, 0)
+    return lax.stop_gradient((jnp.where(hides, 1.0, 0.0), heights))

@@ -15,9 +15,10 @@ from jaxepi.model.expression import ONE, Expr, names_in
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
+from jaxepi.numerics.graded import Grid, grid_for
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.precision import accuracy, by_precision
-from jaxepi.numerics.stay import Curved, Steps, curves_of, grid_for
+from jaxepi.numerics.stay import curves_of
 from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.status import Status
 from jaxepi.steady.network import Network
@@ -44,7 +45,7 @@ class Stay:
 
     def __init__(
         self,
-        grid: Steps | Curved,
+        grid: Grid,
         rates: tuple[Expr, ...],
         curves: tuple[Expr, ...],
         signals: Signals,
@@ -53,8 +54,8 @@ class Stay:
         self.grid = grid
         on_grid = grid.scope.given(signals)
         values = [on_grid(rate) for rate in rates]
-        self.survival = grid.survival(sum(values) + extra)
-        self.sums = {curve: self.survival.integrate(on_grid(curve)) for curve in curves}
+        self.survival = grid.survival(sum(values, jnp.zeros(())), extra)
+        self.sums = {curve: self.survival.integrate(curve, on_grid) for curve in curves}
         self.is_sound = {rate: self._is_sound(value) for rate, value in zip(rates, values, strict=True)}
 
     def _is_sound(self, rate: Array) -> Array:
@@ -63,7 +64,7 @@ class Stay:
     def total(self, weight: Expr, scope: Scope, signals: Signals, errors: list[Array]) -> Array:
         terms = algebra.separate(weight)
         if terms is None or not all(curve in self.sums for curve in terms):
-            value, error = self.survival.integrate(self.grid.scope.given(signals)(weight))
+            value, error = self.survival.integrate(weight, self.grid.scope.given(signals))
             errors.append(error)
             return value
         errors += [self.sums[curve].error for curve in terms]
@@ -78,7 +79,7 @@ class Point:
     ) -> None:
         """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
         self.system, self.scope, self.effort = system, scope.hoist(system.formulas), effort
-        self.grids: dict[str, Steps | Curved] = {}
+        self.grids: dict[str, Grid] = {}
         self._stays: dict[tuple, Stay] = {}
         for compartment, ageing in system.ageing.items():
             if not ageing.is_aged:

@@ -6,18 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.roots import Scan, excess, newton_in_bracket, sharpened
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.roots import Scan, newton_in_bracket, sharpened
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
-
-# Logarithms of the parameter over its present value.
-_PLACES = np.array([-13, -8, -5.5, -4, -3, -2, -1.3, -0.6, 0, 0.6, 1.3, 2, 3, 4, 5.5, 8, 13])
+from jaxepi.steady.search import Search
 
 
 class Threshold(NamedTuple):
@@ -34,18 +31,6 @@ class Threshold(NamedTuple):
         return self.verdict.status
 
 
-def _stretch(bounds: tuple[float, float], present: Array) -> Callable[[Array], Array]:
-    """A rising map from the whole line onto the parameter's range."""
-    low, high = bounds
-    if math.isfinite(low) and math.isfinite(high):
-        return lambda x: low + (high - low) * jax.nn.sigmoid(x)
-    distance = jnp.abs(present - (low if math.isfinite(low) else high if math.isfinite(high) else 0))
-    unit = lax.stop_gradient(jnp.where((distance > 0) & jnp.isfinite(distance), distance, 1))
-    if math.isfinite(low):
-        return lambda x: low + unit * jnp.exp(x)
-    return (lambda x: high - unit * jnp.exp(-x)) if math.isfinite(high) else (lambda x: unit * jnp.sinh(x))
-
-
 def _limit(near: Array, nearer: Array) -> Array:
     """R0's limit from two values on the way to it, which are many orders of magnitude of the parameter apart."""
     has_settled = jnp.abs(nearer - near) <= by_precision(1e-5, 1e-2) * near
@@ -53,22 +38,22 @@ def _limit(near: Array, nearer: Array) -> Array:
     return jnp.where(has_settled, nearer, extreme)
 
 
-def threshold(r0_at: Callable[[Array], Result], bounds: tuple[float, float], present: Array) -> Threshold:
+def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
     """Scan the range for the first crossing, then close in by Newton's method on R0's gradient."""
     r0_at = jax.jit(r0_at)  # so that it is traced once
-    stretch = _stretch(bounds, present)
-    far = by_precision(46, 23)
-    places = jnp.asarray([-far, -0.6 * far, *_PLACES, 0.6 * far, far])
+    bounds, stretch, places = search.range.bounds, search.range.value_at, search.places
 
     def surplus_of(result: Result) -> Array:
-        return jnp.where(result.status <= Status.inaccurate, excess(result.value), jnp.nan)
+        # On a logarithmic scale a peak shows from afar, and Newton's method has a nearly straight line to follow.
+        logarithm = jnp.log(jnp.clip(result.value, tiny() ** 2, 1 / tiny()))
+        return jnp.where(result.status <= Status.inaccurate, logarithm, jnp.nan)
 
     def surplus(place: Array) -> Array:
         return surplus_of(r0_at(stretch(place)))
 
     ends = [
-        end if math.isfinite(end) else stretch(jnp.asarray(float(side)))
-        for end, side in zip(bounds, (-far, far), strict=True)
+        end if math.isfinite(end) else stretch(places[side])
+        for end, side in zip(bounds, (0, -1), strict=True)
     ]
     scanned = lax.map(r0_at, jnp.concatenate([stretch(places), jnp.stack(ends)]))
     scan = sharpened(surplus, Scan(places, surplus_of(scanned)[:-2]))
@@ -83,10 +68,12 @@ def threshold(r0_at: Callable[[Array], Result], bounds: tuple[float, float], pre
             limits[side] = jnp.where(jnp.isnan(exact[side - 2]), limits[side], exact[side - 2])
     is_inexact = scanned.status == Status.inaccurate
     # With no crossing, the verdict rests on the scan, whose middle must then be sound.
-    is_doubtful = jnp.any(is_inexact[5:-7])
+    is_doubtful = jnp.any(is_inexact[:-2] & (jnp.abs(places) <= 5.5))
     verdict = r0_at(value).verdict.where(
         crosses, Verdict.ok().unless(~is_doubtful, Status.inaccurate, Cause.QUADRATURE)
     )
+    is_covered = jnp.where(crosses, places[first], jnp.inf) <= search.known_until
+    verdict = verdict.unless(is_covered, Status.inaccurate, Cause.MANY_TURNS)
     middle = Verdict(*(part[len(places) // 2] for part in scanned.verdict))
     verdict = middle.where(jnp.all(jnp.isnan(scan.values)), verdict)
     outcome = jnp.where(

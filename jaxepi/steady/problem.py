@@ -24,7 +24,9 @@ from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.balance import Point
 from jaxepi.steady.critical import Threshold, threshold
-from jaxepi.steady.reproduction import Result, growth_rate, reproduction_number
+from jaxepi.steady.growth import growth_rate
+from jaxepi.steady.reproduction import Result, reproduction_number
+from jaxepi.steady.search import search_for
 from jaxepi.steady.states import Start, SteadyState, disease_free_state, endemic_state
 
 Inputs = Mapping[str, Array]
@@ -128,7 +130,9 @@ class SteadyPoint:
             scope = point.scope.given({name(parameter): value})
             return SteadyPoint(steady, scope, point.effort, point, parameter).r0()
 
-        return threshold(r0_at, steady.model.bounds.get(parameter, (0.0, math.inf)), present)
+        bounds = steady.model.bounds.get(parameter, (0.0, math.inf))
+        formulas = (*steady.rest.formulas, *steady.first_state.values())
+        return threshold(r0_at, search_for(formulas, name(parameter), point.scope, bounds, present))
 
     def elasticities(self, parameters: Collection[str]) -> Array:
         """d ln R0 / d ln P. A parameter that is a curve in age is scaled as a whole."""

@@ -1,4 +1,4 @@
-"""R0 and the growth rate of a small outbreak, from the flows linearised at the disease-free state."""
+"""R0, from the flows linearised at the disease-free state."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,8 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.model import algebra
-from jaxepi.model.expression import ONE, Expr, size
-from jaxepi.model.system import System
+from jaxepi.model.expression import Expr, size
 from jaxepi.numerics.precision import accuracy, by_precision, tiny
-from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, Point, balance, largest
@@ -48,16 +46,15 @@ def spectral_radius(matrix: Array) -> Array:
     return jnp.where(is_endless, jnp.inf, jnp.where(jnp.all(power == 0), 0, jnp.exp(log_radius)))
 
 
-def _generation(
-    system: System, point: Point, free: Balance, growth: Array | None
+def next_generation(
+    network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
 ) -> tuple[Array, Array, Array]:
     """The spectral radius of the next-generation matrix, its error, and whether its rates are valid.
 
-    The matrix acts on the infected sizes and integrals that flows read: it gives those of the cases that they cause.
-    With `growth`, cases count for less the later they come.
+    The matrix acts on `drivers`, the infected sizes and integrals that flows read: it gives those of the cases that
+    they cause. With `growth`, cases count for less the later they come.
     """
-    network = Network(system, system.infected, breeds=False)
-    drivers = network.unknowns
+    system = network.system
     if not drivers:
         return jnp.zeros(()), jnp.zeros(()), jnp.asarray(True)
     fixed = free.signals | ({} if growth is None else {GROWTH: growth})
@@ -82,7 +79,11 @@ def _generation(
             cases = scope(flow.amount) if flow.kind == "total" else susceptible(str(flow.source), flow.amount)
             arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + cases
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
-        limit = fixed | nobody | dict(zip(drivers, jnp.asarray(1e-30 * few), strict=True))
+        limit = (
+            fixed
+            | dict.fromkeys(nobody, jnp.asarray(1e-30))
+            | dict(zip(drivers, jnp.asarray(1e-30 * few), strict=True))
+        )
         found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
         stacked = jnp.stack([*(found.signals[driver] for driver in drivers), *arrivals.values()])
         return stacked, (largest([found.error, *errors]), found.is_valid, found.is_regular)
@@ -109,48 +110,10 @@ def _generation(
 
 def reproduction_number(point: Point, start: Start) -> Result:
     free, verdict = disease_free_balance(point, start)
-    value, error, is_valid = _generation(point.system, point, free, None)
+    network = Network(point.system, point.system.infected, breeds=False)
+    value, error, is_valid = next_generation(network, network.unknowns, point, free, None)
     own = Verdict.ok().unless(
         is_valid & ~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a flow of the infected"
     )
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
     return Result(value, verdict.where(verdict.status > Status.inaccurate, verdict.worst(own)))
-
-
-def growth_rate(growing: System, point: Point, start: Start) -> Result:
-    """The Euler-Lotka root: the rate at which the discounted R0 is 1. NaN where there is none."""
-    free, _ = disease_free_balance(point, start)
-    unit = lax.stop_gradient(_pace(point, free))
-
-    def surplus(place: Array) -> Array:
-        return excess(_generation(growing, point, free, unit * jnp.sinh(place))[0])
-
-    places = jnp.asarray([-32, -8, -3, -1, 0, 1, 3, 8, 32.0])
-    scan = Scan(places, lax.stop_gradient(lax.map(surplus, places)))
-    is_bracketed = jnp.any(scan.crossings)
-    last = last_true(scan.crossings)
-    rate = unit * jnp.sinh(newton_in_bracket(surplus, scan.bracket(last), is_bracketed))
-    ratio, error, _ = _generation(growing, point, free, rate)
-    # Without a root, the search ends where the integrals begin to diverge.
-    is_root = is_bracketed & (jnp.abs(ratio - 1) < by_precision(1e-4, 1e-2))
-    is_unsure = is_bracketed & ~(error <= accuracy()) & jnp.isfinite(ratio)
-    return Result(
-        jnp.where(is_root, rate, jnp.nan),
-        Verdict.ok().unless(~is_unsure, Status.inaccurate, Cause.QUADRATURE),
-    )
-
-
-def _pace(point: Point, free: Balance) -> Array:
-    """One over the longest time spent in an infected compartment: the scale of growth rates."""
-    system = point.system
-    signals = {signal: free.signals.get(signal, jnp.asarray(1e-30)) for signal in system.signals}
-    scope = point.scope.given(signals)
-    times = []
-    for compartment in system.infected:
-        rates = tuple(flow.amount for flow in system.ageing[compartment].rates)
-        if compartment in point.grids:
-            times.append(point.stay(compartment, rates, signals).total(ONE, scope, signals, []))
-        else:
-            times.append(1 / sum(map(scope, rates), jnp.zeros(())))
-    longest = largest(jnp.where(time < 1e12, time, 0) for time in times)
-    return jnp.where(longest > 0, 1 / longest, 1)

@@ -1,0 +1,239 @@
+"""Integrals against a survival curve, on Gauss panels in the logarithm of age that are split where they err.
+
+In that variable a rate that is infinite at age 0 and a heavy tail are both smooth, and the unit of time is a mere
+shift. Before the first panel and after the last, an integrand goes on as the power of age that it follows there.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, Expr
+from jaxepi.model.scope import Scope
+from jaxepi.model.system import Ageing
+from jaxepi.numerics.edges import ages_of, switching_ages
+from jaxepi.numerics.features import may_hide
+from jaxepi.numerics.intervals import Bounds
+from jaxepi.numerics.panels import NODES, Effort, Panels, before, reach
+from jaxepi.numerics.precision import accuracy, age_range, by_precision, tiny
+from jaxepi.numerics.scaled import scaled
+from jaxepi.numerics.stay import (
+    Curved,
+    Estimate,
+    Steps,
+    Survival,
+    curves_of,
+    least_hazard,
+    time_spent,
+    weighted,
+)
+
+_OUTER = np.array(
+    [1.5, 4, 9, 18, 36.0]
+)  # edges on either side of the evenly spaced ones, in log age from them
+_MIDDLE = len(NODES) // 2
+_ROUNDS = 60  # of splitting
+
+
+class Integral(NamedTuple):
+    value: Array
+    errors: Array  # by panel, as shares of the value
+    end_error: Array  # of what lies before and after the panels
+    onward: Array  # by panel, the share of the value that lies in it or later
+
+
+def _beyond(values: Array) -> tuple[Array, Array]:
+    """The integral past an outermost panel of width 1, and its error. It is NaN unless the values fall that way."""
+    inner, middle, outer = values[0], values[_MIDDLE], values[-1]
+    falls = (outer * inner > 0) & (outer * middle > 0) & (jnp.abs(outer) < 0.999 * jnp.abs(inner))
+    inner, middle, safe = (jnp.where(falls, *pair) for pair in ((inner, 3), (middle, 2), (outer, 1)))
+    slope = jnp.log(inner / safe) / float(NODES[-1] - NODES[0])
+    late_slope = jnp.log(middle / safe) / float(NODES[-1] - NODES[_MIDDLE])
+    rest = safe / slope * (1 - slope * float(NODES[0]))
+    is_nothing = jnp.abs(outer) < tiny()
+    return jnp.where(is_nothing, 0, jnp.where(falls, rest, jnp.nan)), jnp.where(
+        falls & ~is_nothing, 10 * jnp.abs(rest * (late_slope / slope - 1)), 0
+    )
+
+
+class _Cohort:
+    """Survival on panels in log age, under a hazard at their nodes and a constant discount of either sign."""
+
+    def __init__(self, edges: Array, hazard: Array, discount: Array) -> None:
+        self.panels, self.discount = Panels(edges), discount
+        self.ages, limits = jnp.exp(self.panels.ages), jnp.exp(edges)
+        # Formulas may overflow or turn negative at ages that nobody reaches.
+        rates = self.panels.spread(hazard)
+        self.rates = jnp.where(rates < 1 / tiny(), jnp.where(rates < 0, 0, rates), 1 / tiny())
+        # Each panel's least rate is integrated exactly, so that even a very wide panel lets nobody through.
+        least = lax.stop_gradient(self.rates.min(-1))
+        surplus = (self.rates - least[:, None]) * self.ages
+        flat = least * jnp.diff(limits)
+        head, head_error = _beyond((self.rates * self.ages)[0, ::-1])
+        head = jnp.where(jnp.isnan(head), 1 / tiny(), head)  # such as 1/a, which nobody survives
+        varying, whole = self.panels.cumulative(surplus)
+        self.entering = head + before(flat) + before(self.panels.integrals(surplus))
+        self.exposure = (
+            head + varying + before(flat)[:, None] + least[:, None] * (self.ages - limits[:-1, None])
+        )
+        self.log_survival = -self.exposure - discount * self.ages
+        self.at_end = _exp(-(head + whole + flat.sum()) - discount * limits[-1])
+        self.hazard_errors = self.panels.errors(surplus).at[0].add(head_error)
+
+    def integral(self, on_grid: Scope, weight: Expr) -> Integral:
+        panels = self.panels
+        factor, exponent = (panels.spread(on_grid(part)) for part in scaled(weight))
+        is_unreached = (self.log_survival < -by_precision(100, 40)) & ~jnp.isfinite(factor + exponent)
+        factor, exponent = jnp.where(is_unreached, 0, factor), jnp.where(is_unreached, 0, exponent)
+        values = factor * _exp(exponent + self.log_survival + panels.ages)
+        parts = panels.integrals(values)
+        head, head_error = _beyond(values[0, ::-1])
+        head = jnp.where(jnp.isnan(head), jnp.inf, head)
+        tail, tail_error = self._tail(values[-1], factor[-1] * _exp(exponent[-1]))
+        value = head + parts.sum() + tail
+
+        sizes = jnp.abs(parts).at[-1].add(jnp.abs(tail))
+        whole = sizes.sum() + jnp.abs(head) + tiny()
+        onward = jnp.minimum(jnp.cumsum(sizes[::-1])[::-1] / whole, 1)
+        errors = panels.errors(values) / whole + self.hazard_errors * onward
+        found = errors, (head_error + tail_error) / whole, onward
+        return Integral(value, *(lax.stop_gradient(jnp.where(jnp.isinf(value), 0, one)) for one in found))
+
+    def _tail(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """A falling power of age, or else a constant weight under a constant hazard."""
+        power, power_error = _beyond(values)
+        rates = self.rates[-1] + self.discount
+        constant = weighted(time_spent(rates[-1], jnp.asarray(jnp.inf)), values[-1] / self.ages[-1, -1])
+        drift = jnp.abs(weights[0] / weights[-1] - 1) + jnp.abs(rates[0] / rates[-1] - 1)
+        is_power, is_open = ~jnp.isnan(power), self.panels.widths[-1] > 0
+        return (
+            jnp.where(is_open, jnp.where(is_power, power, constant), 0),
+            jnp.where(is_open, jnp.where(is_power, power_error, jnp.abs(constant) * drift), 0),
+        )
+
+
+def _exp(exponent: Array) -> Array:
+    return jnp.exp(jnp.minimum(exponent, by_precision(300, 60)))
+
+
+class Graded:
+    """Ages for a compartment with any rates and weights. The first and last panels are never split."""
+
+    def __init__(self, ageing: Ageing, scope: Scope, effort: Effort) -> None:
+        self._outer, self._splits = scope, effort.splits
+        self._ageing, self._curves, self._hazard = ageing, curves_of(ageing.formulas), least_hazard(ageing)
+        places, switches = ageing.breakpoints
+        switching = switching_ages(scope, switches, effort.splits)
+        self._sure_until = switching.sure_until
+        marks = [mark for mark in algebra.landmarks(ageing.formulas, AGE) if mark not in places]
+        known = [*ages_of(scope, places), *map(lax.stop_gradient, ages_of(scope, marks))]
+        even = math.log(effort.growth) * np.arange(1 - effort.geometric, 1)
+        usual = jnp.log(reach(scope, self._hazard, min(effort.depth, 60))) + jnp.asarray(
+            np.concatenate([even[0] - _OUTER, even, _OUTER])
+        )
+        first, last = (
+            _log_age(jnp.zeros(())),
+            _log_age(scope(ageing.after.amount) if ageing.after else jnp.inf),
+        )
+        inner = jnp.concatenate([usual, _log_age(jnp.asarray(known)), _log_age(switching.places)])
+        inner = jnp.sort(jnp.where(inner < last, jnp.where(inner > first, inner, first), last))
+        is_open = last >= _log_age(jnp.inf)
+        self._start = jnp.concatenate(
+            [jnp.stack([first - 1, first]), inner, jnp.stack([last, last + is_open])]
+        )
+        self._fit(jnp.zeros(()))
+
+    def discounted(self, rate: Array) -> Graded:
+        """With panels that suit a survival curve times exp(-rate*a)."""
+        other = copy.copy(self)
+        other._fit(rate)
+        return other
+
+    def _fit(self, discount: Array) -> None:
+        """Halve all panels that err much, round after round. The spare panels wait, empty, before the last."""
+        start, count = lax.stop_gradient(self._start), len(self._start)
+        scope, discount = Scope(lax.stop_gradient(self._outer.known)), lax.stop_gradient(discount)
+
+        def split(state: tuple) -> tuple:
+            rounds, edges, slots, _, _ = state
+            errors, unseen = self._errors(scope, edges, discount)
+            is_wanted = (errors > jnp.maximum(accuracy() / 50, errors.max() * 1e-3)).at[0].set(False)
+            added = jnp.cumsum(is_wanted[:-1], dtype=jnp.int32)
+            added = jnp.minimum(added, len(edges) - 2 - slots[-1])
+            moved = jnp.arange(len(edges) - 1, dtype=jnp.int32) + jnp.append(jnp.int32(0), added)
+            halved = jnp.full(len(edges) + 1, edges[-2])
+            halved = halved.at[jnp.minimum(moved + 1, len(edges))].set(Panels(edges).middles)
+            halved = halved.at[jnp.minimum(moved, len(edges))].set(edges[:-1])
+            return rounds + 1, jnp.append(halved[:-2], edges[-1]), moved[slots], unseen, added[-1] > 0
+
+        padded = jnp.concatenate([start[:-1], jnp.full(self._splits, start[-2]), start[-1:]])
+        state = 0, padded, jnp.arange(count - 1, dtype=jnp.int32), jnp.zeros((), start.dtype), True
+        _, edges, slots, self._unseen, _ = lax.while_loop(lambda s: s[-1] & (s[0] < _ROUNDS), split, state)
+        # Breakpoints and `after` carry their derivatives.
+        moves = self._start - start
+        at_end = jnp.where(jnp.arange(len(edges)) > slots[-1], moves[-2], 0)
+        self.edges = edges + at_end.at[slots].set(moves[:-1])
+        ages = jnp.exp(Panels(self.edges).ages)
+        self.scope = self._outer.given({AGE: ages}).hoist(self._ageing.formulas)
+
+    def _errors(self, scope: Scope, edges: Array, discount: Array) -> tuple[Array, Array]:
+        """Each panel's share of error, and the sum of the part that only bounds can show."""
+        on_grid, limits = scope.given({AGE: jnp.exp(Panels(edges).ages)}), jnp.exp(edges)
+        cohort = _Cohort(edges, on_grid(self._hazard), discount)
+        bounds, is_live = Bounds(scope, AGE, limits[:-1], limits[1:]), jnp.diff(edges) > 0
+
+        def at_stake(formula: Expr, share: Array) -> Array:
+            hides = may_hide([formula], bounds)
+            for switch in algebra.breakpoints([formula], AGE)[1]:
+                hides |= bounds(switch).has_zero & (limits[1:] > self._sure_until)
+            area = (bounds(formula).high - bounds(formula).low) * jnp.diff(limits)
+            counts = hides & is_live & (share > 0) & (area != 0)
+            return jnp.where(counts, jnp.fmin(area * share, 1), 0)
+
+        errors = unseen = onward = jnp.zeros(len(edges) - 1)
+        most = _exp(cohort.log_survival.max(-1))
+        for curve in self._curves:
+            found = cohort.integral(on_grid, curve)
+            errors, onward = errors + jnp.nan_to_num(found.errors), jnp.fmax(onward, found.onward)
+            unseen += at_stake(curve, most / (jnp.abs(found.value) + tiny()))
+        if self._ageing.after:
+            onward = jnp.where((cohort.at_end > tiny()) & (edges[-1] == edges[-2]), 1, onward)
+            errors += cohort.hazard_errors * onward
+        unseen += at_stake(self._hazard, onward)
+        return errors + unseen, unseen.sum()
+
+    def survival(self, hazard: Array, discount: Array) -> Survival:
+        cohort = _Cohort(self.edges, hazard, discount)
+
+        def integrate(weight: Expr, on_grid: Scope) -> Estimate:
+            found = cohort.integral(on_grid, weight)
+            return Estimate(found.value, found.errors.sum() + found.end_error + self._unseen)
+
+        def is_sound(rates: Array) -> Array:
+            is_negative = (rates < 0) & (cohort.exposure < 27)
+            is_endless = ~(rates < jnp.inf) & (cohort.entering < 27)[:, None]
+            return ~jnp.any((is_negative | is_endless) & (cohort.panels.widths > 0)[:, None])
+
+        is_open = cohort.panels.widths[-1] > 0
+        return Survival(integrate, jnp.where(is_open, 0, cohort.at_end), is_sound)
+
+
+def _log_age(age: Array | float) -> Array:
+    youngest, oldest = age_range()
+    return jnp.log(jnp.where(age < oldest, jnp.where(age > youngest, age, youngest), oldest))
+
+
+Grid = Steps | Curved | Graded
+
+
+def grid_for(ageing: Ageing, scope: Scope, effort: Effort) -> Grid:
+    if ageing.is_stepwise:
+        return Steps(ageing, scope)
+    return Graded(ageing, scope, effort) if effort.splits else Curved(ageing, scope, effort)

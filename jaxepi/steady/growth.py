@@ -1,0 +1,97 @@
+"""The growth rate of a small outbreak: the root r of the Euler-Lotka equation, R0 discounted by exp(-r*delay) = 1.
+
+The root may lie below minus the removal rate, if infectivity fades with age. There is none if nobody infects, or if
+infectivity has so heavy a tail that every faster decline makes the discounted R0 infinite.
+"""
+
+import copy
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.causes import Cause
+from jaxepi.model import algebra
+from jaxepi.model.expression import ONE, ZERO, Expr
+from jaxepi.model.system import System
+from jaxepi.numerics.graded import Graded
+from jaxepi.numerics.precision import accuracy, age_range, by_precision
+from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket
+from jaxepi.numerics.stay import Curved
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.status import Status
+from jaxepi.steady.balance import Balance, Point, largest
+from jaxepi.steady.network import Network
+from jaxepi.steady.reproduction import Result, next_generation
+from jaxepi.steady.states import Start, disease_free_balance
+
+
+def growth_rate(growing: System, point: Point, start: Start) -> Result:
+    """NaN where there is no root."""
+    free, _ = disease_free_balance(point, start)
+    network, drivers = _chain_of_infection(growing)
+    grids = {member: point.grids[member] for member in network.members if member in point.grids}
+    unit = lax.stop_gradient(_pace(network, point, free))
+
+    @jax.jit  # so that it is traced once
+    def discounted(place: Array) -> tuple[Array, Array]:
+        rate, fitted = unit * jnp.sinh(place), copy.copy(point)
+        fitted.grids = point.grids | {
+            member: grid.discounted(rate) for member, grid in grids.items() if isinstance(grid, Graded)
+        }
+        return next_generation(network, drivers, fitted, free, rate)[:2]
+
+    def surplus(place: Array) -> Array:
+        return excess(discounted(place)[0])
+
+    far = by_precision(64, 32)
+    places = jnp.asarray([-far, -8, -3, -1, 0, 1, 3, 8, far], float)
+    scan = Scan(places, lax.stop_gradient(lax.map(surplus, places)))
+    is_bracketed = jnp.any(scan.crossings)
+    place = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), is_bracketed)
+    rate, (ratio, error) = unit * jnp.sinh(place), discounted(place)
+    # Without a root, the search ends where the integrals begin to diverge.
+    is_root = is_bracketed & (jnp.abs(ratio - 1) < by_precision(1e-4, 1e-2))
+    is_exact = error <= accuracy()
+    if any(isinstance(grid, Curved) for grid in grids.values()):
+        is_sure = is_root & is_exact  # fixed panels cannot tell that an integral diverges
+    else:
+        is_root &= is_exact | (jnp.abs(rate) * age_range()[1] > by_precision(1e6, 1e3))
+        is_sure = ~is_root | is_exact
+    verdict = Verdict.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
+    return Result(jnp.where(is_root, rate, jnp.nan), verdict)
+
+
+def _chain_of_infection(system: System) -> tuple[Network, tuple[Expr, ...]]:
+    """The compartments that lead on to new cases, and the sizes and integrals that cause them.
+
+    Any other infected compartment may empty more slowly than new cases decline, and must not hold the root back.
+    """
+    whole = Network(system, system.infected, breeds=False)
+    amounts = [flow.amount for flow in whole.flows if flow in system.infections or flow.kind == "total"]
+    drivers = [
+        signal
+        for signal in whole.unknowns
+        if any(algebra.without(amount, system.infected, but=signal) is not ZERO for amount in amounts)
+    ]
+    needed = {signal.data for signal in drivers}
+    for _ in system.infected:
+        needed |= {flow.source for flow in whole.flows if flow.target in needed}
+    network = Network(system, tuple(member for member in system.infected if member in needed), breeds=False)
+    return network, tuple(signal for signal in drivers if signal in network.unknowns)
+
+
+def _pace(network: Network, point: Point, free: Balance) -> Array:
+    """One over the longest time spent in a compartment. Faster rates are searched on a logarithmic scale."""
+    system = point.system
+    signals = {signal: free.signals.get(signal, jnp.asarray(1e-30)) for signal in system.signals}
+    scope = point.scope.given(signals)
+    times = []
+    for compartment in network.members:
+        rates = tuple(flow.amount for flow in system.ageing[compartment].rates)
+        if compartment in point.grids:
+            times.append(point.stay(compartment, rates, signals).total(ONE, scope, signals, []))
+        else:
+            times.append(1 / sum(map(scope, rates), jnp.zeros(())))
+    longest, endless = largest(times), by_precision(1e13, 1e9)
+    return 1 / jnp.where((longest > 0) & (longest < endless), longest, endless)
