@@ -115,7 +115,7 @@ def integral(compartment: str, weight: Expr) -> Expr:
 
 
 def without(formula: Expr, compartments: Collection[str], but: Expr | None = None) -> Expr:
-    """The formula with these compartments empty, `but` for one signal. Exponents and ceilings are taken to be positive."""
+    """With these compartments empty, `but` for one signal. Exponents and ceilings are taken to be positive."""
 
     def emptied(node: Expr) -> Expr:
         match node.op:

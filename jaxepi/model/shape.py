@@ -44,7 +44,7 @@ def is_simple(parts: Collection[Expr], parameter: Expr) -> bool:
 
 
 def turns(parts: Collection[Expr], parameter: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """Where the parts may jump, bend, peak or turn steep: values in closed form, and formulas that change sign there."""
+    """Where the parts may jump, bend or peak: values in closed form, and formulas that change sign there."""
     switches: list[Expr] = []
     for node in algebra.nodes_reading(parts, parameter):
         match node.op:
