@@ -1,14 +1,16 @@
 """What each command does. Each imports only what it needs."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jaxepi
-from jaxepi.errors import InputError, suggestion
+from jaxepi.errors import InputError, InputWarning, suggestion
 
 
 def run(sweep: str, set: list[tuple[str, Any]], **options: Any) -> None:
+    warnings.simplefilter("ignore", InputWarning)  # the summary has them
     jaxepi.run(sweep, set=dict(set), **options)
 
 
@@ -56,6 +58,7 @@ def _described_sweep(path: Path) -> str:
     plan = Plan.of(load_sweep(path))
     design = plan.sweep.design
     lines = [f"{path}: {plan.size()}"]
+    lines += [f"  {text}" for text in plan.notes]
     if design.table:
         lines.append(f"  table: {counted(design.table.count, 'row')} of {', '.join(design.table.columns)}")
     lines += [f"  grid: {counted(axis.count, 'value')} of {name}" for name, axis in design.grid.items()]

@@ -1,8 +1,10 @@
 """What the cells of a column are: numbers, dates or labels."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from jaxepi.errors import InputError
@@ -20,6 +22,13 @@ _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")
 _LABEL_HEADERS = re.compile(r"(scenario|label|name|id|group|note|comment|description)s?", re.IGNORECASE)
 
 
+_RANGE = re.compile(r"(\d*\.?\d+) ?[-–] ?(\d*\.?\d+)")
+
+
+class ShownAsPercent(float):
+    """A workbook's 0.05 that its user sees as 5%."""
+
+
 class Row(NamedTuple):
     line: int
     cells: Sequence[Cell]
@@ -29,6 +38,10 @@ class ParsedColumn(NamedTuple):
     name: str
     cells: Sequence[Cell]
     lines: Sequence[int]
+    counted_in: str = "line"
+
+    def place(self, row: int) -> str:
+        return f"{self.counted_in} {self.lines[row]}"
 
 
 def cell_kind(cell: Cell) -> Kind | None:
@@ -63,18 +76,47 @@ def column_kind(column: ParsedColumn) -> Kind:
     return "date" if dates > numbers else "number"
 
 
-def read_numbers(column: ParsedColumn, notation: Callable[[], Notation]) -> list[float | None]:
+def read_numbers(
+    column: ParsedColumn, notation: Callable[[], Notation], formula: Callable[[str], float] | None = None
+) -> list[float | None]:
     """`notation` is asked for only where a number is not plain, since it reads the whole file."""
+    notation = functools.cache(notation)
 
     def number(cell: Cell) -> float:
         if isinstance(cell, float):
-            return cell
+            return float(cell)
         text = _text(cell)
         if _PLAIN_NUMBER.fullmatch(text) and (text[-4:-3] != "." or text[0] == "0"):
             return float(text)
+        if formula and _is_formula(text):
+            return formula(text)
         return notation().value(text)
 
     return _convert(column, number, _MISSING)
+
+
+def _is_formula(text: str) -> bool:
+    """True of 1/65 and 1-0.3, but not of a date or of the range 0.5-0.7."""
+    if readings(text) or is_date(text):
+        return False
+    if ends := _RANGE.fullmatch(text):
+        return float(ends[1]) > float(ends[2])
+    return bool(re.search(r"[-−+/*^×÷(²³]|^pi$", text))
+
+
+def has_percent(cell: Cell) -> bool:
+    return isinstance(cell, ShownAsPercent) or str(cell).endswith(("%", "％"))
+
+
+def as_percent(cell: Cell, number: float | None) -> float | None:
+    """A hundredth of the number, unless its cell has a % of its own and so gave that already."""
+    if number is None or has_percent(cell):
+        return number
+    return float(Decimal(repr(number)).scaleb(-2))  # which keeps 7% exactly what 0.07 is
+
+
+def read_codes(column: ParsedColumn, read: Callable[[str], datetime]) -> list[datetime | None]:
+    return _convert(column, lambda cell: read(_text(cell)), _MISSING)
 
 
 def read_dates(column: ParsedColumn) -> list[datetime | None]:
@@ -88,14 +130,16 @@ def read_labels(column: ParsedColumn) -> list[str | None]:
     return _convert(column, _text, {""})
 
 
-def _text(cell: Cell) -> str:
+def as_text(cell: Cell) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
-    if isinstance(cell, datetime):
-        return str(cell).removesuffix(" 00:00:00")
-    if cell.startswith("#") and _SPREADSHEET_ERROR.fullmatch(cell):
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime) else cell
+
+
+def _text(cell: Cell) -> str:
+    if isinstance(cell, str) and cell.startswith("#") and _SPREADSHEET_ERROR.fullmatch(cell):
         raise InputError(f"{quoted(cell)} is a spreadsheet's error. Mend the cell, and save the file again.")
-    return cell
+    return as_text(cell)
 
 
 def _convert(column: ParsedColumn, convert: Callable[[Cell], Any], missing: set[str]) -> list[Any]:
@@ -104,5 +148,5 @@ def _convert(column: ParsedColumn, convert: Callable[[Cell], Any], missing: set[
         for cell in column.cells:
             values.append(None if isinstance(cell, str) and cell.lower() in missing else convert(cell))
     except InputError as error:
-        raise InputError(f"line {column.lines[len(values)]}, column {quoted(column.name)}: {error}") from None
+        raise InputError(f"{column.place(len(values))}, column {quoted(column.name)}: {error}") from None
     return values

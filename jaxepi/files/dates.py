@@ -8,10 +8,10 @@ from jaxepi.errors import InputError
 from jaxepi.files.text import quoted, tidy
 
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {
+MONTH_NUMBERS = {
     name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
 }
-_NAME = f"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
+MONTH_NAME = f"(?P<month>{'|'.join(MONTH_NUMBERS)})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -27,9 +27,9 @@ _SPELLINGS = [
         r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
         rf"(?P<first>\d\d?)/(?P<other>\d\d?)/{_YEAR}",
         r"(?P<first>\d\d?)-(?P<other>\d\d?)-(?P<year>\d{4})",
-        rf"{_DAY}[-/. ]*{_NAME}[-/., ]*{_YEAR}",
-        rf"{_NAME}[-/. ]+{_DAY}[-/, ]+{_YEAR}",
-        rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}",
+        rf"{_DAY}[-/. ]*{MONTH_NAME}[-/., ]*{_YEAR}",
+        rf"{MONTH_NAME}[-/. ]+{_DAY}[-/, ]+{_YEAR}",
+        rf"(?P<year>\d{{4}})[-/ ]{MONTH_NAME}[-/ ]{_DAY}",
         r"(?P<year>\d{4})-?w(?P<week>\d\d)",
     )
 ]
@@ -78,7 +78,7 @@ def _day(parts: dict[str, str]) -> date:
     year = datetime.strptime(parts["year"], "%y").year if len(parts["year"]) == 2 else int(parts["year"])
     if "week" in parts:
         return date.fromisocalendar(year, int(parts["week"]), 1)
-    return date(year, _MONTH_NUMBERS.get(parts["month"]) or int(parts["month"]), int(parts["day"]))
+    return date(year, MONTH_NUMBERS.get(parts["month"]) or int(parts["month"]), int(parts["day"]))
 
 
 def _clock(parts: dict[str, str]) -> time:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 
 from jaxepi.errors import InputError
 from jaxepi.files.cells import Row, is_value
@@ -22,7 +22,42 @@ def split(text: str) -> tuple[list[Row], str]:
         text, separator = "\n" * declared[0].count("\n") + text[declared.end() :], declared[1]
     else:
         separator = _find_separator(text[: 2**18])
-    return list(_rows(text, separator)), separator
+    return _with_corner(list(_rows(text, separator)), text, separator), separator
+
+
+def _with_corner(rows: list[Row], text: str, separator: str) -> list[Row]:
+    """R's write.table gives the rows' names no header. Put an empty cell above them."""
+    data = [row for row in rows if not str(row.cells[0]).startswith("# ")]
+    width = len(data[-1].cells) if data else 0
+    start = max((index for index, row in enumerate(data) if len(row.cells) != width), default=-1)
+    header, body = data[start : start + 1], data[start + 1 :]
+    if not header or len(header[0].cells) != width - 1 or not all(header[0].cells):
+        return rows
+    names = [row.cells[0] for row in body]
+    if (
+        any(map(is_value, header[0].cells))
+        or len(set(names)) < len(names)
+        or not any(row.cells[-1] for row in body)
+    ):
+        return rows
+    # A full row of words below it is the header, and this is a title.
+    if not any(map(is_value, body[0].cells)):
+        return rows
+    line = text.split("\n", body[0].line)[body[0].line - 1].lstrip()
+    is_counted = names == [str(number) for number in range(1, len(body) + 1)]
+    is_named = separator == "\t" and not any(map(is_value, names))
+    # With commas, one cell too many in every row may also be a decimal comma.
+    may_be_cut = separator == "," and all(
+        any(re.fullmatch(r"-?\d+,\d+", f"{left},{right}") for left, right in pairwise(row.cells))
+        for row in body
+    )
+    if not (line.startswith('"') or is_named or (is_counted and not may_be_cut)):
+        return rows
+    if line.startswith('"') and not text.split("\n", header[0].line)[header[0].line - 1].lstrip().startswith(
+        '"'
+    ):
+        return rows
+    return [Row(row.line, ("", *row.cells)) if row is header[0] else row for row in rows]
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -51,7 +86,7 @@ def _find_separator(text: str) -> str:
     # A name above numbers with decimal commas is one column.
     if count and (has_header or not lines or best in lines[0] or not is_value(lines[-1])):
         return best
-    if lines and not is_value(lines[-1]) and _fit(samples[" "])[0]:
+    if not (lines and is_value(lines[-1])) and _fit(samples[" "])[0]:
         return " "
     return _ONE_COLUMN if lines else best
 
@@ -60,7 +95,7 @@ def _first_rows(text: str, separator: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(InputError):
         rows.extend(islice(_rows(text, separator), 200))
-    return rows
+    return _with_corner(rows, text, separator)
 
 
 def _fit(rows: list[Row]) -> tuple[bool, int]:

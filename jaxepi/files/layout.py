@@ -4,13 +4,15 @@ import re
 from itertools import zip_longest
 
 from jaxepi.errors import InputError
-from jaxepi.files.cells import Cell, ParsedColumn, Row, is_missing, is_value
+from jaxepi.files.cells import Cell, ParsedColumn, Row, cell_kind, is_missing, is_value
 from jaxepi.files.text import quoted
 
 MAX_COLUMNS = 2000
+ROW_NAMES = "row"  # the header given to the names that R and pandas write in a first column
 
 
-def find_columns(rows: list[Row]) -> list[ParsedColumn]:
+def find_columns(rows: list[Row], is_grid: bool = False) -> list[ParsedColumn]:
+    """`is_grid` says that the rows are a workbook's, where no separator can shift a cell."""
     if not rows:
         raise InputError("the file is empty. A table needs a line of column names, then lines of values.")
     widest = max(rows, key=lambda row: len(row.cells))
@@ -22,13 +24,19 @@ def find_columns(rows: list[Row]) -> list[ParsedColumn]:
     if not body:
         raise InputError(f"line {header.line}: there are no values below the column names.")
     lines = [row.line for row in body]
+    # Notes beside the table do no harm, but a row that is longer than the header may have a cell cut in two.
+    is_rectangle = is_grid or all(len(row.cells) <= len(header.cells) for row in body)
     columns = []
     by_column = zip_longest(header.cells, *(row.cells for row in body), fillvalue="")
     for index, (name, *cells) in enumerate(by_column):
         column = ParsedColumn(" ".join(str(name).removeprefix("# ").split()), cells, lines)
         if column.name:
             columns.append(column)
-        elif index > 0 or not _numbers_the_rows(cells):
+        elif index == 0 and _numbers_the_rows(cells):
+            continue
+        elif index == 0 and _names_the_rows(cells) and ROW_NAMES not in header.cells:
+            columns.append(column._replace(name=ROW_NAMES))
+        elif not (is_rectangle and not any(header.cells[index:]) and not any(map(is_value, cells))):
             _refuse_values_without_name(column, index, header.line)
     refuse_repeated_names([column.name for column in columns])
     return columns
@@ -88,6 +96,10 @@ def _is_title(row: Row) -> bool:
 def _numbers_the_rows(cells: list[Cell]) -> bool:
     """Whether this is the index that pandas and R write in a first column without a name."""
     return all(cell.is_integer() if isinstance(cell, float) else str(cell).isdigit() for cell in cells)
+
+
+def _names_the_rows(cells: list[Cell]) -> bool:
+    return len(set(cells)) == len(cells) and all(cell_kind(cell) in ("label", "date") for cell in cells)
 
 
 def _refuse_values_without_name(column: ParsedColumn, index: int, header_line: int) -> None:

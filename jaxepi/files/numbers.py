@@ -1,5 +1,6 @@
 """Numbers in their usual spellings. Whether 1,234 is above a thousand is never guessed."""
 
+import copy
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -64,10 +65,24 @@ class Notation:
                 marks = set(text.translate(_TO_ASCII)) & set(".,")
                 self.decimal |= marks & {mark}
                 self.grouping |= marks - {mark}
+        self._separator, self._shown = separator, set(self.decimal)
         if separator == "," and self.decimal == {"."}:
             self.grouping.add(",")
         if separator != ";" and "," not in self.decimal and "." not in self.grouping:
             self.decimal.add(".")
+
+    def of_counts(self, is_certain: bool) -> "Notation":
+        """For whole numbers, where the mark that is not the file's usual decimal one marks thousands.
+
+        The usual one could do either, unless the file shows which: an average of counts has decimals.
+        """
+        counts = copy.copy(self)
+        other = "." if self._separator == ";" else ","
+        counts.grouping = self.grouping | ({other} - self._shown)
+        counts.decimal = self._shown if is_certain else self.decimal
+        if self.grouping:
+            counts.decimal = self.decimal
+        return counts
 
     def value(self, text: str) -> float:
         both = readings(text)

@@ -1,157 +1,123 @@
-"""Scenario tables, age profiles and fit data. The libraries for them load on first use: they take a while."""
+"""A table whose columns are read when they are asked for, so that a fault in an unused one does no harm."""
 
-import functools
 import math
 import re
-from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-from jaxepi.errors import InputError, located
-from jaxepi.files import delimited
-from jaxepi.files.cells import ParsedColumn, Row, column_kind, read_dates, read_labels, read_numbers
-from jaxepi.files.layout import find_columns, refuse_repeated_names
+from jaxepi.errors import InputError, suggestion
+from jaxepi.files import cells, headers, remarks
+from jaxepi.files.cells import Kind, ParsedColumn
+from jaxepi.files.names import match_name
 from jaxepi.files.numbers import Notation
-from jaxepi.files.text import FilePath, decode, opened, quoted, tidy
+from jaxepi.files.periods import reader_of_codes
+from jaxepi.files.text import quoted
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-MAX_TEXT_BYTES = 2**27
 
+class Table:
+    """`source` names the file and the sheet, and is empty for columns that were given directly."""
 
-def read_table(path: FilePath) -> "pa.Table":
-    """A CSV, TSV, xlsx or Parquet file as columns of float64, timestamps or strings, null where missing.
+    def __init__(self, columns: Sequence[ParsedColumn], separator: str = "", source: str = "") -> None:
+        self._columns = {column.name: column for column in columns}
+        self._separator, self._kinds = separator, dict[str, Kind]()
+        self.names, self.source, self.rows = list(self._columns), source, len(columns[0].cells)
 
-    The content tells the format. Whatever could be read in two ways is an InputError that names the line.
-    """
-    with located(path), opened(path) as file:
-        start = file.peek(4)[:4]  # type: ignore[attr-defined]
-        suffix = Path(path).suffix.lower()
-        if start == b"PAR1" or suffix == ".parquet":
-            return _from_parquet(file)
-        if start == b"\xd0\xcf\x11\xe0" or suffix in (".ods", ".numbers"):
-            raise InputError(
-                "this kind of workbook cannot be read. Save it as CSV, or as .xlsx with no password."
-            )
-        if start == b"PK\x03\x04":
-            from jaxepi.files.workbook import first_table
+    def place(self, row: int) -> str:
+        """Where the user finds a row."""
+        return self._columns[self.names[0]].place(row)
 
-            rows, sheet = first_table(file)
-            with located(f"sheet {quoted(sheet)}"):
-                return _from_columns(find_columns(rows), separator="")
-        content = file.read(MAX_TEXT_BYTES + 1)
-        if len(content) > MAX_TEXT_BYTES:
-            raise InputError(f"the file is over {MAX_TEXT_BYTES >> 20} MiB. Save the table as Parquet.")
-        rows, separator = delimited.split(decode(content))
-        return _from_columns(find_columns(rows), separator)
+    def find(self, wanted: object) -> str:
+        """The header that a user's name stands for. It may leave out a mark such as (%)."""
+        bare = {headers.without_percent(name): name for name in self.names}
+        if found := match_name(str(wanted), self.names) or bare.get(match_name(str(wanted), bare) or ""):
+            return found
+        raise InputError(f"there is no column '{wanted}'. {suggestion(str(wanted), self.names)}")
 
+    def kind(self, name: str) -> Kind:
+        if name not in self._kinds:
+            self._kinds[name] = cells.column_kind(self._columns[name])
+        return self._kinds[name]
 
-def _from_columns(columns: list[ParsedColumn], separator: str) -> "pa.Table":
-    import pyarrow as pa
+    def is_empty(self, name: str) -> bool:
+        return all(map(cells.is_missing, self._columns[name].cells))
 
-    kinds = [column_kind(column) for column in columns]
+    def numbers(
+        self,
+        name: str,
+        *,
+        percent: bool = False,
+        counts: bool = False,
+        formula: Callable[[str], float] | None = None,
+    ) -> list[float | None]:
+        """With `percent`, 5 is 0.05. `counts` are expected to be whole. `formula` reads cells such as 1/65."""
 
-    @functools.cache
-    def notation() -> Notation:
-        numeric = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
-        return Notation((cell for c in numeric for cell in c.cells if isinstance(cell, str)), separator)
+        def notation() -> Notation:
+            is_whole = counts or headers.says_counts(name)
+            return self._notation.of_counts(is_certain=counts) if is_whole else self._notation
 
-    arrays = {}
-    for column, kind in zip(columns, kinds, strict=True):
-        if kind == "number":
-            arrays[column.name] = pa.array(read_numbers(column, notation), pa.float64())
-        elif kind == "date":
-            arrays[column.name] = pa.array(read_dates(column), pa.timestamp("us"))
-        else:
-            arrays[column.name] = pa.array(read_labels(column), pa.string())
-    table = pa.table(arrays)
-    _refuse_totals(table, Row(columns[0].lines[-1], [column.cells[-1] for column in columns]))
-    return table
+        column = self._columns[name]
+        numbers = cells.read_numbers(column, notation, formula)
+        if not percent:
+            return numbers
+        if self.source:
+            remarks.note(f"{self.source}: {quoted(name)} holds percentages, so 5 is read as 0.05")
+        return [cells.as_percent(*pair) for pair in zip(column.cells, numbers, strict=True)]
 
+    def shows_percent(self, name: str) -> bool:
+        """Whether each cell has a % of its own."""
+        return all(cells.is_missing(cell) or cells.has_percent(cell) for cell in self._columns[name].cells)
 
-def _refuse_totals(table: "pa.Table", last: Row) -> None:
-    """A last row of sums would pass for one more point. A scenario that is merely called Total stays."""
-    if any(re.fullmatch(r"(grand )?(totals?|sum):?", str(cell), re.IGNORECASE) for cell in last.cells):
-        for column in table.columns:
-            *above, total = column.to_pylist()
-            if (
-                total
-                and isinstance(total, float)
-                and math.isclose(sum(filter(None, above)), total, rel_tol=0.01)
-            ):
-                raise InputError(f"line {last.line} is a row of totals, not of data. Remove it.")
+    def labels(self, name: str) -> list[str | None]:
+        return cells.read_labels(self._columns[name])
 
+    def dates(self, name: str, codes: bool = False) -> list[datetime | None] | None:
+        """None if the column holds something else. With `codes`, 2024-01 and 202450 are dates too."""
+        column = self._columns[name]
+        if self.kind(name) == "date":
+            return cells.read_dates(column)
+        texts = [cells.as_text(cell) for cell in column.cells if codes and not cells.is_missing(cell)]
+        read = reader_of_codes(texts, headers.period(name))
+        if read and self.source:
+            remarks.note(f"{self.source}: {quoted(texts[0])} is read as {self._first_of(read, texts[0])}")
+        return read and cells.read_codes(column, read)
 
-def _from_parquet(file: BinaryIO) -> "pa.Table":
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+    @staticmethod
+    def _first_of(read: Callable[[str], datetime], text: str) -> str:
+        with suppress(InputError):
+            return f"{read(text):%Y-%m-%d}"
+        return "a date"
 
-    try:
-        stored = pq.ParquetFile(file).read(use_threads=False)
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(f"cannot be read as Parquet ({error}). Write it again.") from None
-    return _from_typed(stored)
+    def to_arrow(self) -> "pa.Table":
+        import pyarrow as pa
 
+        readers: dict[Kind, tuple[Callable[[str], Any], Any]] = {
+            "number": (self.numbers, pa.float64()),
+            "date": (self.dates, pa.timestamp("us")),
+            "label": (self.labels, pa.string()),
+        }
+        kinds = {name: readers[self.kind(name)] for name in self.names}
+        return pa.table({name: pa.array(read(name), kind) for name, (read, kind) in kinds.items()})
 
-def table_of(columns: Any) -> "pa.Table":
-    """A DataFrame, an Arrow table or a dict of columns, as `read_table` would give it."""
-    import pyarrow as pa
+    def refuse_totals(self) -> None:
+        """A last row of sums would pass for one more point. A scenario that is merely called Total stays."""
+        last = [str(column.cells[-1]) for column in self._columns.values()]
+        if not any(re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE) for cell in last):
+            return
+        for name in self.names:
+            try:
+                *above, total = self.numbers(name)
+            except InputError:
+                continue
+            if total and math.isclose(sum(filter(None, above)), total, rel_tol=0.01):
+                raise InputError(f"{self.place(self.rows - 1)} is a row of totals, not of data. Remove it.")
 
-    if hasattr(columns, "reset_index"):
-        index = [name for name in columns.index.names if name is not None and name not in columns]
-        columns = dict((columns.reset_index(index) if index else columns).items())
-    if not isinstance(columns, Mapping):
-        if not hasattr(columns, "__arrow_c_stream__"):
-            raise InputError("needs the name of a file, a DataFrame, or a list of values for each column")
-        return _from_typed(pa.table(columns))
-    arrays = []
-    for name, cells in columns.items():
-        if (
-            isinstance(cells, str | bytes | Mapping)
-            or not hasattr(cells, "__len__")
-            or getattr(cells, "ndim", 1) != 1
-        ):
-            raise InputError(f"column {quoted(str(name))} needs a list of values")
-        try:
-            arrays.append(pa.array(cells, from_pandas=True))
-        except (pa.ArrowException, TypeError, OverflowError):
-            arrays.append(pa.array([str(cell) for cell in cells]))
-    if len(set(map(len, arrays))) > 1:
-        raise InputError("the columns differ in length")
-    return _from_typed(pa.table(arrays, [str(name) for name in columns]))
-
-
-def _from_typed(stored: "pa.Table") -> "pa.Table":
-    import pyarrow as pa
-
-    stored = stored.drop_columns([name for name in stored.column_names if name.startswith("__index_level_")])
-    if not stored.num_rows or not stored.num_columns:
-        raise InputError("the table has no values.")
-    names = [" ".join(tidy(name).split()) for name in stored.column_names]
-    refuse_repeated_names(names)
-    return pa.table(
-        {name: _from_arrow(name, column) for name, column in zip(names, stored.columns, strict=True)}
-    )
-
-
-def _from_arrow(name: str, column: Any) -> Any:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    column = column.cast(kind)
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        local = pc.local_timestamp(column) if getattr(kind, "tz", None) else column
-        return local.cast(pa.timestamp("us"), safe=False)
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_null(kind):
-        numbers = column.cast(pa.float64(), safe=False)
-        return pc.if_else(pc.is_nan(numbers), None, numbers)
-    try:
-        texts = column.cast(pa.string()).to_pylist()
-    except pa.ArrowException:
-        texts = None
-    if texts is None or pa.types.is_duration(kind):
-        raise InputError(f"column {quoted(name)} holds {kind}. Store numbers, dates or text.")
-    cells = [tidy(text or "").strip() for text in texts]
-    return _from_columns([ParsedColumn(name, cells, range(1, len(cells) + 1))], separator="")[name]
+    @cached_property
+    def _notation(self) -> Notation:
+        numeric = (column for name, column in self._columns.items() if self.kind(name) == "number")
+        return Notation((cell for c in numeric for cell in c.cells if isinstance(cell, str)), self._separator)

@@ -82,6 +82,8 @@ def _decode_western(content: bytes) -> str:
 
 def tidy(text: str) -> str:
     """Make text that looks the same be the same: plain spaces, composed accents, nothing invisible."""
+    if text.isascii():
+        return text.replace("\0", "").replace("\x1a", "")
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text)))
 
 

@@ -1,10 +1,10 @@
 """The [fit] section: data, what they observe, the loss, and the parameters that may vary."""
 
-import numbers
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxepi import files
 from jaxepi.errors import InputError, located, suggestion
+from jaxepi.files import headers, remarks
+from jaxepi.files.times import Origin, read_origin, read_times
 from jaxepi.question import values
 from jaxepi.search.ranges import Ranges, read_ranges, read_starts
 
@@ -19,14 +21,14 @@ LOSSES = ("least_squares", "poisson", "negative_binomial")
 MAX_ROWS = 100_000
 _MOST_TIMES = 10**6
 _STARTS = 64
-_SERIAL_DATES = 20_000  # spreadsheets count days from 1900
+_IN_PERCENT = re.compile(r"(?<![\w./])100(\.0*)? *[*×]|[*×] *100(\.0*)?(?![\w.])")
 
 Cells = tuple[float | None, ...]
 
 
 @dataclass(frozen=True)
 class Fit:
-    data: Mapping[str, Cells]  # the time and the observed columns; dates are days since the origin
+    data: Mapping[str, Cells]  # the time and the observed columns; dates are the time since the origin
     time: str
     observe: Mapping[str, str]
     vary: Ranges
@@ -35,19 +37,28 @@ class Fit:
     starts: int = _STARTS
 
     @classmethod
-    def from_dict(cls, section: Mapping[str, Any], folder: str | Path = ".") -> "Fit":
-        readers: dict[str, values.Reader[Any]] = dict.fromkeys(("data", "time"), lambda value: value)
+    def from_dict(
+        cls, section: Mapping[str, Any], folder: str | Path = ".", time_unit: str | None = None
+    ) -> "Fit":
+        readers: dict[str, values.Reader[Any]] = dict.fromkeys(("data", "sheet", "time"), lambda value: value)
         readers |= {"observe": _read_observe, "vary": read_ranges, "loss": _read_loss}
-        readers |= {"origin": _read_origin, "starts": read_starts}
+        readers |= {"origin": read_origin, "starts": read_starts}
         given = values.fields(section, readers, required=("data", "observe", "vary"))
-        source, origin, counts = given["data"], given.get("origin"), given.get("loss", LOSSES[0]) != LOSSES[0]
+        source, sheet, limit = given["data"], given.pop("sheet", None), files.Limit(rows=MAX_ROWS)
         is_file = isinstance(source, str | os.PathLike)
         with located("data"):
             if is_file and "\0" in str(source):
                 raise InputError("needs the name of a file")
-            table = files.read_table(Path(folder) / source) if is_file else files.table_of(source)
+            table = (
+                files.open_table(Path(folder) / source, sheet, limit) if is_file else files.table_of(source)
+            )
+            limit.check(table.rows, 1)
         with located(f"data: {source}" if is_file else "data"):
-            time, data = _columns(table, given.get("time"), given["observe"], origin, counts)
+            observed = _observed(table, given["observe"], given.get("loss", LOSSES[0]) != LOSSES[0])
+            time = _time_column(table, given.get("time"), given["observe"])
+            with located(f"column '{time}'"):
+                times, origin = _times(table, table.find(time), given.get("origin"), time_unit)
+                data = _without_empty_rows(table, {time: times, **observed})
         stated = origin.isoformat() if isinstance(origin, datetime) else origin
         given |= {"data": data, "time": time, "origin": stated}
         return cls(**given)
@@ -90,75 +101,83 @@ def _read_loss(given: Any) -> str:
     return word
 
 
-def _read_origin(given: Any) -> datetime | float:
-    if not isinstance(given, numbers.Real) or isinstance(given, bool):
-        return files.parse_date(given)
-    if not abs(given) < 1e300:  # type: ignore[operator]
-        raise InputError("needs a date or a finite number")
-    return float(given)
-
-
-def _header(wanted: str, headers: list[str]) -> str:
-    header = files.match_name(wanted, headers)
-    if header is None:
-        raise InputError(f"there is no column '{wanted}'. {suggestion(wanted, headers)}")
-    return header
-
-
-def _columns(
-    table: Any, time: Any, observe: Mapping[str, str], origin: datetime | float | None, are_counts: bool
-) -> tuple[str, dict[str, Cells]]:
-    """The name of the time column, and the checked columns without their empty rows."""
-    if table.num_rows > MAX_ROWS:
-        raise InputError(f"there are {table.num_rows:,} rows, and the limit is {MAX_ROWS:,}")
-    headers = {name: _header(name, table.column_names) for name in observe}
-    others = [header for header in table.column_names if header not in headers.values()]
+def _time_column(table: files.Table, time: Any, observe: Mapping[str, str]) -> str:
+    observed = [table.find(name) for name in observe]
+    others = [header for header in table.names if header not in observed]
+    if time is None and len(others) > 1:
+        dated = [header for header in others if table.kind(header) == "date"]
+        others = dated or [header for header in others if headers.says_calendar(header)]
     if time is None and len(others) != 1:
         raise InputError("say with `time` which column holds the times")
     time = others[0] if time is None else str(time).strip()
-    if (clock := _header(time, table.column_names)) in headers.values():
+    if table.find(time) in observed:
         raise InputError(f"'{time}' holds the times, so it cannot be observed too")
-
-    columns = {name: table[header].to_pylist() for name, header in headers.items()}
-    for name, cells in columns.items():
-        with located(f"column '{name}'"):
-            _check_values(cells, are_counts)
-    with located(f"column '{time}'"):
-        times = _times(table[clock].to_pylist(), origin)
-        for row, (moment, *cells) in enumerate(zip(times, *columns.values(), strict=True), 1):
-            if moment is None and any(cell is not None for cell in cells):
-                raise InputError(f"data row {row} has values but no time")
-    kept = [row for row, moment in enumerate(times) if moment is not None]
-    return time, {name: tuple(cells[row] for row in kept) for name, cells in {time: times, **columns}.items()}
+    if table.source:
+        remarks.note(
+            f"{table.source}: the fit is to {', '.join(map(repr, observed))}, by the time in '{table.find(time)}'"
+        )
+    return time
 
 
-def _check_values(cells: list[Any], are_counts: bool) -> None:
-    if all(cell is None for cell in cells):
-        raise InputError("it has no values")
-    for row, cell in enumerate(cells, 1):
-        if cell is not None and not (isinstance(cell, float) and np.isfinite(cell)):
-            raise InputError(f"data row {row} holds '{cell!s:.40}', which is not a finite number")
-        if are_counts and cell is not None and cell < 0:
-            raise InputError(f"data row {row} holds {cell:g}, and a count cannot be negative. Leave it empty")
+def _observed(
+    table: files.Table, observe: Mapping[str, str], are_counts: bool
+) -> dict[str, list[float | None]]:
+    columns = {}
+    for name, formula in observe.items():
+        header = table.find(name)
+        cells = columns[name] = table.numbers(
+            header, percent=_is_percent(table, name, formula), counts=are_counts
+        )
+        if all(cell is None for cell in cells):
+            raise InputError(f"column '{name}': it has no values")
+        for row, cell in enumerate(cells):
+            if cell is not None and not np.isfinite(cell):
+                raise InputError(f"{table.place(row)}, column '{name}': {cell} is not a finite number")
+            if are_counts and cell is not None and cell < 0:
+                raise InputError(
+                    f"{table.place(row)}, column '{name}': {cell:g} is a count, and cannot be negative. Leave it empty"
+                )
+    return columns
 
 
-def _times(cells: list[Any], origin: datetime | float | None) -> list[float | None]:
-    known = [cell for cell in cells if cell is not None]
-    if not known or isinstance(known[0], str):
-        raise InputError("it needs numbers or dates" + (f", not '{known[0]:.40}'" if known else ""))
-    if isinstance(known[0], datetime):
-        if not isinstance(origin, datetime):
-            example = min(known) - timedelta(days=min(known) > datetime(1, 1, 2))
-            raise InputError(f'dates need the day that is t = 0. In [fit], add origin = "{example:%Y-%m-%d}"')
-        if min(known) < origin:
-            raise InputError(f"{min(known):%Y-%m-%d} comes before the origin, where the simulation starts")
-        return _times([cell and (cell - origin) / timedelta(days=1) for cell in cells], None)
-    if isinstance(origin, datetime) and min(known) > _SERIAL_DATES:
+def _is_percent(table: files.Table, name: str, formula: str) -> bool:
+    """Whether a column of percentages is to be read as fractions: not if its formula gives a percentage too."""
+    header = table.find(name)
+    if not headers.says_percent(header) or _IN_PERCENT.search(formula):
+        return False
+    if not headers.says_percent(name):
+        return True
+    # Columns that are given directly may be those of a sweep.json, which are as the fit needs them.
+    if table.source and not table.shows_percent(header):
         raise InputError(
-            f"{known[0]:.10g} is a number, where `origin` expects a date or the days since it. "
-            "Write dates as year-month-day: 2024-01-31."
+            f"column '{header}': 5 could be compared with '{formula:.40}' as 5 or as 0.05. For 0.05, observe it as "
+            f"'{headers.without_percent(header) or 'a name'}', without the percent. "
+            "For 5, put a factor 100* in the formula"
+        )
+    return False
+
+
+def _times(
+    table: files.Table, header: str, origin: Origin, unit: str | None
+) -> tuple[list[float | None], Origin]:
+    times, origin = read_times(table, header, origin, unit)
+    known = [time for time in times if time is not None]
+    if isinstance(origin, datetime) and min(known) < 0 and table.dates(header, codes=True):
+        raise InputError(
+            f"{table.place(times.index(min(known)))} comes before the origin, where the simulation starts"
         )
     start = origin if isinstance(origin, float) else 0
     if not (start <= min(known) and start < max(known) < np.inf):
         raise InputError(f"the simulation starts at {start:g}: no time may be earlier, and one must be later")
-    return cells
+    return times, origin
+
+
+def _without_empty_rows(table: files.Table, columns: Mapping[str, list[float | None]]) -> dict[str, Cells]:
+    """The first column holds the times."""
+    kept = []
+    for row, (moment, *cells) in enumerate(zip(*columns.values(), strict=True)):
+        if moment is not None:
+            kept.append(row)
+        elif any(cell is not None for cell in cells):
+            raise InputError(f"{table.place(row)} has values but no time")
+    return {name: tuple(cells[row] for row in kept) for name, cells in columns.items()}

@@ -8,6 +8,7 @@ from jaxepi.model.expression import names_in
 from jaxepi.model.flows import Flow
 from jaxepi.model.model import Model
 from jaxepi.model.names import Resolver
+from jaxepi.model.profile import in_words
 from jaxepi.model.system import System, bind
 
 
@@ -39,10 +40,7 @@ def describe(model: Model) -> str:
 
 def _text(value: Any) -> str:
     if isinstance(value, Mapping):
-        rows = ", ".join(
-            f"{age:g}: {level:g}" for age, level in zip(value["ages"], value["values"], strict=True)
-        )
-        return f"{value['join']} by age, {rows}"
+        return in_words(value)
     if callable(value):
         return f"{getattr(value, '__name__', 'function')}(...)"
     return value if isinstance(value, str) else f"{float(value):.12g}"

@@ -13,18 +13,20 @@ from typing import Any
 import jaxepi.model.profile as profile
 from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
 from jaxepi.files import read_toml
+from jaxepi.files.times import read_time_unit
 from jaxepi.model.expression import Expr, names_in
 from jaxepi.model.flows import Flow, read_flow, tree_of
 from jaxepi.model.parse import check_name, number
 
-_KEYS = ("compartments", "infected", "flows", "parameters", "bounds", "name", "description")
+_KEYS = ("compartments", "infected", "flows", "parameters", "bounds", "name", "description", "time_unit")
 MAX_COMPARTMENTS = 200
 
 
 class Model:
     """Compartments, the flows between them, and defaults for their parameters: a model file, in Python.
 
-    A parameter is a number, a formula, an age profile, or a function whose argument names say what it reads.
+    A parameter is a number, a formula, an age profile, a series, or a function whose argument names say what
+    it reads. `time_unit` is "day", "week", "month" or "year". Dates are converted to it, or else to days.
 
     >>> sir = Model(
     ...     compartments=["S", "I", "R"],
@@ -45,8 +47,11 @@ class Model:
         bounds: Mapping[str, Sequence[float]] | None = None,
         name: str = "model",
         description: str = "",
+        time_unit: str | None = None,
     ) -> None:
         self.name, self.description = str(name), str(description)
+        with located("time_unit"):
+            self.time_unit = read_time_unit(time_unit)
         with located("compartments"):
             self.compartments = _names(compartments)
         with located("infected"):
@@ -86,6 +91,7 @@ class Model:
         return {
             "name": self.name,
             "description": self.description,
+            **({"time_unit": self.time_unit} if self.time_unit else {}),
             "compartments": list(self.compartments),
             "infected": list(self.infected),
             "flows": _plain(self._written_flows),
@@ -104,10 +110,12 @@ class Model:
             if key not in description:
                 raise InputError(f"a model needs '{key}'")
         parameters = dict(_section("parameters", description.get("parameters")))
+        with located("time_unit"):
+            unit = read_time_unit(description.get("time_unit"))
         for key, value in parameters.items():
-            if isinstance(value, Mapping) and "table" in value:
+            if profile.names_a_file(value):
                 with located(f"parameters.{key}"):
-                    parameters[key] = profile.inline(value, Path(folder))
+                    parameters[key] = profile.inline(value, Path(folder), key, unit)
         return cls(**{**description, "parameters": parameters})
 
     def _set(self, parameters: Mapping[str, Any], folder: Path) -> None:
@@ -119,7 +127,7 @@ class Model:
                 if isinstance(value, Mapping) and "function" in value:
                     raise InputError("this was a Python function, which a file cannot hold")
                 if isinstance(value, Mapping):
-                    value = profile.inline(value, folder)
+                    value = profile.inline(value, folder, key, self.time_unit)
                 tree = self._trees[key] = (
                     profile.tree(value) if isinstance(value, Mapping) else tree_of(value)
                 )

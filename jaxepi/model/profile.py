@@ -1,96 +1,127 @@
-"""Age profiles: a parameter given as a table of ages and values."""
+"""Parameters given as a table: a profile, which follows the age `a`, or a series, which follows the time `t`."""
 
 import math
-import re
-import warnings
 from collections.abc import Mapping
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from jaxepi import files
-from jaxepi.errors import InputError, InputWarning, located, refuse_unknown_keys, suggestion
-from jaxepi.model.expression import AGE, PROFILES, Expr
+from jaxepi.errors import InputError, located, refuse_unknown_keys
+from jaxepi.files import curves
+from jaxepi.files.remarks import Remark, collected
+from jaxepi.files.times import read_origin
+from jaxepi.model.expression import AGE, PROFILES, TIME, Expr
 from jaxepi.model.parse import number
 
-MAX_ROWS = 200
-_AGE_HEADER = re.compile(r"[at]$|(age|time|year|month|week|day)s?(?![a-z])", re.IGNORECASE)
-_CALENDAR = re.compile(r"(calendar|date|(t|time|year|month|week|day)(?![a-z]))", re.IGNORECASE)
-_OF_AGE = re.compile(r"(since|after|post|of).?(vacc|dos|infect|onset|birth|entry|age)", re.IGNORECASE)
+MAX_AGES = 200
+MAX_TIMES = 100_000
+_FORMS = (
+    'an age profile is { table = "file.csv" } or { ages = [...], values = [...] }, '
+    'and a series is { series = "file.csv" } or { times = [...], values = [...] }'
+)
+# The first of these keys that is given decides the form, and so the other keys.
+_KEYS = {
+    "table": ("column", "ages", "sheet", "join"),
+    "series": ("column", "time", "sheet", "join", "origin"),
+    "times": ("values", "join", "origin"),
+    "ages": ("values", "join", "table", "series", "times"),
+}
 
 
 class Profile(dict[str, Any]):
-    """A checked profile, with the warnings that reading it gave."""
+    """A checked profile or series that holds its own numbers, with what there was to say of its file."""
 
-    warnings: tuple[str, ...] = ()
-
-
-def warnings_of(parameters: Mapping[str, Any]) -> list[str]:
-    return [text for value in parameters.values() if isinstance(value, Profile) for text in value.warnings]
+    remarks: tuple[Remark, ...] = ()
 
 
-def inline(profile: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """A checked profile that holds its own numbers, read from its `table` if it names one."""
-    if isinstance(profile, Profile):
-        return profile
-    doubts: list[str] = []
-    refuse_unknown_keys(
-        profile, ("table", "column", "join") if "table" in profile else ("ages", "values", "join", "table")
-    )
-    join = profile.get("join", "lines")
+def remarks_on(parameters: Mapping[str, Any]) -> list[Remark]:
+    return [one for value in parameters.values() if isinstance(value, Profile) for one in value.remarks]
+
+
+def names_a_file(value: Any) -> bool:
+    return isinstance(value, Mapping) and ("table" in value or "series" in value)
+
+
+def inline(given: Mapping[str, Any], folder: Path, name: str = "", time_unit: str | None = None) -> Profile:
+    """The parameter `name` with its numbers in it, read from the file if it names one."""
+    if isinstance(given, Profile) and "origin" not in given:
+        return given
+    form = next((key for key in _KEYS if key in given), "ages")
+    refuse_unknown_keys(given, (form, *_KEYS[form]))
+    join = given.get("join", "lines")
     if join not in PROFILES:
         raise InputError(f'join is "steps" or "lines", not {join!r:.40}')
-    if "table" in profile:
-        path = folder / str(profile["table"])
-        columns = _read(path, profile.get("column"), doubts)
+    with collected() as said:
+        is_series = form in ("series", "times")
+        columns = (
+            _series(given, folder, name, time_unit) if is_series else _by_age(given, folder, name, time_unit)
+        )
+    checked = Profile(columns, join=join)
+    checked.remarks = (*getattr(given, "remarks", ()), *said)
+    return checked
+
+
+def _lists(given: Mapping[str, Any], key: str) -> list[Any]:
+    columns: list[Any] = [given.get(key), given.get("values")]
+    if any(isinstance(column, str | Mapping) or not hasattr(column, "__len__") for column in columns):
+        raise InputError(_FORMS)
+    return columns
+
+
+def _by_age(given: Mapping[str, Any], folder: Path, name: str, unit: str | None) -> dict[str, Any]:
+    if "table" in given:
+        path = folder / str(given["table"])
+        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_AGES))
+        with located(path):
+            columns = curves.by_age(
+                table, curves.Wanted(name, given.get("ages"), given.get("column"), number), unit
+            )
     else:
-        columns = [profile.get("ages"), profile.get("values")]
-    if any(isinstance(column, str) or not hasattr(column, "__len__") for column in columns):
-        raise InputError('an age profile is { table = "file.csv" } or { ages = [...], values = [...] }')
+        columns = tuple(_lists(given, "ages"))
     ages, values = ([number(cell) for cell in column] for column in columns)
-    if len(ages) != len(values) or not 1 <= len(ages) <= MAX_ROWS:
-        raise InputError(f"an age profile needs as many ages as values, from 1 to {MAX_ROWS} of each")
+    if len(ages) != len(values) or not 1 <= len(ages) <= MAX_AGES:
+        raise InputError(f"an age profile needs as many ages as values, from 1 to {MAX_AGES} of each")
     if not all(map(math.isfinite, ages + values)):
         raise InputError("an age profile holds finite numbers only")
     for earlier, later in pairwise([-math.ulp(0), *ages]):
         if later <= earlier:
             raise InputError(f"ages must rise from 0 or more, and {later:g} does not")
-    checked = Profile(ages=ages, values=values, join=join)
-    checked.warnings = tuple(doubts)
-    for text in doubts:
-        warnings.warn(text, InputWarning, stacklevel=2)
-    return checked
+    return {"ages": ages, "values": values}
 
 
-def _read(path: Path, wanted: object, doubts: list[str]) -> list[Any]:
-    table = files.read_table(path)
-    with located(path):
-        headers = table.column_names
-        ages = next((header for header in headers if _AGE_HEADER.match(header.strip())), headers[0])
-        if _CALENDAR.match(ages) and not _OF_AGE.search(ages):
-            doubts.append(
-                f"{path.name}: '{ages}' is read as the age `a`, the time since entering a compartment. "
-                "For values that follow the calendar, write `series` in place of `table`"
-            )
-        others = [header for header in headers if header != ages]
-        if not others:
-            raise InputError("expected a column of ages and one of values, but found only one column")
-        if len(others) > 1:
-            others = [header for header in others if float in map(type, table[header].to_pylist())]
-        if wanted is None and len(others) != 1:
-            raise InputError(f"{len(others)} columns could hold the values: name one with `column`")
-        header = others[0] if wanted is None else files.match_name(str(wanted), headers)
-        if header is None:
-            raise InputError(f"no column '{wanted}'. {suggestion(str(wanted), headers)}")
-        columns = [table[ages].to_pylist(), table[header].to_pylist()]
-        for title, column in zip((ages, header), columns, strict=True):
-            for row, cell in enumerate(column, 1):
-                if not isinstance(cell, float):
-                    raise InputError(
-                        f"data row {row} of '{title}' is {'empty' if cell is None else 'not a number'}"
-                    )
-        return columns
+def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None) -> dict[str, Any]:
+    with located("origin"):
+        origin = read_origin(given["origin"]) if "origin" in given else None
+    if "series" in given:
+        path = folder / str(given["series"])
+        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_TIMES))
+        with located(path):
+            wanted = curves.Wanted(name, given.get("time"), given.get("column"), number)
+            times, values, origin = curves.by_time(table, wanted, origin, unit)
+    else:
+        times, values = _lists(given, "times")
+        if len(times) != len(values) or not 1 <= len(times) <= MAX_TIMES:
+            raise InputError(f"a series needs as many times as values, from 1 to {MAX_TIMES:,} of each")
+        table = files.table_of({"times": times, "values": values})
+        times, values, origin = curves.by_time(
+            table, curves.Wanted("", "times", "values", number), origin, unit
+        )
+    # The times now count from the origin. Its date is kept to say what they mean.
+    return {"times": times, "values": values} | (
+        {"origin": origin.isoformat()} if isinstance(origin, datetime) else {}
+    )
 
 
 def tree(profile: Mapping[str, Any]) -> Expr:
-    return Expr(profile["join"], (AGE,), (tuple(profile["ages"]), tuple(profile["values"])))
+    variable, knots = (TIME, profile["times"]) if "times" in profile else (AGE, profile["ages"])
+    return Expr(profile["join"], (variable,), (tuple(knots), tuple(profile["values"])))
+
+
+def in_words(profile: Mapping[str, Any]) -> str:
+    variable, knots = ("time", profile["times"]) if "times" in profile else ("age", profile["ages"])
+    rows = [f"{knot:g}: {level:g}" for knot, level in zip(knots, profile["values"], strict=True)]
+    if len(rows) > 30:
+        rows[3:-1] = [f"and {len(rows) - 4:,} more up to"]
+    return f"{profile['join']} by {variable}, {', '.join(rows).replace('up to,', 'up to')}"

@@ -19,6 +19,7 @@ def draw_fit(source: Source, observed: Sequence[str]) -> Figure | None:
     if point is None:
         return None
     fit, points = source.sweep["fit"], np.array([point])
+    unit = source.sweep["model"].get("time_unit", "day")
     times = source.keys("trajectories", "t")
     figure, panels = style.panels(len(observed))
     legend: style.Legend = {}
@@ -29,7 +30,7 @@ def draw_fit(source: Source, observed: Sequence[str]) -> Figure | None:
         [fitted] = source.series("trajectories", points, FITTED.of(name).name, np.arange(len(times)))
         known = np.isfinite(fitted)
         [legend["fit"]] = axes.plot(times[known], fitted[known], color=style.COLOURS[1])
-        axes.set(xlabel=style.text(_clock(fit)), ylabel=style.text(name), xmargin=0.03)
+        axes.set(xlabel=style.text(_clock(fit, unit)), ylabel=style.text(name), xmargin=0.03)
 
     taken = source.take(points, [ESTIMATE.of(name).name for name in fit["vary"]], ok_only=False)
     values = {name: float(taken[ESTIMATE.of(name).name][0]) for name in fit["vary"]}
@@ -43,8 +44,8 @@ def _data_times(fit: Mapping[str, Any]) -> np.ndarray:
     return np.array(fit["data"][fit["time"]], dtype=float) - (origin if isinstance(origin, float) else 0)
 
 
-def _clock(fit: Mapping[str, Any]) -> str:
+def _clock(fit: Mapping[str, Any], unit: str) -> str:
     origin = fit.get("origin")
     if isinstance(origin, float):
         return f"{fit['time']} since {origin:g}"
-    return f"days since {parse_date(origin):%Y-%m-%d}" if origin else fit["time"]
+    return f"{unit}s since {parse_date(origin):%Y-%m-%d}" if origin else fit["time"]

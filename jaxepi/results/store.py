@@ -192,6 +192,9 @@ def _is_held(lock: Path) -> bool:
 def _difference(stored: Mapping[str, Any], record: Mapping[str, Any]) -> str | None:
     """What tells two sweeps apart, in the words of the sweep file."""
     old, new = stored["sweep"], record["sweep"]
+    if "time_unit" not in old["model"]:
+        # The unit changes no number by itself: dates are stored converted. Older folders do not have it.
+        new = {**new, "model": {key: value for key, value in new["model"].items() if key != "time_unit"}}
     for key in {**old, **new}:
         # The order of axes and draws numbers the points, and a dict's equality ignores it.
         ordered = key in ("table", "grid", "sample")

@@ -1,7 +1,10 @@
 """What a sweep must satisfy before anything is computed or written."""
 
+from collections.abc import Mapping
+
 from jaxepi.design import limits
 from jaxepi.errors import InputError, located, suggestion
+from jaxepi.files import remarks
 from jaxepi.sensitivity.section import check_sensitivity
 from jaxepi.sweep.evaluator import Evaluator, evaluator_for
 from jaxepi.sweep.file import Sweep
@@ -16,6 +19,33 @@ def checked_evaluator(sweep: Sweep) -> Evaluator:
             with located("[sensitivity]"):
                 check_sensitivity(sweep.sensitivity, sweep.design, evaluator.columns.values())
     return evaluator
+
+
+def warn_of_case(tables: Mapping[str, list[str]]) -> None:
+    clashes = []
+    for names in tables.values():
+        first: dict[str, str] = {}
+        clashes += [
+            (other, name) for name in names if (other := first.setdefault(name.casefold(), name)) != name
+        ]
+    if clashes:
+        pairs = "; ".join(f"'{one}' and '{other}'" for one, other in list(dict.fromkeys(clashes))[:3])
+        remarks.warn(
+            f"some columns differ only by case: {pairs}. DuckDB and other SQL readers ignore case, and would "
+            "return the wrong one. Rename one, or read the results with jaxepi.read, pandas or polars"
+        )
+
+
+def warn_of_origins(sweep: Sweep) -> None:
+    given = sweep.request.model.parameters.items()
+    origins = {
+        name: value["origin"] for name, value in given if isinstance(value, Mapping) and "origin" in value
+    }
+    if (fit := sweep.request.fit) and isinstance(fit.origin, str):
+        origins["[fit]"] = fit.origin
+    if len(set(origins.values())) > 1:
+        listing = ", ".join(f"{origin[:10]} for {name}" for name, origin in origins.items())
+        remarks.warn(f"t = 0 is not one date, as the origins differ: {listing}")
 
 
 def _check_names(sweep: Sweep, evaluator: Evaluator) -> None:

@@ -1,9 +1,10 @@
 """A sweep file, or a dict of the same shape, read into what to ask and where to ask it."""
 
+import copy
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxepi.design.design import Design
 from jaxepi.design.sample import read_sample
 from jaxepi.design.scenarios import read_scenarios
 from jaxepi.errors import InputError, located, refuse_unknown_keys
+from jaxepi.files.remarks import Remark, collected
+from jaxepi.files.times import read_time_unit
 from jaxepi.fit.section import Fit
 from jaxepi.model import Model, builtin_names, load_model
 from jaxepi.optimize.section import Optimize
@@ -36,6 +39,7 @@ class Sweep:
     design: Design
     sensitivity: tuple[str, ...]  # the columns whose sensitivity is asked for
     parameters: tuple[str, ...]  # the names that [parameters] sets
+    remarks: tuple[Remark, ...] = ()  # on the files of [table] and [fit]
 
     def to_dict(self) -> dict[str, Any]:
         """The whole sweep, needing no other file. It can be read again as a sweep."""
@@ -73,26 +77,29 @@ def load_sweep(
         name, folder, document = str(path), path.parent, files.read_toml(path)
     with located("precision"):
         precision = values.one_of("float64", "float32")(precision or "float64")
-    with located(name):
+    with located(name), collected() as said:
         sweep = _read(name, apply_settings(document, settings or {}), folder, precision)
         for setting in settings or {}:
             if setting in sweep.design.swept and setting not in sweep.design.grid:
                 raise InputError(
                     f"--set {setting}: [table] or [sample] sweeps it, so it would have no effect"
                 )
-    return sweep
+    return replace(sweep, remarks=tuple(said))
 
 
 def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) -> Sweep:
     if "flows" in document and "model" not in document:
         raise InputError('this is a model file. A sweep file names it with a line: model = "its path"')
-    refuse_unknown_keys(document, ("model", *_SECTIONS))
+    refuse_unknown_keys(document, ("model", "time_unit", *_SECTIONS))
 
     def section(key: str, read: values.Reader[Any], default: Any = None) -> Any:
         with located(f"[{key}]"):
             return read(values.mapping(document[key])) if key in document else default
 
     base = _read_model(document, folder)
+    if "time_unit" in document:
+        with located("time_unit"):
+            base = _in_unit(base, read_time_unit(document["time_unit"]))
     parameters = section("parameters", values.by_name(lambda value: value), {})
     model = base.with_parameters(parameters, folder)
     design = Design(
@@ -108,7 +115,7 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
         section("outputs", Outputs.from_dict, Outputs()),
         section("simulate", lambda table: Simulate.from_dict(table, fitted="fit" in document)),
         section("optimize", Optimize.from_dict),
-        section("fit", lambda table: Fit.from_dict(table, folder)),
+        section("fit", lambda table: Fit.from_dict(table, folder, model.time_unit)),
         precision,
         design.count,
     )
@@ -129,6 +136,17 @@ def _read_model(document: Mapping[str, Any], folder: Path) -> Model:
             return Model.from_dict(given, folder)
         name = values.path(given)
         return load_model(name if name in builtin_names() else folder / name)
+
+
+def _in_unit(model: Model, unit: str | None) -> Model:
+    """For a model, such as a built-in, that is given parameters in another unit than its own."""
+    if unit != model.time_unit and any(
+        isinstance(x, Mapping) and "origin" in x for x in model.parameters.values()
+    ):
+        raise InputError("the model has read dates in its own unit. Declare this one in the model")
+    model = copy.copy(model)
+    model.time_unit = unit
+    return model
 
 
 def _words(model: Model, document: Mapping[str, Any]) -> set[str]:

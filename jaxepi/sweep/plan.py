@@ -4,7 +4,7 @@ import json
 import platform
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ import pyarrow as pa
 import scipy
 
 from jaxepi.errors import InputError
-from jaxepi.model.profile import warnings_of
+from jaxepi.files.remarks import Remark, collected
+from jaxepi.model.profile import remarks_on
 from jaxepi.results.record import FORMAT, RECORD, digest, read_record
 from jaxepi.results.summary import counted, in_bytes
-from jaxepi.sweep.checks import checked_evaluator
+from jaxepi.sweep.checks import checked_evaluator, warn_of_case, warn_of_origins
 from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.shape import Shape
@@ -37,7 +38,13 @@ class Plan:
     @classmethod
     def of(cls, sweep: Sweep) -> "Plan":
         evaluator = checked_evaluator(sweep)
-        return cls(sweep, evaluator, Shape.of(sweep, evaluator))
+        shape = Shape.of(sweep, evaluator)
+        with collected() as said:
+            warn_of_case(
+                {table: [column.name for column in schema] for table, schema in shape.schemas.items()}
+            )
+            warn_of_origins(sweep)
+        return cls(replace(sweep, remarks=(*sweep.remarks, *said)), evaluator, shape)
 
     def size(self) -> str:
         points = self.sweep.design.count
@@ -46,9 +53,17 @@ class Plan:
         return f"{counted(points)} of {self.sweep.request.model.name}, about {size} of results"
 
     @property
+    def notes(self) -> list[str]:
+        """How the sweep's files were read."""
+        return [remark.text for remark in self._remarks() if not remark.is_warning]
+
+    @property
     def warnings(self) -> list[str]:
         """What in the sweep may not mean what its author intends."""
-        return list(dict.fromkeys(warnings_of(self.sweep.request.model.parameters)))
+        return [remark.text for remark in self._remarks() if remark.is_warning]
+
+    def _remarks(self) -> list[Remark]:
+        return list(dict.fromkeys((*remarks_on(self.sweep.request.model.parameters), *self.sweep.remarks)))
 
     def record(self, shards: int) -> dict[str, Any]:
         """The content of a new sweep.json."""

@@ -86,6 +86,8 @@ def run(
         store = Store(folder, record, share, overwrite, plan.shape.disk_per_point)
         stack.enter_context(store)
         say(f"{plan.sweep.name}: {plan.size()}, on {devices} in {plan.sweep.request.precision}")
+        for text in plan.notes:
+            say(summary.plain(text))
         store.note("warnings", plan.warnings)
         job = _Job(plan, store, pool, say)
         if missing := job.find_missing():

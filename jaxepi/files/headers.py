@@ -1,0 +1,93 @@
+"""What a column's header says of its values. Only English words are known."""
+
+import re
+
+_PERCENT = r"(?:%|％|(?<![a-z])(?:per ?cent(?:age)?s?|pct|perc)(?![a-z]))"
+# A percentile, or the 95% of an interval, is in the units of the thing measured.
+_SAYS_PERCENT = re.compile(rf"(?<![\d.])(?<!\d ){_PERCENT}", re.IGNORECASE)
+_PERCENT_MARK = re.compile(rf"[(\[][^()\[\]]*{_PERCENT}[^()\[\]]*[)\]]|(?:\bin )?{_PERCENT}", re.IGNORECASE)
+_PER_MANY = re.compile(r"‰|(per|/|in) ?(10[0, .]*0k?\b|hundred|thousand|mill[ei])|thousands|millions")
+_COUNTED = r"(case|death|dose|count|admission|infection|test|birth|hospitali[sz]ation|notification)s?"
+_COUNTS = re.compile(rf"(\w+ )*({_COUNTED}|population|people)")
+_LABEL = r"(scenario|label|name|id|group|note|comment|description|remark)s?"
+_NUMBERED = r"(scenario|run|case|sim|simulation|experiment|variant|trial|replicate|set|row|index|option)"
+_LABELS = re.compile(rf"{_LABEL}|{_NUMBERED}( ?(no|nr|num|number))?|no|nr|number|(\w+ )+id")
+
+_UNIT = r"(year|month|week|day)"
+_UNITS = rf"({_UNIT}s?|yrs?)"
+_CALENDAR = re.compile(rf"(calendar |epi ?|iso ?)?(dates?|datetime|timestamp|t|times?|{_UNIT})( .*)?")
+_SINCE_ENTRY = re.compile(
+    r"(since|after|post|from|of) (the |last |first )*(vacc|dos|inf|onset|birth|entry|age|rec)"
+)
+# From the surest to the least sure.
+_AGES = (
+    rf"(a|ages?)( (in )?{_UNITS}| (at|of|since|from|start|lower|min|group|band|class)\b.*)?"
+    rf"|(?!.*\b(mean|median|average|by|per|with|at|for) ages?\b)(\w+ )+ages?( (in )?{_UNITS})?",
+    rf"(time|{_UNITS})( (in )?{_UNITS})? (since|after|post|from)\b.*",
+    rf"t|times?|{_UNITS}|(t|time) (in )?{_UNITS}",
+)
+_STARTS_AS_AGE = re.compile(rf"(age|time|{_UNIT})s?\b")
+_OF_A_VALUE = re.compile(
+    r"\b(specific|dependent|varying|adjusted|weighted|related|standardi[sz]ed|to|rate)\b"
+)
+
+
+def _words(header: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200])
+    return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
+
+
+def says_percent(header: str) -> bool:
+    return bool(_SAYS_PERCENT.search(header[:200]))
+
+
+def without_percent(header: str) -> str:
+    """'coverage' of 'coverage (%)'."""
+    return _PERCENT_MARK.sub("", header).strip(" _,.-/") if says_percent(header) else header
+
+
+def says_per_many(header: str) -> bool:
+    """Such as 'deaths per 1,000'."""
+    return bool(_PER_MANY.search(header[:200].lower().replace("_", " ")))
+
+
+def says_counts(header: str) -> bool:
+    return bool(_COUNTS.fullmatch(_words(header)))
+
+
+def says_label(header: str) -> bool:
+    """Whether numbers under it only name the rows."""
+    return header == "#" or bool(_LABELS.fullmatch(_words(header)))
+
+
+def says_calendar(header: str) -> bool:
+    """True of 'time' and 'week', but not of 'weeks' or 'time since vaccination'."""
+    words = _words(header)
+    if _SINCE_ENTRY.search(words) or _OF_A_VALUE.search(words):
+        return False
+    return bool(
+        _CALENDAR.fullmatch(words) or re.search(r"\b(calendar|date)\b|since (\d|start|the start)", words)
+    )
+
+
+def age_rank(header: str) -> int:
+    """How surely it names ages: 2 to 4 if it does, 1 if it only starts so, 0 if not, and -1 if it names values."""
+    words = _words(header)
+    for rank, pattern in zip((4, 3, 2), _AGES, strict=True):
+        if re.fullmatch(pattern, words) and not re.search(r"[/%]|-1|⁻", header):
+            return rank
+    return -1 if _OF_A_VALUE.search(words) else int(bool(_STARTS_AS_AGE.match(words)))
+
+
+def stated_unit(header: str) -> str | None:
+    """'month' of 'age (months)', 'months since dose' and 'month'."""
+    found = re.search(rf"^{_UNIT}s?\b|\b{_UNIT}s?$", _words(header))
+    return found and (found[1] or found[2])
+
+
+def period(header: str) -> str | None:
+    """Whether it speaks of weeks or months, whose numbers follow the year's in codes such as 202411."""
+    words = _words(header)
+    if re.search(r"week|\b(wk|kw|yyyyww)\b", words):
+        return "week"
+    return "month" if re.search(r"month|\byyyymm\b", words) else "year" if words == "year" else None

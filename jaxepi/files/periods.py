@@ -1,0 +1,71 @@
+"""Months, weeks and days written as codes: 2024-01, 202450, 20240131. Each stands for its first day.
+
+They look like labels or numbers, so they are read as dates only in a column that must hold times.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import datetime
+
+from jaxepi.errors import InputError
+from jaxepi.files.dates import MONTH_NAME, MONTH_NUMBERS
+from jaxepi.files.text import quoted
+
+_YEAR = r"(?P<year>1[6-9]\d\d|2[01]\d\d)"
+_SPELLINGS = (
+    rf"{_YEAR}(?P<part>\d\d)",
+    rf"{_YEAR}[-/_ ](?P<part>\d\d?)",
+    rf"(?P<part>\d\d?)[-/]{_YEAR}",
+    rf"{_YEAR}[-/_ ]?(?:w|wk|week) ?(?P<week>\d\d?)",
+    rf"(?:w|wk|week) ?(?P<week>\d\d?)[-/, ]+{_YEAR}",
+    rf"{_YEAR}[-/_ ]?m(?P<month>\d\d?)",
+    rf"{MONTH_NAME}[-/., ]*{_YEAR}",
+    rf"{_YEAR}[-/ ]{MONTH_NAME}",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+    _YEAR,
+)
+_FIX = "Write months as 2024-01-01, and weeks as 2024-W01."
+
+
+def _parts(text: str) -> dict[str, str] | None:
+    matches = (re.fullmatch(spelling, text[:60].lower()) for spelling in _SPELLINGS)
+    return next((found.groupdict() for found in matches if found), None)
+
+
+def reader_of_codes(texts: Sequence[str], period: str | None) -> Callable[[str], datetime] | None:
+    """None unless most of the texts are codes. `period` is what the header says: 'week', 'month' or 'year'."""
+    codes = [parts for parts in map(_parts, texts) if parts and (len(parts) > 1 or period == "year")]
+    if 2 * len(codes) <= len(texts):
+        return None
+    unclear = [(int(parts["year"]), int(parts["part"])) for parts in codes if "part" in parts]
+    if len(unclear) > 1 and all((year + 1) % 100 == part for year, part in unclear):
+        raise InputError(f"{quoted(texts[0])} seems to be a season. Write the date on which each starts.")
+    if unclear and period not in ("week", "month"):
+        if max(part for _, part in unclear) > 12:
+            period = "week"
+        elif not any(text.isdigit() for text in texts):
+            period = "month"
+        else:
+            raise InputError(
+                f"{quoted(texts[0])} could be a week or a month of {unclear[0][0]}. "
+                "Put 'week' or 'month' in the column's name."
+            )
+    return lambda text: _first_day(text, period)
+
+
+def _first_day(text: str, period: str | None) -> datetime:
+    parts = _parts(text)
+    if parts is None or (len(parts) == 1 and period != "year"):
+        raise InputError(f"{quoted(text)} is not a month or a week, as the rest of its column is. {_FIX}")
+    if "part" in parts:
+        parts[str(period)] = parts["part"]
+    year, month = int(parts["year"]), parts.get("month", "1")
+    try:
+        if "week" in parts:
+            return datetime.fromisocalendar(year, int(parts["week"]), 1)
+        return datetime(year, MONTH_NUMBERS.get(month) or int(month), int(parts.get("day", 1)))
+    except ValueError:
+        kind = "an ISO week" if "week" in parts else "in the calendar"
+        raise InputError(
+            f"{quoted(text)} is not {kind}. Write dates as year-month-day: 2024-01-31."
+        ) from None
