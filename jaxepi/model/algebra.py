@@ -24,7 +24,7 @@ Terms = dict[Expr, Expr]  # a sum of products, key times value
 _MAX_TERMS = 16
 
 
-def _expand(
+def expand(
     root: Expr, is_key: Callable[[Expr], bool], is_coefficient: Callable[[Expr], bool]
 ) -> Terms | None:
     """Write a formula as a sum of keys times coefficients, if its arithmetic allows."""
@@ -75,12 +75,12 @@ def _expand(
 @lru_cache(maxsize=4096)
 def separate(formula: Expr) -> Terms | None:
     """The formula as a sum of fixed curves in age (keys), each times something without age."""
-    return _expand(formula, lambda node: not node.is_dynamic, lambda node: not node.has_age)
+    return expand(formula, lambda node: not node.is_dynamic, lambda node: not node.has_age)
 
 
 def linear_terms(formula: Expr, variables: Collection[Expr]) -> Terms | None:
     """The coefficient of each variable, and the rest under ONE; None unless the formula is linear in them."""
-    terms = _expand(formula, variables.__contains__, lambda node: node.leaves.isdisjoint(variables))
+    terms = expand(formula, variables.__contains__, lambda node: node.leaves.isdisjoint(variables))
     return terms if terms is not None and all(key is ONE or key in variables for key in terms) else None
 
 
@@ -136,9 +136,11 @@ def without(formula: Expr, compartments: Collection[str], but: Expr | None = Non
 
 def is_plain_product(formula: Expr) -> bool:
     """Whether it is not negative, provided that no parameter is."""
-    if formula.op in ("add", "multiply", "divide", "minimum", "maximum"):
+    if formula.op in ("whole", "along", "pick"):
+        return is_plain_product(formula.args[0])
+    if formula.op in ("add", "multiply", "divide", "minimum", "maximum", "dot"):
         return all(map(is_plain_product, formula.args))
-    return formula.op in ("name", "age", "time", "exp", *SIGNALS) or (
+    return formula.op in ("name", "array", "age", "time", "exp", *SIGNALS) or (
         formula.op == "constant" and formula.data >= 0
     )
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxepi.model.expression import names_in
 from jaxepi.model.flows import Flow
 from jaxepi.model.model import Model
 from jaxepi.model.names import Resolver
@@ -15,10 +14,13 @@ from jaxepi.model.system import System, bind
 def describe(model: Model) -> str:
     """The equations and parameters, to hold against a paper."""
     flows = model._flows
-    mentioned = names_in(*model._trees.values(), *(tree for flow in flows for tree in flow.formulas))
     # Numbers stay symbols here, so that a default of 0 does not hide a term.
-    numbers = {word for word, tree in model._trees.items() if tree.op == "constant"}
-    resolver = Resolver(model, numbers | (mentioned - {*model.parameters, *model.compartments}))
+    numbers = {
+        word for word, value in model.parameters.items() if isinstance(value, float) and "[" not in word
+    }
+    resolver = Resolver(
+        model, numbers | (model._mentioned - {*model._words, *model.compartments, *model.strata})
+    )
     writer = _Writer(model, bind(resolver))
     lines = [f"{model.name}: {model.description}" if model.description else model.name, ""]
     lines += [f"  {line}" for compartment in model.compartments for line in writer.equations(compartment)]

@@ -30,6 +30,7 @@ class Expr:
     has_age: bool
     has_time: bool
     has_state: bool
+    indices: frozenset[Any]  # of groups, but for those that it sums over
 
     _interned: ClassVar[weakref.WeakValueDictionary[tuple, Expr]] = weakref.WeakValueDictionary()
     _lock = threading.Lock()
@@ -50,6 +51,10 @@ class Expr:
             raise InputError(f"the formula, with all that it uses, is nested more than {MAX_DEPTH} deep")
         is_leaf = op in ("name", "age", "time", *SIGNALS)
         self.leaves = frozenset([self]) if is_leaf else frozenset().union(*(arg.leaves for arg in args))
+        self.indices = frozenset(data[:1] if op == "index" else ()).union(*(arg.indices for arg in args))
+        if op in ("sum", "along"):
+            self.indices -= {data}
+            self.leaves = frozenset(leaf for leaf in self.leaves if leaf.data != data.key)
         kinds = {leaf.op for leaf in self.leaves}
         self.has_age, self.has_time = "age" in kinds, "time" in kinds
         self.has_state = not kinds.isdisjoint(SIGNALS)
@@ -118,7 +123,9 @@ def apply(op: str, *args: Expr, data: Any = None) -> Expr:
             return constant(getattr(np, op)(*(np.float64(arg.data) for arg in args)))
     operation: tuple[Any, ...] = op, *args
     match operation:
-        case ("multiply" | "logical_and", left, right) if ZERO in (left, right):
+        case ("whole" | "along" | "pick", array, *_) if array is ZERO:
+            return ZERO
+        case ("multiply" | "logical_and" | "dot", left, right) if ZERO in (left, right):
             return ZERO
         case ("multiply", left, right) if ONE in (left, right):
             return right if left is ONE else left

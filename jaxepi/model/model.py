@@ -10,15 +10,27 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import jaxepi.model.profile as profile
 from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
 from jaxepi.files import read_toml
 from jaxepi.files.times import read_time_unit
-from jaxepi.model.expression import Expr, names_in
-from jaxepi.model.flows import Flow, read_flow, tree_of
+from jaxepi.model.expression import names_in
+from jaxepi.model.flows import Flow, read_flow
+from jaxepi.model.parameters import Definition, Key, defined, read_key
 from jaxepi.model.parse import check_name, number
+from jaxepi.model.strata import Stratum, read_strata, spelt, split
+from jaxepi.model.subscripts import key_indices, spelling
 
-_KEYS = ("compartments", "infected", "flows", "parameters", "bounds", "name", "description", "time_unit")
+_KEYS = (
+    "compartments",
+    "infected",
+    "flows",
+    "parameters",
+    "bounds",
+    "name",
+    "description",
+    "time_unit",
+    "strata",
+)
 MAX_COMPARTMENTS = 200
 
 
@@ -48,24 +60,32 @@ class Model:
         name: str = "model",
         description: str = "",
         time_unit: str | None = None,
+        *,
+        strata: Mapping[str, Sequence[str] | int] | None = None,
     ) -> None:
         self.name, self.description = str(name), str(description)
         with located("time_unit"):
             self.time_unit = read_time_unit(time_unit)
+        with located("strata"):
+            self._strata = read_strata({} if strata is None else strata)
+            for stratum in self._strata:
+                check_name(stratum.name)
         with located("compartments"):
             self.compartments = _names(compartments)
+            # Indexed parameters join it as they are set.
+            self._strata_of = dict(map(self._declared, compartments))
         with located("infected"):
             self.infected = _names(infected, among=self.compartments)
         if not isinstance(flows, list | tuple) or not flows:
             raise InputError('flows: expected a list such as [{ from = "S", to = "I", rate = "beta*I" }]')
         self._flows: tuple[Flow, ...] = ()
         for entry, flow in enumerate(flows, 1):
-            self._flows += read_flow(flow, self.compartments, entry)
+            self._flows += read_flow(flow, self._strata_of, self._strata, entry)
         self._written_flows = [dict(flow) for flow in flows]
         self._parameters: dict[str, Any] = {}
-        self._trees: dict[str, Expr] = {}
+        self._definitions: dict[str, tuple[Definition, ...]] = {}  # by the key of each entry of `parameters`
         self._set(_section("parameters", parameters), Path())
-        self._bounds = {key: self._bound(key, pair) for key, pair in _section("bounds", bounds).items()}
+        self._limit(bounds)
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -76,13 +96,19 @@ class Model:
         return MappingProxyType(self._bounds)
 
     @property
+    def strata(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of each stratum's groups, in the order of an array's entries."""
+        return {stratum.name: stratum.labels for stratum in self._strata}
+
+    @property
     def flow_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(flow.name for flow in self._flows if flow.name))
 
     def with_parameters(self, parameters: Mapping[str, Any], folder: str | Path = ".") -> Model:
         """A copy with these parameters replaced or added. An age profile's path starts at `folder`."""
         model = copy.copy(self)
-        model._parameters, model._trees = dict(self._parameters), dict(self._trees)
+        model._parameters, model._definitions = dict(self._parameters), dict(self._definitions)
+        model._strata_of = dict(self._strata_of)
         model._set(_section("parameters", parameters), Path(folder))
         return model
 
@@ -92,7 +118,12 @@ class Model:
             "name": self.name,
             "description": self.description,
             **({"time_unit": self.time_unit} if self.time_unit else {}),
-            "compartments": list(self.compartments),
+            **(
+                {"strata": {name: list(labels) for name, labels in self.strata.items()}}
+                if self._strata
+                else {}
+            ),
+            "compartments": [spelling(word, self._strata_of[word]) for word in self.compartments],
             "infected": list(self.infected),
             "flows": _plain(self._written_flows),
             "parameters": _plain(self._parameters),
@@ -109,36 +140,90 @@ class Model:
         for key in _KEYS[:3]:
             if key not in description:
                 raise InputError(f"a model needs '{key}'")
-        parameters = dict(_section("parameters", description.get("parameters")))
-        with located("time_unit"):
-            unit = read_time_unit(description.get("time_unit"))
-        for key, value in parameters.items():
-            if profile.names_a_file(value):
-                with located(f"parameters.{key}"):
-                    parameters[key] = profile.inline(value, Path(folder), key, unit)
-        return cls(**{**description, "parameters": parameters})
+        model = cls(
+            **{key: value for key, value in description.items() if key not in ("parameters", "bounds")}
+        )
+        model._set(_section("parameters", description.get("parameters")), Path(folder))
+        model._limit(description.get("bounds"))
+        return model
+
+    @property
+    def _words(self) -> tuple[str, ...]:
+        """The parameters' names, without subscripts."""
+        return tuple(dict.fromkeys(split(key)[0] for key in self._parameters))
+
+    @property
+    def _flow_strata(self) -> dict[str, tuple[Stratum, ...]]:
+        """A named flow is counted by the groups that people leave (or for a birth, enter) in all its parts."""
+        found: dict[str, tuple[Stratum, ...]] = {}
+        for flow in (flow for flow in self._flows if flow.name):
+            strata = self._strata_of[flow.source or str(flow.target)]
+            found[str(flow.name)] = tuple(one for one in found.get(str(flow.name), strata) if one in strata)
+        return found
+
+    @property
+    def _mentioned(self) -> set[str]:
+        trees = (one.tree for definitions in self._definitions.values() for one in definitions)
+        return names_in(*trees, *(tree for flow in self._flows for tree in flow.formulas))
+
+    def _bounds_of(self, key: str, otherwise: tuple[float, float]) -> tuple[float, float]:
+        """An element has its parameter's bounds, unless it has its own."""
+        known = {spelt(written): pair for written, pair in self._bounds.items()}
+        whole = {
+            split(written)[0]: pair for written, pair in self._bounds.items() if self._key(written).is_whole
+        }
+        return known.get(spelt(key), whole.get(split(key)[0], otherwise))
+
+    def _key(self, written: str) -> Key:
+        return read_key(written, self._strata, self._strata_of)
+
+    def _declared(self, compartment: str) -> tuple[str, tuple[Stratum, ...]]:
+        word, texts = split(compartment)
+        indices = key_indices(texts or (), self._strata)
+        for text, index in zip(texts or (), indices, strict=True):
+            if index is None or not index.is_own:
+                raise InputError(
+                    f"in {compartment}, '{text}' is not a stratum. {suggestion(text, self.strata)}"
+                )
+        if len(set(indices)) < len(indices):
+            raise InputError(f"{compartment} has a stratum twice. Declare a second one with the same labels")
+        if word in self.strata:
+            raise InputError(f"'{word}' is a stratum, so it cannot be a compartment too")
+        return word, tuple(index.stratum for index in indices if index)
 
     def _set(self, parameters: Mapping[str, Any], folder: Path) -> None:
-        for key, value in parameters.items():
-            with located(f"parameters.{key}"):
-                check_name(key)
-                if key in self.compartments:
-                    raise InputError(f"'{key}' is a compartment, so it cannot be a parameter too")
-                if isinstance(value, Mapping) and "function" in value:
-                    raise InputError("this was a Python function, which a file cannot hold")
-                if isinstance(value, Mapping):
-                    value = profile.inline(value, folder, key, self.time_unit)
-                tree = self._trees[key] = (
-                    profile.tree(value) if isinstance(value, Mapping) else tree_of(value)
-                )
-                self._parameters[key] = (
-                    value if isinstance(value, str | Mapping) or callable(value) else tree.data
-                )
+        def picks_groups(written: str) -> bool:
+            with located(f"parameters.{written}"):
+                return not all(key_indices(split(written)[1] or (), self._strata))
+
+        for written in sorted(parameters, key=picks_groups):
+            with located(f"parameters.{written}"):
+                key = self._key(written)
+                if key.word in (*self.compartments, *self.strata):
+                    kind = "stratum" if key.word in self.strata else "compartment"
+                    raise InputError(f"'{key.word}' is a {kind}, so it cannot be a parameter too")
+                value, definitions = defined(key, parameters[written], folder, self.time_unit)
+            if key.subscripts:
+                written = self._make_way(key, written)
+            self._parameters[written], self._definitions[written] = value, tuple(definitions)
+
+    def _make_way(self, key: Key, written: str) -> str:
+        """Drop what a key with subscripts replaces. Gives its spelling, which says what strata it has."""
+        for other, (first, *_) in list(self._definitions.items()):
+            if first.key.word == key.word and (key.is_whole or first.key.positions == key.positions):
+                del self._parameters[other], self._definitions[other]
+        if key.is_whole:
+            self._strata_of[key.word] = tuple(one.stratum for one in key.indices)
+        return written if "[" in written else spelling(key.word, self._strata_of[key.word])
+
+    def _limit(self, bounds: Any) -> None:
+        self._bounds = {key: self._bound(key, pair) for key, pair in _section("bounds", bounds).items()}
 
     def _bound(self, key: str, pair: Any) -> tuple[float, float]:
         with located(f"bounds.{key}"):
-            if key not in self._trees:
-                raise InputError(f"there is no such parameter. {suggestion(str(key), self._trees)}")
+            if split(key)[0] not in self._words:
+                raise InputError(f"there is no such parameter. {suggestion(str(key), self._words)}")
+            self._key(key)
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise InputError("expected [lowest, highest]")
             low, high = (float(end) if end in ("inf", "-inf") else number(end) for end in pair)
@@ -151,7 +236,8 @@ class Model:
             self.compartments,
             self.infected,
             self._flows,
-            tuple(self._trees.items()),
+            tuple(self._definitions.items()),
+            tuple(self._strata_of.items()),
             tuple(self._bounds.items()),
         )
 
@@ -174,6 +260,7 @@ def _section(key: str, value: Any) -> Mapping[str, Any]:
 def _names(words: Any, among: Sequence[str] | None = None) -> tuple[str, ...]:
     if not isinstance(words, list | tuple) or not 1 <= len(words) <= MAX_COMPARTMENTS:
         raise InputError(f'expected a list of 1 to {MAX_COMPARTMENTS} names, such as ["I"]')
+    words = [split(word)[0] for word in words]
     for word in words:
         check_name(word)
         if among is not None and word not in among:
@@ -192,7 +279,7 @@ def _plain(value: Any) -> Any:
         from jaxepi.model.functions import fingerprint
 
         return {"function": getattr(value, "__name__", "function"), "fingerprint": fingerprint(value)}
-    return value if isinstance(value, str) else float(value)
+    return value if isinstance(value, str | bool) else float(value)
 
 
 def builtin_names() -> list[str]:
@@ -216,8 +303,7 @@ def load_model(model: str | Path, /, **parameters: Any) -> Model:
     with located(path.stem if is_builtin else path):
         written = Model.from_dict({"name": path.stem, **description}, path.parent)
     loaded = written.with_parameters(parameters)
-    mentioned = names_in(*loaded._trees.values(), *(tree for flow in loaded._flows for tree in flow.formulas))
     for key in parameters:
-        if key not in mentioned and key not in written.parameters:
-            raise InputError(f"nothing in the model uses '{key}'. {suggestion(key, written.parameters)}")
+        if split(key)[0] not in (*loaded._mentioned, *written._words):
+            raise InputError(f"nothing in the model uses '{key}'. {suggestion(key, written._words)}")
     return loaded

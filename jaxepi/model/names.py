@@ -1,15 +1,21 @@
 """Looking up the names in formulas."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property, reduce
+from pathlib import Path
 from typing import Any
 
 from jaxepi.errors import InputError, located, suggestion
-from jaxepi.model import algebra
-from jaxepi.model.expression import Expr, name, names_in, rewrite, size, walk
+from jaxepi.model import algebra, indexed
+from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, names_in, rewrite, walk
 from jaxepi.model.flows import tree_of
+from jaxepi.model.indexed import index, renamed
 from jaxepi.model.model import Model
-from jaxepi.model.parse import check_name, point_at_name
+from jaxepi.model.parameters import Definition, Key, defined, read_key
+from jaxepi.model.parse import point_at_name
+from jaxepi.model.strata import Index, Stratum, array_input, elements, split
+from jaxepi.model.subscripts import Subscripts, own_indices, spelling
 
 
 def scale_of(parameter: str) -> str:
@@ -17,58 +23,185 @@ def scale_of(parameter: str) -> str:
     return f"scale of {parameter}"
 
 
+def _slots(strata: Sequence[Stratum]) -> tuple[Index, ...]:
+    """The indices in which a name's meaning is held."""
+    return tuple(Index(f"slot {place}", stratum) for place, stratum in enumerate(strata))
+
+
 class Resolver:
     """Replaces names by their definitions, but for the `inputs`, whose values come with each point."""
 
-    def __init__(self, model: Model, inputs: Iterable[str], scaled: Collection[str] = ()) -> None:
-        self.model, self.scaled = model, scaled
-        self.inputs = set(inputs)
-        for word in self.inputs:
-            check_name(word)
-            if word in model.compartments:
+    def __init__(
+        self,
+        model: Model,
+        inputs: Iterable[str],
+        scaled: Collection[str] = (),
+        totals: Mapping[str, tuple[Stratum, ...]] | None = None,
+    ) -> None:
+        """`totals` are inputs that can be read bare, and have a further input for each group of these strata."""
+        self.model, self.inputs, self._totals = model, set(inputs), totals or {}
+        self.strata_of = {word: strata for word, strata in model._strata_of.items() if strata} | dict(
+            self._totals
+        )
+        self._given: dict[str, list[Definition]] = {}
+        for written in sorted(self.inputs, key=lambda written: ("[" in written, written)):
+            key = self.key(written)
+            if key.word in model.compartments:
                 raise InputError(
-                    f"'{word}' is a compartment, not a parameter: to vary its start, name a parameter in `initial`"
+                    f"'{key.word}' is a compartment, not a parameter: to vary its start, name a parameter in `initial`"
                 )
-        self.known = [*model.compartments, *model.parameters, *sorted(self.inputs)]
+            if key.is_whole and key.indices:
+                self.strata_of[key.word] = tuple(one.stratum for one in key.indices)
+            same = [one for one in self._given.get(key.word, ()) if one.key.positions == key.positions]
+            if same:
+                raise InputError(
+                    f"'{written}' and '{same[0].tree.data}' are the same parameter: give one of them"
+                )
+            self._given.setdefault(key.word, []).append(
+                Definition(key, name(written), written == array_input(key.word))
+            )
+        self._scales = [Definition(self.key(written), name(scale_of(written))) for written in scaled]
+        self.known = [*model.compartments, *model._words, *sorted(self._given)]
         # Papers and keyboards spell μ, φ and ε in more than one way.
         self._spellings = {unicodedata.normalize("NFKC", word): word for word in self.known}
         self._spellings |= {word: word for word in self.known}
-        self._meanings: dict[str, Expr] = {word: size(word) for word in model.compartments}
+        self._meanings: dict[str, Expr] = {
+            word: Expr("size", tuple(map(index, _slots(model._strata_of[word]))), word)
+            for word in model.compartments
+        }
+
+    def key(self, written: str) -> Key:
+        return read_key(written, self.model._strata, self.strata_of)
 
     @property
     def used(self) -> set[str]:
-        """The parameters that the formulas resolved so far have read."""
-        return set(self._meanings) - set(self.model.compartments)
+        """The parameters that the formulas resolved so far have read, also as their keys spell them."""
+        words = set(self._meanings) - set(self.model.compartments)
+        return words | {key for key in (*self.model.parameters, *self.inputs) if split(key)[0] in words}
 
     def formula(self, value: Any, place: str) -> Expr:
+        """Of the population as a whole, so that it has no index."""
         with located(place):
             tree = tree_of(value)
         return self.tree(tree, place, value)
 
     def tree(self, tree: Expr, place: str, text: Any = "") -> Expr:
-        for word in self._names(tree, place, text):
-            self.meaning(word)
+        found = self.spelt_out(tree, place, text, indices={})
+        with located(place):
+            return self.for_one_group(found)
+
+    def spelt_out(
+        self,
+        tree: Expr,
+        place: str,
+        text: Any = "",
+        loops: Iterable[Index] = (),
+        indices: Mapping[str, Index] | None = None,
+    ) -> Expr:
+        """With every subscript in it. It may use `indices`, by default those of all strata, and `loops`."""
+        indices = own_indices(self.model._strata) if indices is None else indices
+        tree, words = self._read(tree, place, text, {**indices, **{one.variable: one for one in loops}})
+        for word in words:
+            self._meaning(word)
         return self._substituted(tree, place)
 
-    def meaning(self, wanted: str) -> Expr:
-        """What a name stands for. Definitions are followed with a stack: a chain of them can be long."""
+    def for_one_group(self, tree: Expr) -> Expr:
+        if not self.model._strata:
+            return tree
+        return indexed.for_one_group(
+            tree, {word: self.model._strata_of[word] for word in self.model.compartments}
+        )
+
+    def meaning(self, written: str) -> Expr:
+        """What a parameter or an element stands for. Of several groups it is the first's."""
+        key = self.key(written)
+        places = (constant(position or 0) for position in key.positions)
+        slots = _slots(self.strata_of.get(key.word, ()))
+        return self.for_one_group(renamed(self._meaning(key.word), dict(zip(slots, places, strict=True))))
+
+    def everywhere(self, written: str, test: Callable[[Expr], Expr]) -> Expr:
+        """The test that a fixed parameter passes in all the groups that the key stands for."""
+        key, slots = self.key(written), _slots(self.strata_of.get(split(written)[0], ()))
+        picked = {slot: constant(at) for slot, at in zip(slots, key.positions, strict=True) if at is not None}
+        value = renamed(self._meaning(key.word), picked)
+        if not value.is_fixed:
+            return ONE
+        if not value.indices:
+            return self.for_one_group(test(value))
+        failures = reduce(indexed.summed, sorted(value.indices, key=str), apply("logical_not", test(value)))
+        return self.for_one_group(apply("equal", failures, ZERO))
+
+    def _meaning(self, wanted: str) -> Expr:
+        """Definitions are followed with a stack: a chain of them can be long."""
         path = [wanted]
         while wanted not in self._meanings:
-            word, place = path[-1], f"parameters.{path[-1]}"
-            tree = name(word) if word in self.inputs else self.model._trees[word]
-            needed = [] if word in self.inputs else self._names(tree, place, self.model.parameters[word])
-            pending = next((other for other in needed if other not in self._meanings), None)
+            word, given = path[-1], self._given.get(path[-1], [])
+            is_given = any(one.key.is_whole for one in given)
+            own = [] if is_given else [self._definition(*pair) for pair in self._defining.get(word, ())]
+            pending = next(
+                (other for *_, needed in own for other in needed if other not in self._meanings), None
+            )
             if pending is None:
-                value = tree if word in self.inputs else self._substituted(tree, place)
-                self._meanings[path.pop()] = value * name(scale_of(word)) if word in self.scaled else value
+                parts = [one._replace(tree=self._substituted(one.tree, place)) for one, place, _ in own]
+                scales = [one for one in self._scales if one.key.word == word]
+                value = self.layered(word, self.layered(word, ZERO, parts), given)
+                for is_whole in (True, False):
+                    value *= self.layered(word, ONE, [one for one in scales if one.key.is_whole == is_whole])
+                self._meanings[path.pop()] = value
             elif pending in path:
                 circle = " -> ".join([*path[path.index(pending) :], pending])
                 raise InputError(
-                    f"{place}: the definitions run in a circle, {circle}. Give one of them a number."
+                    f"parameters.{word}: the definitions run in a circle, {circle}. Give one of them a number."
                 )
             else:
                 path.append(pending)
         return self._meanings[wanted]
+
+    @cached_property
+    def _defining(self) -> dict[str, list[tuple[Definition, str]]]:
+        found: dict[str, list[tuple[Definition, str]]] = {}
+        for written, definitions in self.model._definitions.items():
+            found.setdefault(definitions[0].key.word, []).extend((one, written) for one in definitions)
+        return found
+
+    def _definition(self, one: Definition, written: str) -> tuple[Definition, str, list[str]]:
+        """With its subscripts read, and then its place and the names that it needs."""
+        place = f"parameters.{written}"
+        tree, needed = self._read(one.tree, place, self.model.parameters[written], named(one.key))
+        return one._replace(tree=tree), place, needed
+
+    def layered(self, word: str, base: Expr, definitions: Sequence[Definition]) -> Expr:
+        """`base`, but where the definitions say otherwise."""
+        slots, parts = _slots(self.strata_of.get(word, ())), []
+        for key, tree, is_array in sorted(definitions, key=lambda one: not one.key.is_whole):
+            pairs = [
+                (one, index(slot))
+                for one, slot in zip(key.subscripts, slots, strict=True)
+                if isinstance(one, Index)
+            ]
+            tree = (
+                indexed.element(tree, [slot for _, slot in pairs]) if is_array else renamed(tree, dict(pairs))
+            )
+            if key.is_whole:
+                base = tree
+            else:
+                parts.append((key.positions, tree))
+        return indexed.layered(base, slots, parts)
+
+    def in_own_group(self, tree: Expr) -> Expr:
+        """What `layered` gave for a compartment, as the solver of one group reads it."""
+        return self.for_one_group(renamed(tree, {one: index(one.stratum.own) for one in tree.indices}))
+
+    def _read(
+        self, tree: Expr, place: str, text: Any, indices: Mapping[str, Index]
+    ) -> tuple[Expr, list[str]]:
+        """A parsed tree with its subscripts read, and the names that it needs."""
+        plain = {word for word in self.known if word not in self.strata_of or word in self._totals}
+        with located(place):
+            tree = Subscripts(self.model._strata, self.strata_of, plain, self._spelling).read(
+                tree, indices, {}
+            )
+        return tree, self._names(tree, place, text)
 
     def _spelling(self, word: str) -> str | None:
         return self._spellings.get(word) or self._spellings.get(unicodedata.normalize("NFKC", word))
@@ -76,12 +209,12 @@ class Resolver:
     def _names(self, tree: Expr, place: str, text: Any) -> list[str]:
         found = []
         for node in walk(tree):
-            if node.op in ("name", "integral"):
+            if node.op in ("name", "indexed", "integral") and " " not in node.data:
                 word = self._spelling(node.data)
-                among = self.known if node.op == "name" else self.model.compartments
+                among = self.model.compartments if node.op == "integral" else self.known
                 if word is None or word not in among:
                     caret = point_at_name(text, node.data) if isinstance(text, str) else ""
-                    cause = "is not defined" if node.op == "name" else "is not a compartment"
+                    cause = "is not defined" if node.op != "integral" else "is not a compartment"
                     raise InputError(
                         f"{place}: '{node.data}' {cause}. {self._advice(node.data, among)}{caret}"
                     )
@@ -89,6 +222,8 @@ class Resolver:
         return found
 
     def _advice(self, word: str, among: Collection[str]) -> str:
+        if word in self.model.strata:
+            return f"It is an index only in a flow, in a sum, or after a key that has it, such as x[{word}]."
         for cut in range(1, min(len(word), 40)):
             if word[:cut] in among and word[cut:] in among:
                 return f"Did you mean {word[:cut]}*{word[cut:]}?"
@@ -96,9 +231,15 @@ class Resolver:
 
     def _substituted(self, tree: Expr, place: str) -> Expr:
         def look_up(node: Expr) -> Expr:
-            if node.op == "name":
-                return self._meanings[str(self._spelling(node.data))]
-            if node.op == "integral":
+            if node.op == "name" and " " not in node.data:
+                word = str(self._spelling(node.data))
+                return node if word in self._totals else self._meanings[word]
+            if node.op == "indexed":
+                slots = _slots(self.strata_of[node.data])
+                return renamed(self._meanings[node.data], dict(zip(slots, node.args, strict=True)))
+            if node.op == "sum":
+                return indexed.summed(node.args[0], node.data)
+            if node.op == "integral" and len(node.args) == 1:
                 return algebra.integral(str(self._spelling(node.data)), node.args[0])
             if node.op == "lag" and node.args[0].has_age:
                 raise InputError(
@@ -112,21 +253,52 @@ class Resolver:
             return rewrite(tree, look_up)
 
 
-def state_formulas(resolver: Resolver, given: Mapping[str, Any], key: str) -> dict[str, Expr]:
-    """The entries of `initial`, which may read the age, or of `history`, which may read the time."""
+def named(key: Key) -> dict[str, Index]:
+    """The indices that a key's formula may use. One that the key has twice could mean either."""
+    return {one.variable: one for one in key.indices if key.indices.count(one) == 1}
+
+
+def state_formulas(
+    resolver: Resolver, given: Mapping[str, Any], section: str, rest: Callable[[str], Expr] = lambda _: ZERO
+) -> dict[str, Expr]:
+    """The entries of `initial`, which may read the age, or of `history`, which may read the time.
+
+    `rest` gives what holds in the groups of a compartment that no entry names.
+    """
     compartments = resolver.model.compartments
     if not isinstance(given, Mapping):
-        raise InputError(f"{key}: expected a table of compartments and values")
+        raise InputError(f"{section}: expected a table of compartments and values")
+    found: dict[str, list[Definition]] = {}
+    for written, value in given.items():
+        place = f"{section}.{written}"
+        with located(section):
+            word, texts = split(written)
+            if word not in compartments:
+                raise InputError(f"'{word}' is not a compartment. {suggestion(str(word), compartments)}")
+        with located(place):
+            key, strata = resolver.key(written), resolver.strata_of.get(word, ())
+            if texts is None and strata:
+                raise InputError(
+                    f'{word} has groups: write "{spelling(word, strata)}" for the number in each'
+                )
+            if key.is_whole and tuple(one.stratum for one in key.indices) != strata:
+                raise InputError(f"expected {spelling(word, strata)}")
+            definitions = defined(key, value, Path())[1] if key.indices else [Definition(key, tree_of(value))]
+        for one in definitions:
+            formula = resolver.spelt_out(one.tree, place, value, indices=named(one.key))
+            own, other = ("age a", formula.has_time) if section == "initial" else ("time t", formula.has_age)
+            if formula.has_state or other:
+                raise InputError(f"{place}: this may depend only on parameters and the {own}")
+            found.setdefault(word, []).append(one._replace(tree=formula))
     formulas = {}
-    for compartment, value in given.items():
-        if compartment not in compartments:
+    for word, definitions in found.items():
+        base = ZERO if any(one.key.is_whole for one in definitions) else rest(word)
+        if len({tree.has_age for tree in (base, *(one.tree for one in definitions)) if tree is not ZERO}) > 1:
             raise InputError(
-                f"{key}: '{compartment}' is not a compartment. {suggestion(str(compartment), compartments)}"
+                f"{section}: give every group of {word} as a number, or every one as a density in `a`"
             )
-        formula = formulas[compartment] = resolver.formula(value, f"{key}.{compartment}")
-        own, other = ("age a", formula.has_time) if key == "initial" else ("time t", formula.has_age)
-        if formula.has_state or other:
-            raise InputError(f"{key}.{compartment}: this may depend only on parameters and the {own}")
+        with located(f"{section}.{word}"):
+            formulas[word] = resolver.in_own_group(resolver.layered(word, base, definitions))
     return formulas
 
 
@@ -136,12 +308,14 @@ def column_formula(
     """A formula of parameters and output columns, and the parameters that it reads."""
     with located(place):
         tree = tree_of(value)
-    for word in names_in(tree) & set(columns) & set(model.parameters):
+    for word in names_in(tree) & set(columns) & set(model._words):
         raise InputError(
             f"{place}: '{word}' is both a parameter and a column of the results. Rename the parameter."
         )
-    own = {word for word in columns if word not in (*model.parameters, *model.compartments)}
-    resolver = Resolver(model, {*inputs, *own})
+    mentioned = names_in(tree) - {*model._words, *model.compartments}
+    own = {column for column in columns if split(column)[0] in mentioned}
+    totals = {word: strata for word in mentioned & own if (strata := _strata_of_column(model, word, own))}
+    resolver = Resolver(model, {*inputs, *own}, totals=totals)
     formula = resolver.tree(tree, place, value)
     if not formula.is_fixed:
         raise InputError(
@@ -149,3 +323,10 @@ def column_formula(
             f"For a compartment, use a column such as eq_{model.infected[0]} or final_{model.infected[0]}."
         )
     return formula, resolver.used - own
+
+
+def _strata_of_column(model: Model, total: str, columns: Collection[str]) -> tuple[Stratum, ...]:
+    """Those by which a column has others beside it."""
+    spans = (*(model._strata_of[word] for word in model.compartments), *model._flow_strata.values())
+    beside = {column for column in columns if column != total and split(column)[0] == total}
+    return next((strata for strata in spans if set(elements(total, strata)) == beside), ())

@@ -5,10 +5,12 @@ import math
 import re
 import warnings
 from functools import reduce
+from itertools import pairwise as pairs
 from typing import Any, NamedTuple, NoReturn
 
 from jaxepi.errors import InputError, suggestion
-from jaxepi.model.expression import AGE, TIME, Expr, apply, constant, name, pairwise, rewrite, total
+from jaxepi.model.expression import AGE, TIME, ZERO, Expr, apply, constant, name, pairwise, rewrite, total
+from jaxepi.model.strata import SUBSCRIPTS, split
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
@@ -16,17 +18,18 @@ RESERVED = {"a": AGE, "t": TIME, "pi": constant(math.pi), "π": constant(math.pi
 KEYWORDS = ("and", "or", "not", "if", "else")
 
 _UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
-_FUNCTIONS = (*_UNARY, "min", "max", "integral", "lag")
+_FUNCTIONS = (*_UNARY, "min", "max", "integral", "lag", "sum")
 _SIGNS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "–": "-", "÷": "/", "²": "**2", "³": "**3"}
 _SIGNS |= dict.fromkeys("×·⋅∗", "*")
 _IDENTIFIER = r"[^\W\d²³][^\W²³]*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?(?:\s*%)?)|(?P<word>{_IDENTIFIER})"
+    rf"(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?(?:\s*%)?)|"
+    rf"(?P<word>{_IDENTIFIER}(?:\s*{SUBSCRIPTS})?)"
     rf"|(?P<sign>\*\*|[<>=!]=|[-+*/<>(),{re.escape(''.join(_SIGNS))}])|(?P<space>[\s\u200b\ufeff]+)|(?P<other>.)"
 )
 _HINTS = {
     "=": "write == to compare",
-    "[": "use round brackets",
+    "[": "use round brackets, or square ones for a subscript, as in I[age]",
     "{": "use round brackets",
     "&": "write 'and'",
     "|": "write 'or', or abs(x)",
@@ -96,6 +99,11 @@ class _Reader:
             for token in found
             if token.kind != "space"
         ]
+        # After a value no name can stand, so parameters may still be called `for` and `in`.
+        for place, (before, token) in enumerate(pairs(self.tokens), 1):
+            follows_value = before.kind != "sign" or before.text in (")", "²", "³")
+            if token.text in ("for", "in") and follows_value and self.tokens[place - 1].kind == before.kind:
+                self.tokens[place] = token._replace(kind="sign")
         self.token_at: list[_Token] = []  # by column of the code that `ast` reads
 
     def fail(self, cause: str, column: int) -> NoReturn:
@@ -165,12 +173,14 @@ class _Reader:
             case ast.BoolOp(op, values):
                 word = "logical_and" if isinstance(op, ast.And) else "logical_or"
                 return pairwise(lambda x, y: Expr(word, (x, y)), [self.build(value) for value in values])
-            case ast.Compare(left, ops, others):
+            case ast.Compare(left, ops, others) if not any(isinstance(op, ast.In | ast.NotIn) for op in ops):
                 sides = [self.build(side) for side in (left, *others)]
                 tests = list(map(_comparison, ops, sides, sides[1:]))
                 return pairwise(lambda x, y: Expr("logical_and", (x, y)), tests)
             case ast.IfExp(test, body, orelse):
                 return Expr("where", (self.build(test), self.build(body), self.build(orelse)))
+            case ast.Call(ast.Name() as function, [ast.GeneratorExp(body, loops)], []):
+                return self.sum_over(function, self.build(body), loops)
             case ast.Call(ast.Name() as function, args, []):
                 return self.call(function, [self.build(arg) for arg in args])
             case ast.Tuple(elts=[_, *_]):
@@ -179,6 +189,9 @@ class _Reader:
 
     def value(self, token: _Token) -> Expr:
         if token.kind == "word":
+            word, subscripts = split(token.text)
+            if subscripts:
+                return Expr("subscripted", (name(word),), subscripts)
             return RESERVED.get(token.text) or name(token.text)
         digits = token.text.replace("−", "-").replace("_", "")
         return constant(float(digits.rstrip("%")) / (100 if digits.endswith("%") else 1))
@@ -193,6 +206,16 @@ class _Reader:
             return total([first, *(term if op == "add" else -term for op, term in steps[::-1])])
         return reduce(lambda left, step: Expr(step[0], (left, step[1])), steps[::-1], first)
 
+    def sum_over(self, function: ast.Name, body: Expr, loops: list[ast.comprehension]) -> Expr:
+        names = [(loop.target, loop.iter) for loop in loops]
+        is_plain = all(isinstance(part, ast.Name) for pair in names for part in pair)
+        if self.token_at[function.col_offset].text != "sum" or not is_plain:
+            self.fail_at("write sum(formula for index in stratum)", function)
+        for test in (test for loop in loops for test in loop.ifs):
+            body = Expr("where", (self.build(test), body, ZERO))
+        texts = tuple(tuple(self.token_at[part.col_offset].text for part in pair) for pair in names)
+        return Expr("written sum", (body,), texts)
+
     def call(self, function: ast.Name, args: list[Expr]) -> Expr:
         word = self.token_at[function.col_offset].text
         if word in _UNARY and len(args) == 1:
@@ -203,6 +226,10 @@ class _Reader:
             return Expr("lag", tuple(args))
         if word == "integral" and len(args) == 2 and args[0].op == "name":
             return Expr("integral", (args[1],), args[0].data)
+        if word == "integral" and len(args) == 2 and args[0].op == "subscripted":
+            return Expr("integral", (args[1], args[0]), args[0].args[0].data)
+        if word == "sum" and len(args) == 1:
+            return Expr("written sum", tuple(args), ())
         if word not in _FUNCTIONS:
             nearest = "Did you mean 'log'?" if word == "ln" else suggestion(word, _FUNCTIONS)
             self.fail_at(

@@ -40,10 +40,6 @@ def remarks_on(parameters: Mapping[str, Any]) -> list[Remark]:
     return [one for value in parameters.values() if isinstance(value, Profile) for one in value.remarks]
 
 
-def names_a_file(value: Any) -> bool:
-    return isinstance(value, Mapping) and ("table" in value or "series" in value)
-
-
 def inline(given: Mapping[str, Any], folder: Path, name: str = "", time_unit: str | None = None) -> Profile:
     """The parameter `name` with its numbers in it, read from the file if it names one."""
     if isinstance(given, Profile) and "origin" not in given:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.model.across import picked, whole
 from jaxepi.model.expression import COMPARISONS, LOGIC, SIGNALS, Expr, name, walk
 
 
@@ -63,7 +65,22 @@ class Scope:
             return self.signal(node)
         if self.side is not None and node.op in (*COMPARISONS, "steps") and not node.has_state:
             return Scope(self.side.known)(node)
+        if node.op == "along":
+            return self._along(node.args[0], name(node.data.key), len(node.data.stratum))
         return operate(node, [self(arg) for arg in node.args])
+
+    def _along(self, formula: Expr, position: Expr, count: int) -> Array:
+        def shared(node: Expr) -> list[Expr]:
+            if position not in node.leaves and all(
+                one.is_own or name(one.key) in self.known for one in node.indices
+            ):
+                return [node]
+            return [
+                part for arg in node.args if arg.op != "name" or arg in self.known for part in shared(arg)
+            ]
+
+        known = {node: self(node) for node in shared(formula) if node is not position}
+        return jax.vmap(lambda at: jnp.asarray(Scope(known | {position: at})(formula)))(np.arange(count))
 
 
 def operate(node: Expr, args: list[Array]) -> Array:
@@ -85,6 +102,20 @@ def operate(node: Expr, args: list[Array]) -> Array:
             return jnp.asarray(levels, args[0].dtype)[passed]
         case "lines":
             return jnp.interp(args[0], *(jnp.asarray(column, args[0].dtype) for column in node.data))
+        case "array":
+            return np.asarray(node.data.array, jnp.result_type(float))  # type: ignore[return-value]
+        case "stack":
+            return jnp.stack(args)
+        case "index":
+            return jnp.asarray(args[0], float) + node.data[1]
+        case "whole":
+            return whole(args[0], [node.data])
+        case "pick":
+            at = node.args[1]
+            may_be_outside = at.op == "constant" or (at.op == "index" and at.data[1] != 0)
+            return picked(args[0], args[1], node.data, may_be_outside)
+        case "dot":
+            return jnp.dot(*args, precision="highest")
         case "call":
             return node.data(*args)
         case op if op in COMPARISONS or op in LOGIC:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, COMPARISONS, ONE, ZERO, Expr, apply, constant, size, walk
+from jaxepi.model.expression import AGE, COMPARISONS, ONE, ZERO, Expr, apply, constant, name, size, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.names import Resolver
+from jaxepi.model.routes import routed
+from jaxepi.model.strata import Stratum, array_input, split
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Ageing:
     compartment: str
     exits: tuple[Flow, ...]  # every flow out of it, whether or not it reads the age
     integrals: tuple[Expr, ...]
+    family: tuple[str, ...] = ()  # the compartments among which people move and keep their age, if it is one
 
     @cached_property
     def after(self) -> Flow | None:
@@ -28,6 +31,10 @@ class Ageing:
     @cached_property
     def rates(self) -> tuple[Flow, ...]:
         return tuple(flow for flow in self.exits if flow.kind == "rate")
+
+    @cached_property
+    def doses(self) -> tuple[Flow, ...]:
+        return tuple(flow for flow in self.exits if flow.kind == "dose")
 
     @cached_property
     def formulas(self) -> tuple[Expr, ...]:
@@ -46,7 +53,7 @@ class Ageing:
 
     @property
     def is_aged(self) -> bool:
-        return bool(self.formulas) or self.after is not None
+        return bool(self.formulas or self.after or self.doses or self.family)
 
 
 @dataclass(frozen=True)
@@ -58,10 +65,17 @@ class System:
     flows: tuple[Flow, ...]
     conditions: tuple[tuple[Expr, str], ...]  # what a valid point makes true, and of which flow or parameter
     observed: tuple[Expr, ...] = ()  # further formulas whose signals must be kept track of
+    strata: tuple[Stratum, ...] = ()
+    strata_of: Mapping[str, tuple[Stratum, ...]] = field(
+        default_factory=dict, hash=False
+    )  # compartments, named flows
 
     @cached_property
     def formulas(self) -> tuple[Expr, ...]:
-        return (*(flow.amount for flow in self.flows), *self.observed)
+        parts = (
+            formula for flow in self.flows if flow.route for part in flow.route.parts for formula in part
+        )
+        return (*(flow.amount for flow in self.flows), *parts, *self.observed)
 
     @cached_property
     def flow_names(self) -> tuple[str, ...]:
@@ -70,7 +84,7 @@ class System:
     @cached_property
     def ageing(self) -> dict[str, Ageing]:
         integrals = [node for node in walk(*self.formulas) if node.op == "integral"]
-        return {
+        found = {
             compartment: Ageing(
                 compartment,
                 tuple(flow for flow in self.flows if flow.source == compartment),
@@ -78,6 +92,22 @@ class System:
             )
             for compartment in self.compartments
         }
+        # An age that is kept matters before the move if it matters after it.
+        while moves := [
+            (str(flow.source), str(flow.target))
+            for flow in self.flows
+            if flow.keeps_age
+            and found[str(flow.target)].is_aged
+            and flow.source not in found[str(flow.target)].family
+        ]:
+            joined = {other for end in moves[0] for other in (end, *found[end].family)}
+            family = tuple(compartment for compartment in self.compartments if compartment in joined)
+            found |= {compartment: replace(found[compartment], family=family) for compartment in family}
+        return found
+
+    def carries_age(self, flow: Flow) -> bool:
+        """Whether people keep their age, and it matters where they arrive."""
+        return flow.keeps_age and self.ageing[str(flow.target)].is_aged
 
     @cached_property
     def signals(self) -> tuple[Expr, ...]:
@@ -117,31 +147,67 @@ class System:
 def bind(resolver: Resolver, observed: tuple[Expr, ...] = ()) -> System:
     """The system of the resolver's model."""
     model = resolver.model
-    flows = tuple(_resolved(flow, resolver) for flow in model._flows)
-    for compartment in model.compartments:
-        if sum(flow.source == compartment and flow.kind == "after" for flow in flows) > 1:
-            raise InputError(f"flows: everyone leaves {compartment} at its `after`, so it can have only one")
+    resolved = [routed(flow, resolver) for flow in model._flows]
+    flows = _with_afters_joined(
+        [_checked(flow, written, resolver) for (flow, _), written in zip(resolved, model._flows, strict=True)]
+    )
 
     formulas = [formula for flow in flows for formula in flow.formulas]
     conditions: dict[Expr, str] = {}
     for word, (low, high) in model.bounds.items():
-        if word in resolver.used and resolver.meaning(word).is_fixed:
-            conditions[_between(low, resolver.meaning(word), high)] = word
+        if split(word)[0] in resolver.used:
+            conditions[resolver.everywhere(word, partial(_between, low, high=high))] = word
     # NaN fails every comparison, so it could pass for a breakpoint that never comes.
-    conditions |= {apply("equal", node, node): node.data for node in walk(*formulas) if node.op == "name"}
+    for word in (node.data for node in walk(*formulas) if node.op == "name" and node.data in resolver.inputs):
+        is_array = word == array_input(split(word)[0])
+        conditions[resolver.everywhere(word, _is_number) if is_array else _is_number(name(word))] = word
+    conditions |= {is_sound: f"the `{flow.kind}` of {flow.place}" for flow, is_sound in resolved}
     for flow in flows:
         tests = {_between(0, time, None): "a time" for time in flow.times}
         if flow.repeats:
             tests[apply("less", ZERO, flow.times[1])] = "`every`"
         if flow.amount.is_fixed:
-            highest = {"fraction": 1.0, "after": float("inf")}.get(flow.kind)
+            highest = {"fraction": 1.0, "dose": 1.0, "after": float("inf")}.get(flow.kind)
             tests[_between(0, flow.amount, highest)] = f"the `{flow.kind}`"
         for test, what in tests.items():
             conditions.setdefault(test, f"{what} of {flow.place}")
     for lag in (node for node in walk(*formulas, *observed) if node.op == "lag"):
         conditions.setdefault(_between(0, lag.args[1], None), "the delay of a lag()")
     conditions.pop(ONE, None)
-    return System(model.compartments, model.infected, flows, tuple(conditions.items()), observed)
+    strata_of = {word: model._strata_of[word] for word in model.compartments} | model._flow_strata
+    return System(
+        model.compartments,
+        model.infected,
+        flows,
+        tuple(conditions.items()),
+        observed,
+        model._strata,
+        strata_of,
+    )
+
+
+def _with_afters_joined(flows: list[Flow]) -> tuple[Flow, ...]:
+    """An `after` for some groups of a compartment is infinite for the others, so several can be one."""
+    joined: dict[object, Flow] = {}
+    for place, flow in enumerate(flows):
+        first = joined.setdefault(flow.source if flow.kind == "after" else place, flow)
+        if first is not flow:
+            is_alike = (first.target, first.name, first.keeps_age, first.route) == (
+                flow.target,
+                flow.name,
+                flow.keeps_age,
+                flow.route,
+            )
+            if not is_alike or first.source_at == flow.source_at:
+                raise InputError(
+                    f"flows: everyone leaves {flow.source} at its `after`, so it can have only one"
+                )
+            joined[flow.source] = replace(first, amount=apply("minimum", first.amount, flow.amount))
+    return tuple(joined.values())
+
+
+def _is_number(value: Expr) -> Expr:
+    return apply("equal", value, value)
 
 
 def _between(low: float, value: Expr, high: float | None) -> Expr:
@@ -154,9 +220,8 @@ def _between(low: float, value: Expr, high: float | None) -> Expr:
     return apply("logical_and", apply("less_equal", constant(low), value), below)
 
 
-def _resolved(written: Flow, resolver: Resolver) -> Flow:
+def _checked(flow: Flow, written: Flow, resolver: Resolver) -> Flow:
     place = written.place
-    flow = written.mapped(lambda tree: resolver.tree(tree, place, written.text))
     culprits = [
         leaf.data for leaf in written.amount.leaves if leaf.op == "name" and leaf.data in resolver.used
     ]
@@ -178,5 +243,11 @@ def _resolved(written: Flow, resolver: Resolver) -> Flow:
 
 def _per_head(flow: Flow) -> Flow:
     """A total that is in proportion to its source is a rate, which can neither drain it nor be 0/0."""
-    rate = algebra.divided(flow.amount, size(flow.source)) if flow.kind == "total" and flow.source else None
-    return flow if rate is None else replace(flow, kind="rate", amount=rate)
+    if flow.kind != "total" or not flow.source:
+        return flow
+    parts, source = flow.route.parts if flow.route else (), size(flow.source)
+    rate, *terms = (algebra.divided(amount, source) for amount in (flow.amount, *(term for term, _ in parts)))
+    if rate is None or None in terms:
+        return flow
+    divided = tuple((term, spread) for term, (_, spread) in zip(terms, parts, strict=True) if term)
+    return replace(flow, kind="rate", amount=rate, route=flow.route and replace(flow.route, parts=divided))

@@ -43,6 +43,8 @@ class Simulation:
         given = state_formulas(self.resolver, simulate.initial, "initial")
         past = state_formulas(self.resolver, simulate.history, "history")
         self.system = bind(self.resolver, watched)
+        if model.strata or any(ageing.family or ageing.doses for ageing in self.system.ageing.values()):
+            raise InputError("simulation is not available with groups, keep_age or at_age")
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:

@@ -20,6 +20,8 @@ class NoSteadyState(InputError):
 
 def why_unsteady(system: System) -> str | None:
     """Why a system has no R0 or steady state, if it has none."""
+    if system.strata or any(ageing.family or ageing.doses for ageing in system.ageing.values()):
+        return "steady states are not available with groups, keep_age or at_age"
     for flow in system.flows:
         if flow.kind == "fraction":
             return f"{flow.place} is a pulse, so the model has no steady state and no R0"

@@ -1,0 +1,105 @@
+"""What a parameter's key and value define: the whole of it, or some of its groups."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxepi.model.profile as profile
+from jaxepi.errors import InputError
+from jaxepi.model.arrays import read_array
+from jaxepi.model.expression import Expr
+from jaxepi.model.flows import tree_of
+from jaxepi.model.indexed import Numbers
+from jaxepi.model.parse import check_name
+from jaxepi.model.strata import Index, Stratum, split
+from jaxepi.model.subscripts import key_indices, own_indices, subscripts
+
+StrataOf = Mapping[str, tuple[Stratum, ...]]
+
+
+class Key(NamedTuple):
+    word: str
+    subscripts: tuple[Index | int, ...] = ()  # the indices that it declares, and the positions that it picks
+
+    @property
+    def indices(self) -> tuple[Index, ...]:
+        return tuple(one for one in self.subscripts if isinstance(one, Index))
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.indices) == len(self.subscripts)
+
+    @property
+    def positions(self) -> tuple[int | None, ...]:
+        return tuple(None if isinstance(one, Index) else one for one in self.subscripts)
+
+
+class Definition(NamedTuple):
+    key: Key
+    tree: Expr  # as parsed
+    is_array: bool = False  # with an axis for each of the key's indices
+
+
+def read_key(written: Any, strata: Sequence[Stratum], strata_of: StrataOf) -> Key:
+    """A bare name stands for all of its groups."""
+    word, texts = split(written)
+    check_name(word)
+    if texts is None or texts == (":",):
+        return Key(word, tuple(stratum.own for stratum in strata_of.get(word, ())))
+    declared = key_indices(texts, strata)
+    if all(declared):
+        return Key(word, tuple(filter(None, declared)))
+    if word not in strata_of:
+        example = f'"{word}[{strata[0].name}]"' if strata else "`strata`"
+        raise InputError(f"'{word}' has no groups to pick from: give {example} first")
+    indices = own_indices(strata) | {one.variable: one for one in declared if one}
+    plain = [one.variable if one else text for one, text in zip(declared, texts, strict=True)]
+    found = subscripts(word, plain, strata_of[word], indices)
+    if any(one.op == "index" and one.data[1] for one in found):
+        raise InputError("a key has labels and indices, but nothing added to them")
+    return Key(word, tuple(one.data[0] if one.op == "index" else int(one.data) for one in found))
+
+
+def defined(key: Key, value: Any, folder: Path, time_unit: str | None = None) -> tuple[Any, list[Definition]]:
+    """The value as plain data that needs no file, and what it defines."""
+    if isinstance(value, Mapping) and "function" in value:
+        raise InputError("this was a Python function, which a file cannot hold")
+    if key.indices and isinstance(value, Mapping) and "table" in value:
+        value = read_array(value, [one.stratum for one in key.indices], folder)
+    if isinstance(value, Mapping):
+        value = profile.inline(value, folder, key.word, time_unit)
+        return value, [Definition(key, profile.tree(value))]
+    if key.indices and (isinstance(value, list | tuple) or np.ndim(value)):
+        return _listed(key, value)
+    tree = tree_of(value)
+    return value if isinstance(value, str) or callable(value) else tree.data, [Definition(key, tree)]
+
+
+def _listed(key: Key, value: Any) -> tuple[list, list[Definition]]:
+    shape = tuple(len(one.stratum) for one in key.indices)
+    entries = np.array(value, object)
+    if entries.shape != shape:
+        found = " by ".join(map(str, entries.shape)) + " uneven rows" * any(
+            np.ndim(x) for x in entries.flat[: shape[0]]
+        )
+        wanted = " by ".join(f"{len(one.stratum)} ({one.stratum.name})" for one in key.indices)
+        raise InputError(f"'{key.word}' needs {wanted} values, but has {found}")
+    numbers, formulas = np.zeros(shape), []
+    for place, entry in np.ndenumerate(entries):
+        if type(entry) in (float, int):
+            numbers[place] = entry
+            continue
+        tree, places = tree_of(entry), iter(place)
+        entries[place] = entry if isinstance(entry, str) or callable(entry) else tree.data
+        if tree.op == "constant":
+            numbers[place] = tree.data
+        else:
+            positions = (next(places) if isinstance(one, Index) else one for one in key.subscripts)
+            formulas.append(Definition(Key(key.word, tuple(positions)), tree))
+    if np.isnan(numbers).any():
+        raise InputError(
+            f"entry {', '.join(str(at + 1) for at in np.argwhere(np.isnan(numbers))[0])} is not a number"
+        )
+    return entries.tolist(), [Definition(key, Expr("array", data=Numbers(numbers)), True), *formulas]

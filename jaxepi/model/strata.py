@@ -1,0 +1,159 @@
+"""Strata, such as age bands or towns, and the subscripts that pick their groups."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from jaxepi.errors import InputError, located, suggestion
+
+MAX_GROUPS = 2000  # of all strata together
+MAX_STRATA = 6
+SUBSCRIPTS = r"""\[(?:"[^"]*"|'[^']*'|[^\[\]"'])*\]"""
+_SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,"']*?)\s*(?:,|$)""")
+
+
+@dataclass(frozen=True, repr=False)
+class Stratum:
+    name: str
+    labels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"{self.name}:{len(self)}"
+
+    def __hash__(self) -> int:
+        return hash((self.name, len(self)))
+
+    @property
+    def key(self) -> str:
+        return self.own.key
+
+    @property
+    def own(self) -> Index:
+        """The index that bears the stratum's name."""
+        return Index(self.name, self)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {folded(label): position for position, label in enumerate(self.labels)}
+
+    def position(self, label: str) -> int | None:
+        return self._positions.get(folded(label))
+
+    @cached_property
+    def numbers(self) -> tuple[float, ...]:
+        """What an index is worth in arithmetic: its label where all are numbers, and else its place from 1."""
+        try:
+            return tuple(map(float, self.labels))
+        except ValueError:
+            return tuple(map(float, range(1, len(self) + 1)))
+
+    def unknown(self, label: str, word: str, indices: Sequence[str] = ()) -> InputError:
+        listed = self.labels if len(self) <= 8 else (*self.labels[:3], "...", self.labels[-1])
+        advice = suggestion(label, (*indices, *self.labels))
+        if not advice.startswith("Did"):
+            advice = f"To declare an index, write `for {label} in {self.name}`." * label.isidentifier()
+        return InputError(
+            f"in {word}[...], '{label}' is neither an index nor a group of {self.name} ({', '.join(listed)}). {advice}"
+        )
+
+
+class Index(NamedTuple):
+    """A variable that runs over a stratum's groups."""
+
+    variable: str
+    stratum: Stratum
+
+    @property
+    def key(self) -> str:
+        """The input that holds its position. No user's name has a space."""
+        return f"index {self.variable} of {self.stratum.name}"
+
+    @property
+    def is_own(self) -> bool:
+        return self.variable == self.stratum.name
+
+
+def folded(label: str) -> str:
+    """Labels are told apart neither by case nor by spaces, nor by the kind of a dash."""
+    return re.sub(r"\s+", "", label).replace("–", "-").replace("−", "-").casefold()
+
+
+def read_strata(written: Any) -> tuple[Stratum, ...]:
+    if not isinstance(written, Mapping) or len(written) > MAX_STRATA:
+        raise InputError(
+            f'expected up to {MAX_STRATA} strata, such as {{ age = ["child", "adult"], town = 2 }}'
+        )
+    counts = [_count(name, groups) for name, groups in written.items()]
+    if math.prod(counts) > MAX_GROUPS:
+        raise InputError(f"that is {math.prod(counts):,} groups in all, and the limit is {MAX_GROUPS:,}")
+    found = []
+    for (name, groups), count in zip(written.items(), counts, strict=True):
+        with located(name):
+            labels = groups if isinstance(groups, list | tuple) else range(1, count + 1)
+            found.append(Stratum(name, tuple(map(_label, labels))))
+            for position, label in enumerate(found[-1].labels):
+                if found[-1].position(label) != position:
+                    raise InputError(f"the label '{label}' is there twice")
+                if label in written:
+                    raise InputError(f"the label '{label}' is also a stratum's name")
+    return tuple(found)
+
+
+def _count(name: str, groups: Any) -> int:
+    count = len(groups) if isinstance(groups, list | tuple) else groups
+    if isinstance(count, bool) or not isinstance(count, int | float) or not count >= 1 or count % 1:
+        raise InputError(f"{name}: expected a list of labels or a count of groups, got {groups!r:.40}")
+    return int(count)
+
+
+def _label(label: Any) -> str:
+    text = f"{label:.15g}" if isinstance(label, int | float) and not isinstance(label, bool) else label
+    if not isinstance(text, str) or not text.strip() or not text.isprintable() or re.search(r'[][,"]', text):
+        raise InputError(
+            f"{label!r:.40} is no label: use text or a number, without brackets, commas or quotes"
+        )
+    return text.strip()
+
+
+def subscripts_of(brackets: str) -> tuple[str, ...]:
+    """The texts between the commas of `[age, "0-4"]`. Quotes stay, since they make a label."""
+    inside, place = brackets[1:-1], 0
+    found: list[str] = []
+    while not found or place < len(inside):
+        match = _SUBSCRIPT.match(inside, place)
+        if not match or not match[1]:
+            raise InputError(f"a subscript is missing or misplaced in {brackets:.60}")
+        found.append(match[1])
+        place = match.end()
+    return tuple(found)
+
+
+def split(key: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """A key such as `S[age, town]`, as its name and its subscripts. A plain name has None."""
+    match = re.fullmatch(rf"\s*([^\[\]]*?)\s*({SUBSCRIPTS})\s*", key) if isinstance(key, str) else None
+    return (match[1], subscripts_of(match[2])) if match else (key, None)
+
+
+def spelt(key: str) -> str:
+    """A key as it is spelt in the name of a column: without spaces or quotes."""
+    return re.sub(r"""[\s"]""", "", key) if "[" in key else key
+
+
+def array_input(word: str) -> str:
+    """The input that holds a whole indexed parameter as one array."""
+    return f"{word}[:]"
+
+
+def elements(word: str, strata: Sequence[Stratum]) -> list[str]:
+    """`I[child,north]` and the rest, in the order of an array's entries. No strata, no elements."""
+    labels = ([label.replace(" ", "") for label in stratum.labels] for stratum in strata)
+    return [f"{word}[{','.join(group)}]" for group in itertools.product(*labels)] if strata else []
