@@ -65,6 +65,6 @@ def _described_sweep(path: Path) -> str:
     if sample := design.sample:
         lines.append(f"  sample: {counted(sample.count)} of {', '.join(sample.draw)}, by {sample.method}")
     for table, schema in plan.shape.schemas.items():
-        rows = counted(design.count * plan.shape.rows[table], "row")
+        rows = counted(design.count * plan.shape.rows(table), "row")
         lines.append(f"  {table}/: {rows} of {', '.join(column.name for column in schema)}")
     return "\n".join([describe(plan.sweep.request.model), "", *map(plain, lines)])

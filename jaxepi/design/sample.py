@@ -132,15 +132,11 @@ class _Sobol:
 def read_sample(section: Any) -> Sample:
     readers: dict[str, values.Reader[Any]] = {
         "method": values.one_of("sobol", "lhs", "random", "saltelli"),
-        "count": values.whole(1),
-        "seed": values.whole(0),
+        "count": values.whole(1, limits.SAMPLE_COUNT),
+        "seed": values.whole(0, 2**64 - 1),
         "draw": values.by_name(read_draw),
     }
     given = values.fields(section, readers, required=("count", "draw"))
     if not given["draw"]:
         raise InputError("draw: needs at least one name, such as { beta = { uniform = [0.5, 1] } }")
-    if given["count"] > limits.SAMPLE_COUNT:
-        raise InputError(f"count: a sample can have at most {limits.SAMPLE_COUNT:,} points")
-    if given.get("seed", 0) >= 2**64:
-        raise InputError("seed: must be below 2^64")
     return Sample(given.get("method", "lhs"), given["count"], given.get("seed", 0), given["draw"])

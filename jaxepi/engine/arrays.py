@@ -18,7 +18,7 @@ from jaxepi.engine.graph import Graph, Index, Node
 
 Place = tuple[Any, ...]  # each a plain number, or a node
 SMALL = 64  # entries
-_MOST_WRITTEN_OUT = 1500  # operations for a whole small array
+MOST_WRITTEN_OUT = 1500  # operations for a whole small array
 
 
 @dataclass(eq=False)
@@ -125,7 +125,7 @@ def built(
 ) -> Array:
     """The array whose entries `at` gives, at the cost of so many operations each."""
     size = math.prod(shape)
-    if size <= 1 or (size <= SMALL and size * cost <= _MOST_WRITTEN_OUT):
+    if size <= 1 or (size <= SMALL and size * cost <= MOST_WRITTEN_OUT):
         return of_nodes(graph, list(map(at, places(shape))), shape, dtype)
     return Array(graph, shape, dtype, at, cost)
 

@@ -7,17 +7,33 @@ import hashlib
 import os
 import platform
 import tempfile
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
 _MOST_BYTES = 2**30
 _SUM_BYTES = 32
+
+
+class Memo(dict[Hashable, Any]):
+    """In memory. Threads that want the same missing entry wait for the first of them to make it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def fetch(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key not in self:
+            with self._lock:
+                if key not in self:
+                    self[key] = make()
+        return self[key]
 
 
 class Cache:

@@ -14,7 +14,7 @@ import llvmlite.binding as binding
 import numpy as np
 
 from jaxepi.engine import driver, llvm
-from jaxepi.engine.device import Arrays, Binary, Launch
+from jaxepi.engine.device import Arrays, Binary, Launch, rows, set_rows
 from jaxepi.engine.lower import Program
 
 # The driver translates PTX for its own card, so one text serves every card since 2014 and every driver since 2017.
@@ -126,7 +126,7 @@ class _Loaded:
                 with card.lock, card.current():
                     # The driver needs room too, for what does not fit in registers, and so do other programs.
                     size = min(size, max(_free_bytes(card.api) // 2 // each, 1))
-                    own, filled = ([x[start : start + size] for x in group] for group in (inputs, outputs))
+                    own, filled = rows((inputs, outputs), slice(start, start + size))
                     left.append(start + self._finished(size, own, shared, filled))
                 start += size
             except MemoryError:
@@ -147,8 +147,7 @@ class _Loaded:
         while len(left) and (times := int(_SECONDS / max(seconds, _SECONDS / 16))) > 1 and fuel < _ENDLESS:
             fuel, filled = min(fuel * times, _ENDLESS), [x[left] for x in outputs]
             again, seconds = self._launch(len(left), fuel, [x[left] for x in inputs], shared, filled)
-            for output, values in zip(outputs, filled, strict=True):
-                output[left] = values
+            set_rows(outputs, left, filled)
             left = left[again]
         return left
 

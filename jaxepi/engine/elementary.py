@@ -7,7 +7,7 @@ is a sine or cosine beyond 1e12 (1e6 in float32), which stays between -1 and 1 b
 
 import math
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -61,17 +61,14 @@ def is_nan(x: Node) -> Node:
     return x.to("ne", x)
 
 
-def maximum(x: Node, y: Node | float) -> Node:
+def _extreme(x: Node, y: Node | float, is_largest: bool) -> Node:
     """NaN if either is."""
     x, y = (y, x) if x.op == "constant" and isinstance(y, Node) else (x, x.like(y))
-    larger = (x < y).choose(y, x)
-    return is_nan(y).choose(y, larger) if x.dtype.kind == "f" else larger
+    found = (x < y if is_largest else y < x).choose(y, x)
+    return is_nan(y).choose(y, found) if x.dtype.kind == "f" else found
 
 
-def minimum(x: Node, y: Node | float) -> Node:
-    x, y = (y, x) if x.op == "constant" and isinstance(y, Node) else (x, x.like(y))
-    smaller = (y < x).choose(y, x)
-    return is_nan(y).choose(y, smaller) if x.dtype.kind == "f" else smaller
+maximum, minimum = partial(_extreme, is_largest=True), partial(_extreme, is_largest=False)
 
 
 def _exp_parts(x: Node, rest: Node | None = None) -> tuple[Node, Node, Node]:

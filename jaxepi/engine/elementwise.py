@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi.engine import elementary
 from jaxepi.engine.elementary import is_nan, maximum, minimum
-from jaxepi.engine.graph import BOOL, Node
+from jaxepi.engine.graph import BOOL, Node, operation
 
 
 def converted(x: Node, dtype: np.dtype) -> Node:
@@ -65,14 +65,10 @@ def _by_kind(floats: Callable[..., Node], others: Callable[..., Node], cost: int
     return _plain(lambda x, *rest: (floats if x.dtype.kind == "f" else others)(x, *rest), cost)
 
 
-def _operation(op: str) -> Any:
-    return _plain(lambda x, *rest: x.to(op, *rest))
-
-
 # For each primitive: a function of its settings and operands, and about how many operations it emits.
 RULES: dict[str, tuple[Callable[..., Node], int]] = {
-    **{op: _operation(op) for op in ("sub", "mul", "add", "and", "or", "xor", "lt", "le", "eq", "ne")},
-    **{op: _operation(op) for op in ("sqrt", "floor", "ceil")},
+    **{op: _plain(operation(op)) for op in ("sub", "mul", "add", "and", "or", "xor", "lt", "le", "eq", "ne")},
+    **{op: _plain(operation(op)) for op in ("sqrt", "floor", "ceil")},
     **{op: _plain(getattr(elementary, op), 30) for op in ("exp", "expm1", "log", "log1p", "sin", "cos")},
     **{op: _plain(getattr(elementary, op), 40) for op in ("tanh", "sinh", "cosh")},
     "add_any": _plain(operator.add),
@@ -100,3 +96,7 @@ RULES: dict[str, tuple[Callable[..., Node], int]] = {
     "round": (lambda settings, x: _rounded(x, settings["rounding_method"]), 1),
     "convert_element_type": (lambda settings, x: converted(x, np.dtype(settings["new_dtype"])), 1),
 }
+
+
+def combining(primitive: str) -> Callable[[Node, Node], Node]:
+    return lambda x, y: RULES[primitive][0]({}, x, y)

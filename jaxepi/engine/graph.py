@@ -29,6 +29,14 @@ class Unsupported(Exception):
     """The engine cannot compile this function, which XLA must then run."""
 
 
+def operation(op: str) -> Callable[..., Node]:
+    return lambda node, *others: node.to(op, *others)
+
+
+def _reflected(op: str) -> Callable[..., Node]:
+    return lambda node, other: node.like(other).to(op, node)
+
+
 class Node:
     """A scalar, or with a `size` an array in memory. It `is_uniform` if it is the same at every point."""
 
@@ -50,55 +58,16 @@ class Node:
 
     def to(self, op: str, *others: Any) -> Node:
         """An operation on this and further operands, which may be plain numbers."""
-        like = self.graph.constant
-        return self.graph.apply(op, self, *(x if type(x) is Node else like(x, self.dtype) for x in others))
+        return self.graph.apply(op, self, *map(self.like, others))
 
-    def __add__(self, other: Any) -> Node:
-        return self.to("add", other)
-
-    def __sub__(self, other: Any) -> Node:
-        return self.to("sub", other)
-
-    def __rsub__(self, other: Any) -> Node:
-        return self.like(other) - self
-
-    def __mul__(self, other: Any) -> Node:
-        return self.to("mul", other)
-
-    def __truediv__(self, other: Any) -> Node:
-        return self.to("div", other)
-
-    def __rtruediv__(self, other: Any) -> Node:
-        return self.like(other) / self
-
-    def __and__(self, other: Any) -> Node:
-        return self.to("and", other)
-
-    def __or__(self, other: Any) -> Node:
-        return self.to("or", other)
-
-    def __lt__(self, other: Any) -> Node:
-        return self.to("lt", other)
-
-    def __le__(self, other: Any) -> Node:
-        return self.to("le", other)
-
-    def __gt__(self, other: Any) -> Node:
-        return self.like(other) < self
-
-    def __ge__(self, other: Any) -> Node:
-        return self.like(other) <= self
-
-    def __neg__(self) -> Node:
-        return self.to("neg")
-
-    def __abs__(self) -> Node:
-        return self.to("abs")
+    __add__, __sub__, __mul__, __truediv__ = map(operation, ("add", "sub", "mul", "div"))
+    __and__, __or__, __lt__, __le__ = map(operation, ("and", "or", "lt", "le"))
+    __neg__, __abs__ = map(operation, ("neg", "abs"))
+    __rsub__, __rtruediv__, __gt__, __ge__ = map(_reflected, ("sub", "div", "lt", "le"))
+    __radd__, __rmul__ = __add__, __mul__
 
     def __invert__(self) -> Node:
         return self.to("xor", ~self.dtype.type(0))
-
-    __radd__, __rmul__ = __add__, __mul__
 
     def like(self, value: Any) -> Node:
         return value if type(value) is Node else self.graph.constant(value, self.dtype)
@@ -148,8 +117,7 @@ class Graph:
         self._nodes: dict[Hashable, Node] = {}
         self.most_unrolled = 600  # operations in the body of a loop over an array
         self.true = self.constant(True, BOOL)
-        self.point = Node(self, "point", (), INDEX)
-        self.point.is_uniform = False
+        self.point = self._private(Node(self, "point", (), INDEX))
 
     def node(self, op: str, args: tuple[Node, ...], dtype: Any, data: Any = None, size: int = 0) -> Node:
         key = op, args, dtype, data
@@ -197,9 +165,10 @@ class Graph:
             return self.constants(np.array([entry.data for entry in entries]))
         return self._private(self.node("table", tuple(entries), entries[0].dtype, None, len(entries)))
 
-    def _private(self, array: Node) -> Node:
-        array.is_uniform = False
-        return array
+    def _private(self, node: Node) -> Node:
+        """Each point has its own."""
+        node.is_uniform = False
+        return node
 
     def load(self, array: Node, index: Index) -> Node:
         moving, offset = self._split(index)
@@ -210,9 +179,7 @@ class Graph:
     def store(self, array: Node, index: Index, value: Node) -> Node:
         """The array with one entry replaced. The emitter does it in place where it can."""
         moving, offset = self._split(index)
-        node = self.node("store", (array, moving, value), array.dtype, offset, array.size)
-        node.is_uniform = False
-        return node
+        return self._private(self.node("store", (array, moving, value), array.dtype, offset, array.size))
 
     def _split(self, index: Index) -> tuple[Node, int]:
         """An index as a part that moves and a fixed offset, so that neighbours share their address."""

@@ -11,7 +11,7 @@ from jax import lax
 from jaxepi.engine import arrays
 from jaxepi.engine.arrays import SMALL, Array, Place, as_index, built, flat, over, places
 from jaxepi.engine.elementary import maximum, minimum
-from jaxepi.engine.elementwise import RULES as ELEMENTWISE
+from jaxepi.engine.elementwise import combining
 from jaxepi.engine.graph import INDEX, Index, Node, Unsupported
 from jaxepi.engine.listing import Equation
 
@@ -140,7 +140,7 @@ def _written(
 
     def merged(old: Node, at: Place, is_wanted: Node) -> Node:
         new = updates.at(at)
-        return is_wanted.choose(ELEMENTWISE[combine][0]({}, old, new) if combine else new, old)
+        return is_wanted.choose(combining(combine)(old, new) if combine else new, old)
 
     if x.entries is not None and x.size <= SMALL and x.size * updates.size <= 4 * SMALL:
         nodes = x.nodes()

@@ -1,6 +1,5 @@
 """A pure function of one point, traced once for each shape and then called on any number of points."""
 
-import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.engine.cache import Memo
 from jaxepi.engine.check import Agreement, mismatch
-from jaxepi.engine.device import Arrays, Binary, Device, Launch, Points
+from jaxepi.engine.device import Arrays, Binary, Device, Launch, Points, rows, set_rows
 from jaxepi.engine.graph import Unsupported
 from jaxepi.engine.host import Processor
 from jaxepi.engine.listing import Listing
@@ -29,8 +29,7 @@ class Kernel:
     ) -> None:
         """`lanes` are for `vmap` on a processor. Without an `agreement`, the function is always left to XLA."""
         self._function, self._lanes, self._agreement = function, lanes, agreement
-        self._traces: dict[Hashable, Traced] = {}
-        self._lock = threading.Lock()
+        self._traces = Memo()
 
     def __call__(self, points: Points, *shared: Any, **static: Hashable) -> Any:
         """The results as NumPy arrays, with a first axis of points."""
@@ -45,11 +44,10 @@ class Kernel:
             )
 
         key = tree, jnp.result_type(float), *shapes, *static.items()
-        if key not in self._traces:
-            with self._lock:
-                if key not in self._traces:
-                    self._traces[key] = Traced(flat, shapes, len(common), self._lanes, self._agreement)
-        return self._traces[key](points, inputs, common)
+        traced = self._traces.fetch(
+            key, lambda: Traced(flat, shapes, len(common), self._lanes, self._agreement)
+        )
+        return traced(points, inputs, common)
 
 
 def _as_argument(values: Any) -> np.ndarray:
@@ -71,9 +69,8 @@ class Traced:
         self._shapes, self._tree = jax.tree.flatten(results)
         self.shared, self._agreement, self.real = shared, agreement, np.dtype(jnp.result_type(float))
         self.xla = Executables(self.jaxpr, shared, lanes)
-        self._binaries: dict[str, Binary] = {}  # by target
-        self._launches: dict[Any, Launch | str] = {}  # by card, or else why it has none
-        self._lock = threading.RLock()
+        self._binaries = Memo()  # by target
+        self._launches = Memo()  # by card, or else why it has none
         self._most_points = max(_MOST_ENTRIES // max(1, *(x.size for x in (*shapes, *self._shapes))), 1)
 
     def __call__(self, points: Points, inputs: Arrays, shared: Arrays) -> Any:
@@ -87,11 +84,8 @@ class Traced:
 
     def _natively(self, device: Device, count: int, inputs: Arrays, shared: Arrays) -> Arrays | None:
         try:
-            if device.card not in self._launches:
-                with self._lock:
-                    if device.card not in self._launches:
-                        self._launches[device.card] = self._checked(device, count, inputs, shared)
-            if not isinstance(launch := self._launches[device.card], str):
+            launch = self._launches.fetch(device.card, lambda: self._checked(device, count, inputs, shared))
+            if not isinstance(launch, str):
                 return self._launched(launch, device, count, inputs, shared)
         except MemoryError:
             raise
@@ -107,13 +101,12 @@ class Traced:
         outputs = [np.empty((count, *x.shape), x.dtype) for x in self._shapes]
         for start in range(0, count, self._most_points):
             size = min(self._most_points, count - start)
-            own, filled = ([x[start : start + size] for x in group] for group in (inputs, outputs))
+            own, filled = rows((inputs, outputs), slice(start, start + size))
             if len(left := launch(size, own, shared, filled)):
                 # These would hold a card for longer than its watchdog allows.
                 here, some = Device(None, True, device.cache, device.log), [x[left] for x in own]
                 found = jax.tree.leaves(self(Points((), len(left), here, len(left)), some, shared))
-                for output, values in zip(filled, found, strict=True):
-                    output[left] = values
+                set_rows(filled, left, found)
         return outputs
 
     def _checked(self, device: Device, count: int, inputs: Arrays, shared: Arrays) -> Launch | str:
@@ -141,7 +134,9 @@ class Traced:
 
     def _binary(self, device: Device) -> Binary:
         compiler = device.card or _PROCESSOR
-        if (target := compiler.target()) not in self._binaries:
+        target = compiler.target()
+
+        def fetched() -> Binary:
             listing = Listing(self.jaxpr)
 
             def make() -> bytes:
@@ -149,5 +144,6 @@ class Traced:
                 return binary.scratch_bytes.to_bytes(8) + binary.code
 
             stored = device.cache.fetch(f"{target} {self.real} {self.shared} {listing}", make)
-            self._binaries[target] = Binary(stored[8:], int.from_bytes(stored[:8]))
-        return self._binaries[target]
+            return Binary(stored[8:], int.from_bytes(stored[:8]))
+
+        return self._binaries.fetch(target, fetched)

@@ -275,7 +275,11 @@ def _counters(body: Listing, held: int, firsts: list[Array]) -> dict[int, Node]:
 def _mapped(step: Equation, operands: list[Array]) -> Array:
     (function, cost), (result,), settings = elementwise.RULES[step.primitive], step.results, step.settings
     graph, size = operands[0].graph, math.prod(result.shape)
-    if all(x.entries is not None for x in operands) and size <= SMALL and size * cost <= 1500:
+    if (
+        all(x.entries is not None for x in operands)
+        and size <= SMALL
+        and size * cost <= arrays.MOST_WRITTEN_OUT
+    ):
         columns = [np.broadcast_to(x.entries, result.shape).flat if size > 1 else x.nodes() for x in operands]  # type: ignore[arg-type]
         nodes = [function(settings, *row) for row in zip(*columns, strict=False)] if size else []
         return arrays.of_nodes(graph, nodes, result.shape, result.dtype)

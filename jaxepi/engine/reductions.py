@@ -10,8 +10,7 @@ import numpy as np
 from jaxepi.engine import arrays
 from jaxepi.engine.arrays import Array, Place, built, flat, over, places, unrolled
 from jaxepi.engine.elementary import is_nan
-from jaxepi.engine.elementwise import RULES as ELEMENTWISE
-from jaxepi.engine.elementwise import sorts_before
+from jaxepi.engine.elementwise import combining, sorts_before
 from jaxepi.engine.graph import INDEX, Graph, Node, Unsupported
 from jaxepi.engine.listing import Equation, Value
 
@@ -35,10 +34,7 @@ def _folded(
     cost: int,
 ) -> Array:
     """Each entry combines `term(its place, inner place)` over the inner places."""
-    at_once = unrolled(graph, extents, cost)
-
-    def combine(x: Node, y: Node) -> Node:
-        return ELEMENTWISE[op][0]({}, x, y)
+    at_once, combine = unrolled(graph, extents, cost), combining(op)
 
     def entry(at: Place) -> Node:
         if math.prod(extents) == at_once > 0:
@@ -98,7 +94,7 @@ def _arg_extreme(step: Equation, x: Array) -> Array:
 
 def _cumulative(step: Equation, x: Array) -> Array:
     axis, graph, op = step.settings["axis"], x.graph, _OPERATIONS[step.primitive.removeprefix("cum")]
-    length, others, combine = x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :], ELEMENTWISE[op][0]
+    length, others, combine = x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :], combining(op)
     neutral = graph.constant(_neutral(op, x.dtype), x.dtype)
 
     def place_of(at: Place, inner: Place) -> Place:
@@ -109,12 +105,12 @@ def _cumulative(step: Equation, x: Array) -> Array:
         for at in places(others):
             total = neutral
             for place in (place_of(at, (index,)) for index in range(length)):
-                entries[place] = total = combine({}, total, x.at(place))
+                entries[place] = total = combine(total, x.at(place))
         return arrays.of_nodes(graph, list(entries.flat), x.shape, x.dtype)
 
     def line(at: Place, held: list[Node]) -> list[Node]:
         def add(inner: Place, held: list[Node]) -> list[Node]:
-            total = combine({}, held[1], x.at(place_of(at, inner)))
+            total = combine(held[1], x.at(place_of(at, inner)))
             return [graph.store(held[0], flat(place_of(at, inner), x.shape), total), total]
 
         return over([length], x.cost + 1, [*held, neutral], add)[:1]

@@ -1,7 +1,6 @@
 """Kernels through XLA: the reference that native code is checked against, small sweeps, and the fallback."""
 
 import os
-import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -11,7 +10,7 @@ import jax.extend
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxepi.engine.cache import Cache
+from jaxepi.engine.cache import Cache, Memo
 from jaxepi.engine.device import Arrays, Device
 from jaxepi.engine.host import processor
 
@@ -28,8 +27,7 @@ class Executables:
 
     def __init__(self, traced: Any, shared: int, lanes_on_processor: int) -> None:
         self._traced, self._shared, self._lanes_on_processor = traced, shared, lanes_on_processor
-        self._compiled: dict[tuple, Any] = {}
-        self._lock = threading.Lock()
+        self._made = Memo()
         self._most_lanes: dict[Any, int] = {}  # of each card, lowered when its memory runs out
 
     def __call__(self, device: Device, count: int, expected: int, inputs: Arrays, shared: Arrays) -> Arrays:
@@ -71,11 +69,9 @@ class Executables:
         return [np.concatenate(column)[:count] for column in zip(*found, strict=True)]
 
     def _executable(self, place: Any, lanes: int, cache: Cache) -> Any:
-        if (place, lanes) not in self._compiled:
-            with self._lock:
-                if (place, lanes) not in self._compiled:
-                    self._compiled[place, lanes] = _compiled(self.lowered(place, lanes), place, lanes, cache)
-        return self._compiled[place, lanes]
+        return self._made.fetch(
+            (place, lanes), lambda: _compiled(self.lowered(place, lanes), place, lanes, cache)
+        )
 
     def lowered(self, place: Any, lanes: int) -> Any:
         function, shapes = jax.extend.core.jaxpr_as_fun(self._traced), list(self._traced.in_avals)

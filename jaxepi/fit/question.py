@@ -24,7 +24,7 @@ from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Answers, Question
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
-from jaxepi.search.probe import LAST_LEVEL, Measured, Probe
+from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
 from jaxepi.simulate.refine import Refiner
 from jaxepi.simulate.section import Simulate
@@ -155,50 +155,33 @@ class _Answer(NamedTuple):
     outcome: np.ndarray
 
 
-class _Fitter:
-    """For one group of points."""
-
+class _Fitter(Solver):
     def __init__(self, question: FitQuestion, points: Points) -> None:
-        self.question, self.points, self.probe, self.loss = (
-            question,
-            points,
-            question.probe,
-            question.fit.loss,
-        )
-        self.search = self.probe.search(points, (by_precision(1e-10, 1e-5), by_precision(1e-5, 1e-3)))
-        self.everyone, self.levels = np.arange(points.count), np.zeros(points.count, int)
+        super().__init__(question.probe, points, (by_precision(1e-10, 1e-5), by_precision(1e-5, 1e-3)))
+        self.question, self.loss = question, question.fit.loss
 
-    def _measured(self, index: np.ndarray, places: np.ndarray, is_rough: bool = False) -> Measured:
-        return self.probe(self.probe.at(self.points.take(index), places), self.levels[index], is_rough)
-
-    def _local(self, index: np.ndarray, found: Measured) -> Local:
+    def local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
         noise = 3 * self.probe.step_tolerance(self.levels[index])
         return local_loss(self.loss, self.question.data, found.values, found.slopes, noise)
-
-    def _evaluate(self, index: np.ndarray, places: np.ndarray, is_rough: bool) -> Local:
-        return self._local(index, self._measured(index, places, is_rough))
 
     def _explored(self) -> tuple[np.ndarray, np.ndarray]:
         """Places to descend from, half of them found on a logarithmic scale, and the model's faults."""
         question, search = self.question, self.search
-        walkers = search.starts(self.probe.defaults, question.fit.starts)
-        first, self.levels, faults = self.probe.survey(self.points, walkers.trial)
+        walkers, index, first, faults = self.survey()
 
         def in_logs(found: Measured) -> Local:
             return local_log_loss(question.data, question.series, found.values, found.slopes)
 
-        own = search.explored(
-            self._evaluate, walkers, self._local(self.everyone.repeat(question.fit.starts), first), 8
-        )
-        logged = search.explored(lambda *where: in_logs(self._measured(*where)), walkers, in_logs(first), 8)
+        own = search.explored(self.evaluate, walkers, self.local(index, walkers.trial, first), 8)
+        logged = search.explored(lambda *where: in_logs(self.measured(*where)), walkers, in_logs(first), 8)
         return np.concatenate([own, logged], axis=1), faults
 
     def _checked(self, index: np.ndarray, ends: Ends) -> _Answer:
         """The best of the ends, held against a simulation that meets the tolerance."""
-        question, best = self.question, self.search.settled(self._evaluate, index, ends)
+        question, best = self.question, self.search.settled(self.evaluate, index, ends)
         best.places[~np.isfinite(best.values)] = np.nan
-        found = self._measured(index, best.places)
-        exact, paths, status = question.fitted(self.probe.at(self.points.take(index), best.places))
+        found = self.measured(index, best.places)
+        exact, paths, status = question.fitted(self.at(index, best.places))
         missed, allowed = np.abs(found.values[:, :-1] - exact), 2 * question.tolerance * np.abs(exact)
         for is_in in question.series == np.unique(question.series)[:, None]:
             is_rough = missed[:, is_in].max(1) > allowed[:, is_in].max(1)
@@ -209,7 +192,7 @@ class _Fitter:
     def solve(self) -> tuple[np.ndarray, ...]:
         """Places, standard errors, losses, `fit_status`, warnings, trajectories, and the model's faults."""
         places, faults = self._explored()
-        ends = self.search.descend(self._evaluate, self.everyone, places)
+        ends = self.search.descend(self.evaluate, self.everyone, places)
         best, found, paths, outcome = answer = self._checked(self.everyone, ends)
         is_solved = np.isfinite(best.values)
         for _ in range(LAST_LEVEL):
@@ -217,12 +200,12 @@ class _Fitter:
             if len(index := np.flatnonzero(is_solved & is_open & (self.levels < LAST_LEVEL))):
                 self.levels[index] += 1
                 again = self._checked(
-                    index, self.search.descend(self._evaluate, index, best.places[index, None])
+                    index, self.search.descend(self.evaluate, index, best.places[index, None])
                 )
                 has_run = np.isfinite(again.best.values)
                 set_rows(answer, index[has_run], rows(again, has_run))
 
-        local = self._local(self.everyone, found)
+        local = self.local(self.everyone, best.places, found)
         errors, said = self._assessed(ends, best, found, local)
         errors[outcome == Status.unconverged], paths[~is_solved], said[~is_solved] = np.nan, np.nan, ""
         outcome = np.where(is_solved, outcome, np.where(faults > Status.ok, faults, Status.invalid))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi import files
-from jaxepi.errors import InputError, located, suggestion
+from jaxepi.errors import InputError, located
 from jaxepi.files import headers, remarks
 from jaxepi.files.times import Origin, read_origin, read_times
 from jaxepi.question import values
@@ -47,11 +47,8 @@ class Fit:
         source, sheet, limit = given["data"], given.pop("sheet", None), files.Limit(rows=MAX_ROWS)
         is_file = isinstance(source, str | os.PathLike)
         with located("data"):
-            if is_file and "\0" in str(source):
-                raise InputError("needs the name of a file")
-            table = (
-                files.open_table(Path(folder) / source, sheet, limit) if is_file else files.table_of(source)
-            )
+            path = Path(folder, values.path(source)) if is_file else None
+            table = files.open_table(path, sheet, limit) if path else files.table_of(source)
             limit.check(table.rows, 1)
         with located(f"data: {source}" if is_file else "data"):
             observed = _observed(table, given["observe"], given.get("loss", LOSSES[0]) != LOSSES[0])
@@ -86,19 +83,13 @@ class Fit:
 
 
 def _read_observe(given: Any) -> dict[str, str]:
-    is_table = isinstance(given, Mapping) and given
-    if not is_table or not all(
-        isinstance(text, str) and text.strip() for pair in given.items() for text in pair
-    ):
+    if not isinstance(given, Mapping) or not given:
         raise InputError('needs a formula for each data column, such as { in_bed = "I" }')
-    return {column.strip(): formula.strip() for column, formula in given.items()}
+    return values.by_name(values.text)(given)
 
 
 def _read_loss(given: Any) -> str:
-    word = str(given).strip().lower().replace(" ", "_").replace("-", "_")
-    if word not in LOSSES:
-        raise InputError(f"{given!r:.40} is not a choice. {suggestion(word, LOSSES)}")
-    return word
+    return values.one_of(*LOSSES)(str(given).strip().replace(" ", "_").replace("-", "_"))
 
 
 def _time_column(table: files.Table, time: Any, observe: Mapping[str, str]) -> str:

@@ -13,7 +13,7 @@ from jaxepi.lyapunov.course import Course
 from jaxepi.lyapunov.memory import over_lag
 from jaxepi.lyapunov.penalty import Penalty
 from jaxepi.model import Model, load_model
-from jaxepi.model.expression import ZERO, size
+from jaxepi.model.expression import ZERO, Expr, size
 from jaxepi.model.scope import Scope
 
 _TRACE = 1e-100  # of infection, at which the incidence is linear in it
@@ -24,13 +24,16 @@ class Functional:
 
     columns: tuple[str, ...] = ("lyapunov",)  # any after the first are for the endemic state only
     recorded: tuple[str, ...] = ("V",)
+    incidence: tuple[Expr, ...] = ()  # where the user may shape it: its formula, and the infection in that
 
     def __init__(self, form: Form) -> None:
         self.form = form
         form.require("recruitment", "death")
 
     def gap(self, scope: Scope, population: Array) -> Array:
-        return jnp.asarray(Gap.none)
+        if not self.incidence:
+            return jnp.asarray(Gap.none)
+        return gap_in(incidence_of(scope, *self.incidence), population, must_be_product=isinstance(self, _Li))
 
     def __call__(self, course: Course) -> list[Array]:
         raise NotImplementedError
@@ -43,14 +46,10 @@ class _Li(Functional):
         super().__init__(form)
         form.require("vaccination", "recovery", "disease_death")
         form.require("incidence", reading=[size("S"), size("I")], saying="has the form S*g(I)")
-
-    def gap(self, scope: Scope, population: Array) -> Array:
-        return gap_in(
-            incidence_of(scope, self.form["incidence"], size("I")), population, must_be_product=True
-        )
+        self.incidence = form["incidence"], size("I")
 
     def infected(self, course: Course) -> Array:
-        incidence = incidence_of(course.scope, self.form["incidence"], size("I"))
+        incidence = incidence_of(course.scope, *self.incidence)
         penalty = Penalty.of_force(course.steady["I"], lambda cases: incidence(course.steady["S"], cases))
         return penalty(course.log_size("I"))
 
@@ -95,14 +94,11 @@ class TwoAges(Functional):
         super().__init__(form)
         form.require("vaccination")
         form.require_curves("waning", "recovery")
-        self.formula, self.leaf, infection = form.incidence_in_j()
-        self.infectivity, _ = form.infectivity(infection)
-
-    def gap(self, scope: Scope, population: Array) -> Array:
-        return gap_in(incidence_of(scope, self.formula, self.leaf), population, must_be_product=False)
+        formula, leaf, infection = form.incidence_in_j()
+        self.incidence, self.infectivity = (formula, leaf), form.infectivity(infection)[0]
 
     def __call__(self, course: Course) -> list[Array]:
-        incidence, susceptible = incidence_of(course.scope, self.formula, self.leaf), course.steady["S"]
+        incidence, susceptible = incidence_of(course.scope, *self.incidence), course.steady["S"]
         infected, per_case = course.prospects("I", self.infectivity)
         infection = jnp.maximum(per_case * course.steady_inflow["I"], _TRACE)
         penalty = Penalty.of_force(susceptible, lambda people: incidence(people, infection))

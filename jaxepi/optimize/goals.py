@@ -15,6 +15,7 @@ from jaxepi.model.scope import Scope
 from jaxepi.optimize.columns import BEST, BEST_COST
 from jaxepi.optimize.section import Optimize
 from jaxepi.question.column import STATUS, each
+from jaxepi.question.derived import unless_null
 from jaxepi.question.question import names_of
 from jaxepi.simulate import columns as simulated
 from jaxepi.stability import columns as stability
@@ -84,13 +85,9 @@ class Goals:
     def sides(self, known: Mapping[str, Any]) -> Array:
         """From the inputs and columns of one point: by goal, its left and right."""
         scope = Scope.of(known)
-        sides = []
-        for goal in self.goals:
-            pair = jnp.stack([scope(side) for side in goal[:2]])
-            for word in sorted(names_in(*goal[:2]) & set(self.columns)):
-                pair = jnp.where(jnp.isnan(known[word]), jnp.nan, pair)
-            sides.append(pair)
-        return jnp.stack(sides)
+        pairs = [jnp.stack([scope(goal.left), scope(goal.right)]) for goal in self.goals]
+        reads = (names_in(*goal[:2]) & set(self.columns) for goal in self.goals)
+        return jnp.stack([unless_null(pair, known, read) for pair, read in zip(pairs, reads, strict=True)])
 
     def are_met(self, sides: np.ndarray, leeway: np.ndarray) -> np.ndarray:
         """Inequalities hold exactly, and equations within `leeway`, which is by lane and goal."""

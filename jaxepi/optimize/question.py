@@ -21,7 +21,7 @@ from jaxepi.optimize.section import Optimize
 from jaxepi.question.question import Answers, Question
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
-from jaxepi.search.probe import LAST_LEVEL, Measured, Probe
+from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
 from jaxepi.simulate.columns import KINDS as SIMULATED
 from jaxepi.simulate.question import SimulateQuestion, summaries
@@ -117,7 +117,7 @@ class OptimizeQuestion(Question):
 
     def __call__(self, points: Points) -> Answers:
         groups = self.probe.groups(points)
-        places, cost, outcome, status = joined([_Solver(self, group).solve() for group in groups])
+        places, cost, outcome, status = joined([_Optimiser(self, group).solve() for group in groups])
         solution = dict(zip(self.probe.ranges, np.ascontiguousarray(places.T), strict=True))
         columns = zip(self.columns, (*solution.values(), cost, outcome), strict=True)
         return Answers(
@@ -128,17 +128,13 @@ class OptimizeQuestion(Question):
         )
 
 
-class _Solver:
-    """For one group of points."""
-
+class _Optimiser(Solver):
     def __init__(self, question: OptimizeQuestion, points: Points) -> None:
-        self.question, self.points, self.probe = question, points, question.probe
-        goals = question.goals.goals
+        self.question, goals = question, question.goals.goals
         is_simulated = question.reads_simulation.any()
         tight, loose = (1e-6, 1e-3) if is_simulated else (1e-8, 1e-4)
-        self.search = self.probe.search(points, (by_precision(tight, 1e-3), by_precision(loose, 1e-2)))
+        super().__init__(question.probe, points, (by_precision(tight, 1e-3), by_precision(loose, 1e-2)))
         self.is_inequality = np.array([False, *(goal.relation != "equal" for goal in goals[1:])])
-        self.levels = np.zeros(points.count, int)
         self.units = np.ones((points.count, len(goals)))
         self.shifts = np.zeros_like(self.units)  # what the reported columns add to each goal
 
@@ -158,7 +154,7 @@ class _Solver:
         simulated = 3 * self.probe.step_tolerance(self.levels[index])[:, None]
         return np.where(self.question.reads_simulation, simulated, by_precision(2e-12, 1e-6))
 
-    def _local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
+    def local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
         slopes = found.slopes[:, :, 0] - found.slopes[:, :, 1]
         sizes = np.abs(found.values).sum(-1)
         noise = self._noise(index) * (
@@ -170,18 +166,12 @@ class _Solver:
         units = self.units[index]
         return Local(values / units, slopes / units[..., None], sizes / units, noise / units)
 
-    def _measured(self, index: np.ndarray, places: np.ndarray, is_rough: bool = False) -> Measured:
-        return self.probe(self.probe.at(self.points.take(index), places), self.levels[index], is_rough)
-
-    def _evaluate(self, index: np.ndarray, places: np.ndarray, is_rough: bool) -> Local:
-        return self._local(index, places, self._measured(index, places, is_rough))
-
     def _descended(self, index: np.ndarray, places: np.ndarray) -> Ends:
-        return self.search.settled(self._evaluate, index, self.search.descend(self._evaluate, index, places))
+        return self.search.settled(self.evaluate, index, self.search.descend(self.evaluate, index, places))
 
     def _reported(self, index: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The goals' sides and the status, from the very columns that the sweep will store."""
-        points = self.probe.at(self.points.take(index), places)
+        points = self.at(index, places)
         parts = [reporter(points) for reporter in self.question.reporters]
         known = {**points.values, **{word: column for part in parts for word, column in part.columns.items()}}
         wanted = {word: np.asarray(known[word]) for word in (*points.values, *self.question.goals.columns)}
@@ -191,14 +181,12 @@ class _Solver:
     @np.errstate(all="ignore")
     def solve(self) -> tuple[np.ndarray, ...]:
         """The best places and costs, each point's `optimize_status`, and the model's faults."""
-        count, starts = self.points.count, self.question.optimize.starts
-        walkers = self.search.starts(self.probe.defaults, starts)
-        first, self.levels, faults = self.probe.survey(self.points, walkers.trial)
+        walkers, index, first, faults = self.survey()
         self._set_units(first.values)
-        local = self._local(np.repeat(np.arange(count), starts), walkers.trial, first)
-        best = self._descended(np.arange(count), self.search.explored(self._evaluate, walkers, local, 5))
+        local = self.local(index, walkers.trial, first)
+        best = self._descended(self.everyone, self.search.explored(self.evaluate, walkers, local, 5))
 
-        cost, outcome = np.full(count, np.nan), np.where(faults > Status.ok, faults, Status.invalid)
+        cost, outcome = np.full(len(faults), np.nan), np.where(faults > Status.ok, faults, Status.invalid)
         index = np.flatnonzero(np.isfinite(best.values))
         for round_ in range(_ROUNDS):
             if not len(index):
@@ -212,9 +200,9 @@ class _Solver:
     def _checked(self, index: np.ndarray, best: Ends, round_: int) -> tuple[np.ndarray, ...]:
         """The cost, the outcome, and whether to solve again: finer, or with the constraints moved a little."""
         question = self.question
-        own = self._measured(index, best.places)
+        own = self.measured(index, best.places)
         sides, status = self._reported(index, best.places)
-        noise = self._local(index, best.places, own).noise * self.units[index]
+        noise = self.local(index, best.places, own).noise * self.units[index]
         missed = np.diff(own.values - sides, axis=-1)[..., 0]
         is_met = question.goals.are_met(sides, 4 * noise + np.abs(missed - self.shifts[index]) * (round_ > 1))
         has_values = ~np.isnan(sides).any((1, 2))

@@ -66,7 +66,7 @@ def draw_sensitivity(source: Source, output: str) -> Figure:
     cuts, size = source.slices("", [sample], 4), len(sample.names)
     outputs = source.sweep["sensitivity"]["of"]
     firsts = (cuts.starts // sample.count * len(outputs) + outputs.index(output)) * size
-    stored = ds.dataset(source.results.files("sensitivity"))
+    stored = ds.dataset(source.files("sensitivity"))
     tables = [stored.take(np.arange(first, first + size)) for first in firsts]
     prcc = "prcc" in stored.schema.names
     order = _ranking(floats(tables[0]["prcc" if prcc else "ST"]))

@@ -64,7 +64,7 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
     for name in aged:
         if column in (None, name):
             yield f"density_{name}", over_time.draw_density(source, name)
-    if source.results.files("sensitivity") and any(factor.kind == "sample" for factor in source.factors):
+    if source.files("sensitivity") and any(factor.kind == "sample" for factor in source.factors):
         for name in source.sweep["sensitivity"]["of"]:
             if column in (None, name):
                 yield f"sensitivity_{name}", bars.draw_sensitivity(source, name)

@@ -13,34 +13,29 @@ from jaxepi.question.column import CAUSE, Column
 from jaxepi.results.arrow import floats
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.folder import Folder
-from jaxepi.results.record import Layout
 from jaxepi.results.tally import is_ok
 from jaxepi.steady.columns import CRITICAL
 
 NOT_RUN = "not run"
 
 
-class Source:
+class Source(Folder):
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.results = Folder(folder)
-        self.folder = self.results.folder
-        self.sweep: dict[str, Any] = self.results.record["sweep"]
+        super().__init__(folder)
+        self.sweep: dict[str, Any] = self.record["sweep"]
         self.infected: list[str] = self.sweep["model"]["infected"]
         self.factors = read_factors(self.sweep)
-        self._layout = Layout.of(self.results.record)
         self._parts = self._layout.present(self.folder)
         self.count = self._layout.points
         # Causes are never drawn, and a compartment may share their column's name.
-        self._points = {
-            name: one for name, one in columns_of(self.results.record).items() if one.kind != CAUSE
-        }
-        self._known = columns_of(self.results.record, "trajectories") | self._points
+        self._drawn = {name: one for name, one in columns_of(self.record).items() if one.kind != CAUSE}
+        self._known = columns_of(self.record, "trajectories") | self._drawn
         if not self._parts:
             raise InputError(f"{self.folder}: no point is done yet, so there is nothing to draw")
 
     def columns(self, table: str = "points") -> list[str]:
-        stored = self.results.record["tables"].get(table, {}).get("columns", [])
-        return list(self._points) if table == "points" else stored
+        stored = self.record["tables"].get(table, {}).get("columns", [])
+        return list(self._drawn) if table == "points" else stored
 
     def column(self, name: str) -> Column:
         return self._known.get(name) or Column(name)
@@ -49,10 +44,10 @@ class Source:
         return [name for name, column in self._known.items() if column.kind == kind]
 
     def rows_per_point(self, table: str) -> int:
-        return self.results.record["tables"][table]["rows_per_point"]
+        return self.record["tables"][table]["rows_per_point"]
 
     def holds_text(self, column: str) -> bool:
-        kind = self._read("points", self._parts[0], [column])[column].type
+        kind = self._part("points", self._parts[0], [column])[column].type
         return not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind))
 
     def solved_for(self, column: str) -> str | None:
@@ -80,13 +75,13 @@ class Source:
     def take(self, points: np.ndarray, columns: Sequence[str], ok_only: bool = True) -> dict[str, np.ndarray]:
         """Those of `columns` that exist, shaped like `points`, with NaN for the numbers of a point that is
         not ok. `status` is always there, and also tells of a fit or an optimisation that failed."""
-        statuses = [column.name for column in STATUS_COLUMNS if column in self._points.values()]
+        statuses = [column.name for column in STATUS_COLUMNS if column in self._drawn.values()]
         names = [name for name in dict.fromkeys([*statuses, *columns]) if name in self.columns()]
         texts = list(filter(self.holds_text, names))
         taken = {name: np.full(points.size, None if name in texts else np.nan) for name in names}
         taken["status"][:] = NOT_RUN
         for part, places, rows in self._by_part(points.ravel()):
-            table = self._read("points", part, names).take(rows)
+            table = self._part("points", part, names).take(rows)
             for name in names:
                 taken[name][places] = table[name].to_pylist() if name in texts else _finite(table[name])
         for name in statuses[1:]:
@@ -99,19 +94,19 @@ class Source:
         """A column of `trajectories` or `densities`, as [point, row], at these of each point's rows."""
         taken = np.full((len(points), len(rows)), np.nan)
         for part, places, within in self._by_part(points):
-            values = _finite(self._read(table, part, [column])[column])
+            values = _finite(self._part(table, part, [column])[column])
             taken[places] = values.reshape(-1, self.rows_per_point(table))[np.ix_(within, rows)]
         return taken
 
     def keys(self, table: str, column: str) -> np.ndarray:
         """The times or ages of one point's rows. All points have the same."""
-        return _finite(self._read(table, self._parts[0], [column])[column][: self.rows_per_point(table)])
+        return _finite(self._part(table, self._parts[0], [column])[column][: self.rows_per_point(table)])
 
     def lowest(self, column: str) -> int | None:
         """The ok point at which a column is lowest."""
         best: tuple[float, int | None] = (np.inf, None)
         for part in self._parts:
-            table = self._read("points", part, ["status", column])
+            table = self._part("points", part, ["status", column])
             values = np.where(
                 is_ok(table["status"]), np.nan_to_num(_finite(table[column]), nan=np.inf), np.inf
             )
@@ -127,8 +122,8 @@ class Source:
             span = slice(*np.searchsorted(parts, [part, part + 1]))
             yield part, order[span], rows[span]
 
-    def _read(self, table: str, part: int, columns: list[str]) -> pa.Table:
-        return self.results._read(self._layout.path(self.folder, table, part), columns)
+    def _part(self, table: str, part: int, columns: list[str]) -> pa.Table:
+        return self._read(self._layout.path(self.folder, table, part), columns)
 
 
 def _finite(column: pa.ChunkedArray) -> np.ndarray:

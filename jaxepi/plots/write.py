@@ -5,10 +5,11 @@ import os
 import re
 from pathlib import Path
 
-from jaxepi.errors import InputError, located, suggestion
+from jaxepi.errors import InputError, located
 from jaxepi.plots import style
 from jaxepi.plots.choose import pictures
 from jaxepi.plots.source import Source
+from jaxepi.question import values
 
 # Without a date, the same results give the same bytes.
 _METADATA = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -26,9 +27,8 @@ def plot(
     `x` and `y` choose the axes and `column` the quantity. With any of them, only the pictures that they
     concern are drawn. `format` is "png", "pdf" or "svg".
     """
-    suffix = str(format).lower().lstrip(".")
-    if suffix not in _METADATA:
-        raise InputError(f"format: '{format}' is not a choice. {suggestion(suffix, _METADATA)}")
+    with located("format"):
+        suffix = values.one_of(*_METADATA)(str(format).lstrip("."))
     source = Source(folder)
     paths: list[Path] = []
     with located(folder), style.applied():

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxepi.causes import phrase_of
 from jaxepi.errors import InputError
@@ -34,9 +34,7 @@ class Column:
     about: tuple[str, ...] = ()  # the fields of Names that hold its subjects
     type: Literal["float64", "int64", "bool", "string"] = "float64"
     words: tuple[str, ...] = ()
-    word_of: Callable[[int], str] | None = (
-        None  # in place of `words`, for text that comes as any whole numbers
-    )
+    word_of: Callable[[Any], str] = str  # of a value, for text without `words`
     # What holds it: the accuracy of steady states, a simulation's tolerance, or nothing.
     tolerance: Literal["steady", "simulated", "none"] = "steady"
     has_derivative: bool = True
@@ -60,7 +58,7 @@ class Column:
 
 
 def text(pattern: str, words: tuple[str, ...] = (), **fields: object) -> Column:
-    """Without `words` its values are the texts themselves, and an empty one is null."""
+    """Without `words` its values are texts, or codes for `word_of`. An empty text or a 0 is null."""
     return Column(pattern, type="string", words=words, has_derivative=False, **fields)  # type: ignore[arg-type]
 
 

@@ -1,6 +1,7 @@
 """The user's own columns: formulas of parameters and of other columns."""
 
 from collections.abc import Collection, Mapping
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,13 @@ from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.question.column import Column
 from jaxepi.question.question import Answers, Question
+
+
+def unless_null(value: Array, known: Mapping[str, Array], read: Collection[str]) -> Array:
+    """NaN if any that was `read` is. A comparison with a null would otherwise give a made-up 0."""
+    return reduce(
+        lambda so_far, name: jnp.where(jnp.isnan(known[name]), jnp.nan, so_far), sorted(read), value
+    )
 
 
 class DerivedQuestion(Question):
@@ -42,11 +50,7 @@ class DerivedQuestion(Question):
     def _evaluate(self, values: Mapping[str, Array]) -> dict[str, Array]:
         known = dict(values)
         for name, formula in self._formulas.items():
-            value = Scope.of(known)(formula)
-            # A comparison with a null would otherwise give a made-up 0.
-            for other in sorted(names_in(formula)):
-                value = jnp.where(jnp.isnan(known[other]), jnp.nan, value)
-            known[name] = value
+            known[name] = unless_null(Scope.of(known)(formula), known, names_in(formula))
         return {name: known[name] for name in self._formulas}
 
     def __call__(self, points: Points) -> Answers:

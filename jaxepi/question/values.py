@@ -45,12 +45,13 @@ def positive(value: Any) -> float:
     return result
 
 
-def whole(least: int) -> Reader[int]:
+def whole(least: int, most: float = math.inf) -> Reader[int]:
     def read(value: Any) -> int:
         exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         result = value if exact else finite(value)
-        if result < least or result != int(result):
-            raise needs(f"a whole number of at least {least}", value)
+        if not least <= result <= most or result != int(result):
+            span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+            raise needs(f"a whole number {span}", value)
         return int(result)
 
     return read

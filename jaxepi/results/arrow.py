@@ -27,16 +27,11 @@ def floats(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
 def as_arrow(column: Column, values: np.ndarray) -> pa.Array:
     """The values in the column's type, with null for NaN. Text is held as codes, which are quick to write."""
     values, words = np.ravel(values), column.words
-    if column.word_of:
-        rows = np.flatnonzero(values == values)
-        codes, values = values[rows], np.full(len(values), np.nan)
-        codes, values[rows] = np.unique(codes, return_inverse=True)
-        words = tuple(column.word_of(int(code)) for code in codes) or ("",)
-    elif column.type == "string" and not words:
-        texts = values.tolist()
-        places = {word: place for place, word in enumerate(dict.fromkeys(texts))}
-        words = tuple(word or "" for word in places)
-        values = np.array([places[word] if word else np.nan for word in texts])
+    if column.type == "string" and not words:
+        rows, places = np.flatnonzero(values), dict[object, int]()
+        given, values = values[rows].tolist(), np.full(len(values), np.nan)
+        values[rows] = [places.setdefault(one, len(places)) for one in given]
+        words = tuple(map(column.word_of, places)) or ("",)
     is_known = values == values
     mask = None if is_known.all() else _bits(is_known)
     if column.type == "bool":

@@ -53,8 +53,7 @@ def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
     """What must be said even in a quiet run."""
     lines, found = [], []
     for name in (column.name for column in STATUS_COLUMNS):
-        others = Counter({word: n for word, n in tally.words.get(name, {}).items() if word != "ok"})
-        if others:
+        if others := _not_ok(tally, name):
             share = f"{others.total():,} of {counted(tally.points)}"
             lines.append(plain(f"Warning: {name} is not ok at {share}: {_listing(others)}."))
             lines += _causes(tally, record) if name == STATUS.name else []
@@ -117,12 +116,14 @@ def _remark(tally: Tally, column: Column) -> str:
         return f"; below 1 at {counted(tally.below_one)}"
     if column.kind != CRITICAL:
         return ""
-    statuses, sides = (
-        tally.words.get(kind.of(column.subject).name, Counter()) for kind in (CRITICAL_STATUS, CRITICAL_SIDE)
-    )
-    others = Counter({word: n for word, n in statuses.items() if word != "ok"})
+    others = _not_ok(tally, CRITICAL_STATUS.of(column.subject).name)
+    sides = tally.words.get(CRITICAL_SIDE.of(column.subject).name, Counter())
     side = f"; R0 < 1 lies {min(sides)} it" if len(sides) == 1 and name in tally.ranges else ""
     return side + (f"; {_listing(others)}" if others else "")
+
+
+def _not_ok(tally: Tally, name: str) -> Counter[str]:
+    return Counter({word: n for word, n in tally.words.get(name, {}).items() if word != "ok"})
 
 
 def _by_count(counts: Counter[str]) -> list[tuple[str, int]]:

@@ -6,6 +6,7 @@ between their calls the lanes that have finished are dropped.
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -41,20 +42,17 @@ def _kernel(function: Callable[..., Any]) -> Kernel:
     return Kernel(lambda arguments: function(*arguments), 256, None)  # it calls LAPACK, which only XLA can
 
 
+@dataclass
 class Search:
-    def __init__(
-        self, ranges: Ranges, count: int, accuracy: tuple[float, float], device: Device, expected: int = 1
-    ) -> None:
-        """For `count` points, of a sweep with `expected` starts. `accuracy` is `tight` and `loose` of Criteria."""
-        self.ranges, self.count, self.accuracy, self.device, self.expected = (
-            ranges,
-            count,
-            accuracy,
-            device,
-            expected,
-        )
-        self.low, self.high = np.array(list(ranges.values()), float).T
-        self.typical = np.zeros(count)
+    ranges: Ranges
+    count: int  # of points
+    accuracy: tuple[float, float]  # `tight` and `loose` of Criteria
+    device: Device
+    expected: int = 1  # starts in the whole sweep
+
+    def __post_init__(self) -> None:
+        self.low, self.high = np.array(list(self.ranges.values()), float).T
+        self.typical = np.zeros(self.count)
 
     def _each(self, function: Callable[..., Any], *trees: Any) -> Any:
         """A function of one lane, for all. Its arithmetic is float64, whatever the model's."""

@@ -15,6 +15,8 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
 from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.precision import by_precision
+from jaxepi.search.explore import Walker
+from jaxepi.search.local import Local
 from jaxepi.search.multistart import Search
 from jaxepi.search.ranges import Ranges
 from jaxepi.simulate.problem import Simulation
@@ -58,7 +60,7 @@ class Probe:
         self._is_meshed = bool(simulation and simulation.structure.meshed)
         self.defaults = {name: value for name, value in model.parameters.items() if type(value) is float}
         self._saved_bytes = 8 * len(times) * len(simulation.structure.columns) if simulation else 0
-        self._starts = starts
+        self.starts = starts
         # Slopes are not under the control of the step, and a rough run's are far less accurate than its values.
         self._kernel = Kernel(self._differentiated, 32 if simulation else 256, Agreement(1e-2, is_path=True))
 
@@ -91,17 +93,11 @@ class Probe:
     def groups(self, points: Points) -> list[Points]:
         """The points, in groups whose starts fit in memory."""
         size = len(self.ranges)
-        per_point = self._starts * ((1 + size) * self._saved_bytes + 500 * (size + 2) ** 2)
+        per_point = self.starts * ((1 + size) * self._saved_bytes + 500 * (size + 2) ** 2)
         return points.in_groups(max(_HELD_BYTES * (8 if points.device.card else 1) // per_point, 1))
 
-    def search(self, points: Points, accuracy: tuple[float, float]) -> Search:
-        return Search(self.ranges, points.count, accuracy, points.device, points.expected * self._starts)
-
-    def at(self, points: Points, places: np.ndarray) -> Points:
-        return points.given(dict(zip(self.ranges, places.T, strict=True)))
-
     def __call__(self, points: Points, levels: np.ndarray, is_rough: bool) -> Measured:
-        points = replace(points, expected=points.expected * self._starts)
+        points = replace(points, expected=points.expected * self.starts)
 
         def at_level(chosen: np.ndarray, level: int) -> Measured:
             steps = (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level + 8 * len(self._times)
@@ -123,17 +119,41 @@ class Probe:
         found = by_key(levels, at_level)
         return found._replace(values=found.values.astype(float), slopes=found.slopes.astype(float))
 
-    def survey(self, points: Points, places: np.ndarray) -> tuple[Measured, np.ndarray, np.ndarray]:
-        """The first look at every start, by point and then by start.
 
-        Also each point's level, which is higher where every start needs many steps, and its status if all fail.
+class Solver:
+    """The search for one group of points, each at its own level. A question says what it minimises."""
+
+    def __init__(self, probe: Probe, points: Points, accuracy: tuple[float, float]) -> None:
+        self.probe, self.points = probe, points
+        self.search = Search(
+            probe.ranges, points.count, accuracy, points.device, points.expected * probe.starts
+        )
+        self.everyone, self.levels = np.arange(points.count), np.zeros(points.count, int)
+
+    def local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
+        """The objective and the constraints, from what was measured."""
+        raise NotImplementedError
+
+    def at(self, index: np.ndarray, places: np.ndarray) -> Points:
+        return self.points.take(index).given(dict(zip(self.probe.ranges, places.T, strict=True)))
+
+    def measured(self, index: np.ndarray, places: np.ndarray, is_rough: bool = False) -> Measured:
+        return self.probe(self.at(index, places), self.levels[index], is_rough)
+
+    def evaluate(self, index: np.ndarray, places: np.ndarray, is_rough: bool) -> Local:
+        return self.local(index, places, self.measured(index, places, is_rough))
+
+    def survey(self) -> tuple[Walker, np.ndarray, Measured, np.ndarray]:
+        """The starts, the point of each, a rough look at each, and each point's status if all its starts fail.
+
+        It raises the level of a point whose every start needs many steps.
         """
-        starts, levels = len(places) // points.count, np.zeros(points.count, int)
-        lanes = self.at(points.take(np.repeat(np.arange(points.count), starts)), places)
-        found = self(lanes, levels.repeat(starts), is_rough=True)
+        starts = self.probe.starts
+        walkers, index = self.search.starts(self.probe.defaults, starts), self.everyone.repeat(starts)
+        found = self.measured(index, walkers.trial, is_rough=True)
         for level in (1, 2):
             is_slow = found.status.reshape(-1, starts).min(1) == Status.inaccurate
-            levels[is_slow] = level
-            if len(again := np.flatnonzero(is_slow.repeat(starts))):
-                set_rows(found, again, self(lanes.take(again), np.full(len(again), level), is_rough=True))
-        return found, levels, found.status.reshape(-1, starts).min(1)
+            self.levels[is_slow] = level
+            if len(again := np.flatnonzero(is_slow[index])):
+                set_rows(found, again, self.measured(index[again], walkers.trial[again], is_rough=True))
+        return walkers, index, found, found.status.reshape(-1, starts).min(1)

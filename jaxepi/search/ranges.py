@@ -7,11 +7,12 @@ from typing import Any
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.model import Model, number
 from jaxepi.model.parse import check_name
+from jaxepi.question import values
 
 Ranges = Mapping[str, tuple[float, float]]
 
 MAX_VARIED = 60
-MAX_STARTS = 4096
+read_starts = values.whole(1, 4096)
 
 
 def read_ranges(given: Any) -> dict[str, tuple[float, float]]:
@@ -21,23 +22,15 @@ def read_ranges(given: Any) -> dict[str, tuple[float, float]]:
     for name, pair in given.items():
         check_name(name)
         with located(name):
-            pair = pair.tolist() if hasattr(pair, "tolist") else pair
-            if not isinstance(pair, list | tuple) or len(pair) != 2:
+            if len(ends := values.listed(number)(pair)) != 2:
                 raise InputError("needs [lowest, highest]")
-            low, high = map(number, pair)
+            low, high = ends
             if not math.isfinite(high - low):
                 raise InputError("needs finite bounds. They may be wide, such as [0, 1e6]")
             if not low < high:
                 raise InputError("the lowest value must be below the highest. To fix it, use [parameters]")
             ranges[name] = low, high
     return ranges
-
-
-def read_starts(given: Any) -> int:
-    count = number(given)
-    if not (1 <= count <= MAX_STARTS and count.is_integer()):
-        raise InputError(f"needs a whole number from 1 to {MAX_STARTS}")
-    return int(count)
 
 
 def allowed_ranges(ranges: Ranges, model: Model, swept: tuple[str, ...]) -> dict[str, tuple[float, float]]:

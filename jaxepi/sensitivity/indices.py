@@ -10,9 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxepi.errors import InputError, suggestion
-
-_METHODS = ("lhs", "sobol", "random", "saltelli")
 _UPPER_QUANTILE = 0.975
 _ROUNDING = 1e-12  # a relative spread below this is noise
 _ROWS_AT_ONCE = 2**16
@@ -30,16 +27,10 @@ def indices(
     >>> np.round(indices("random", {"a": a, "b": b}, 4 * a - b, seed=0)["prcc"], 1)
     array([ 1., -1.])
     """
-    if method not in _METHODS:
-        raise InputError(f"unknown sampling method '{method}'. {suggestion(method, _METHODS)}")
-    output = np.asarray(output, dtype=float)
-    columns = [np.asarray(values) for values in inputs.values()]
-    if not columns or output.ndim != 1 or any(column.shape != output.shape for column in columns):
-        raise InputError("sensitivity needs at least one input, with a value for each value of the output")
     if method == "saltelli":
-        estimates, used = _sobol(output, len(columns))
+        estimates, used = _sobol(output, len(inputs))
     else:
-        estimates, used = _prcc(columns, output, seed)
+        estimates, used = _prcc(list(inputs.values()), output, seed)
     table: dict[str, list[Any]] = {"parameter": list(inputs)}
     for name, rows in estimates.items():
         table |= dict(zip((name, f"{name}_low", f"{name}_high"), rows.tolist(), strict=True))
@@ -55,8 +46,6 @@ def _varies(values: np.ndarray) -> bool:
 
 def _sobol(output: np.ndarray, dimension: int) -> tuple[dict[str, np.ndarray], int]:
     """The estimators of Saltelli et al. (2010), each as rows of value, lower and upper end."""
-    if output.size % (dimension + 2):
-        raise InputError(f"a Saltelli sample of {dimension} inputs is {dimension + 2} blocks of equal size")
     blocks = output.reshape(dimension + 2, -1)
     blocks = blocks[:, np.isfinite(blocks).all(axis=0)]
     count = blocks.shape[1]
@@ -68,22 +57,13 @@ def _sobol(output: np.ndarray, dimension: int) -> tuple[dict[str, np.ndarray], i
         squares = (f_A**2 + f_B**2) / 2
         reach = stats.t.ppf(_UPPER_QUANTILE, count - 1) / (squares.mean() * np.sqrt(count - 1))
         for index, f_AB in enumerate(blocks[2:]):
-            S1, ST = _scipy_indices(f_A, f_B, f_AB)
-            S1_reach = reach * np.std(f_B * (f_AB - f_A) - S1 * squares)
-            ST_reach = reach * np.std((f_AB - f_A) ** 2 / 2 - ST * squares)
+            terms = np.array([f_B * (f_AB - f_A), (f_AB - f_A) ** 2 / 2])
+            S1, ST = terms.mean(1) / squares.mean()
+            S1_reach, ST_reach = reach * np.std(terms - np.outer([S1, ST], squares), axis=1)
             first[:, index] = S1, S1 - S1_reach, S1 + S1_reach
             # A ratio of sums of squares is nearer to normal on a log scale.
             total[:, index] = ST * np.exp(np.array([0, -1, 1]) * ST_reach / ST) if ST else 0
     return {"S1": first, "ST": total}, blocks.size
-
-
-def _scipy_indices(f_A: np.ndarray, f_B: np.ndarray, f_AB: np.ndarray) -> tuple[float, float]:
-    """One input's indices, from outputs whose mean is 0."""
-    # SciPy wants a power of two of points, and two inputs. Zeros add nothing to either sum of a ratio.
-    size = 1 << (f_A.size - 1).bit_length()
-    A, B, AB = (np.pad(values, (0, size - values.size))[None] for values in (f_A, f_B, f_AB))
-    result = stats.sobol_indices(func={"f_A": A, "f_B": B, "f_AB": np.stack([AB, A])}, n=size)
-    return float(result.first_order[0]), float(result.total_order[0])
 
 
 def _prcc(inputs: list[np.ndarray], output: np.ndarray, seed: int) -> tuple[dict[str, np.ndarray], int]:

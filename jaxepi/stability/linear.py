@@ -108,7 +108,7 @@ class Linearisation:
 
     def at(self, values: Mapping[str, Array], state: SteadyState) -> Jacobians:
         scope, lags = Scope.of(values), self.system.lags
-        known = {signal: jnp.maximum(level, TRACE) for signal, level in self._signals(state).items()}
+        known = {one: jnp.maximum(state.signals[without_lags(one)], TRACE) for one in self.system.signals}
         for lag in lags:
             known[lag] = jnp.asarray(scope.given(known)(lag.args[0]))
         levels = jnp.stack([known[node] for node in self.read])
@@ -127,9 +127,6 @@ class Linearisation:
             jnp.asarray([scope(lag.args[1]) for lag in lags]),
             {compartment: self._resting(compartment, scope, state) for compartment in self._aged},
         )
-
-    def _signals(self, state: SteadyState) -> dict[Expr, Array]:
-        return {signal: state.signals[without_lags(signal)] for signal in self.system.signals}
 
     def _resting(self, compartment: str, scope: Scope, state: SteadyState) -> Resting:
         ageing = self.system.ageing[compartment]

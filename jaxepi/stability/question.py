@@ -1,6 +1,7 @@
 """Whether the equilibrium is stable, and how it is approached, for a batch of points."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -80,8 +81,7 @@ class StabilityQuestion(Question):
         def curves(compartment: str, owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
             panels = points.take(owner).given({_START: starts, _WIDTH: widths})
             return self._on_panel(
-                Points(panels.values, panels.count, points.device, max(points.expected, 512)),
-                compartment=compartment,
+                replace(panels, expected=max(points.expected, 512)), compartment=compartment
             )
 
         profiles = {

@@ -3,10 +3,12 @@
 import copy
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from jaxepi import files
 from jaxepi.design.axes import read_axis
@@ -102,23 +104,18 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
             base = _in_unit(base, read_time_unit(document["time_unit"]))
     parameters = section("parameters", values.by_name(lambda value: value), {})
     model = base.with_parameters(parameters, folder)
-    design = Design(
-        section(
-            "table", lambda table: read_scenarios(table, folder, model.parameters, _words(model, document))
-        ),
-        section("grid", values.by_name(read_axis), {}),
-        section("sample", read_sample),
-    )
-    request = Request(
-        model,
-        design.swept,
+    asked = (
         section("outputs", Outputs.from_dict, Outputs()),
         section("simulate", lambda table: Simulate.from_dict(table, fitted="fit" in document)),
         section("optimize", Optimize.from_dict),
         section("fit", lambda table: Fit.from_dict(table, folder, model.time_unit)),
-        precision,
-        design.count,
     )
+    design = Design(
+        section("table", lambda table: read_scenarios(table, folder, model.parameters, _words(model, asked))),
+        section("grid", values.by_name(read_axis), {}),
+        section("sample", read_sample),
+    )
+    request = Request(model, design.swept, *asked, precision, design.count)
     return Sweep(name, request, design, section("sensitivity", read_sensitivity, ()), (*parameters,))
 
 
@@ -149,19 +146,10 @@ def _in_unit(model: Model, unit: str | None) -> Model:
     return model
 
 
-def _words(model: Model, document: Mapping[str, Any]) -> set[str]:
+def _words(model: Model, sections: Iterable[Any]) -> set[str]:
     """Every word in a formula. A table may supply one that has no default."""
-    places = [
-        model.parameters,
-        model.to_dict()["flows"],
-        *map(document.get, ("outputs", "simulate", "optimize", "fit")),
-    ]
-    return {word for formula in _texts(places) for word in re.findall(r"\w+", formula)}
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for entry in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(entry)
+    described = model.to_dict()
+    leaves = jax.tree.leaves(
+        [described["parameters"], described["flows"], [vars(one) for one in sections if one]]
+    )
+    return {word for text in leaves if isinstance(text, str) for word in re.findall(r"\w+", text)}

@@ -77,7 +77,7 @@ class Plan:
             "tag": digest(sweep, precision, points_per_part),
             "precision": precision,
             "tables": {
-                name: {"rows_per_point": shape.rows[name], "columns": [column.name for column in schema]}
+                name: {"rows_per_point": shape.rows(name), "columns": [column.name for column in schema]}
                 for name, schema in shape.schemas.items()
             },
             "versions": [versions()],

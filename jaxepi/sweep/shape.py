@@ -1,7 +1,10 @@
 """The tables that a sweep will fill: their columns, their size, and the size of a part."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from jaxepi.question.column import Column, cause_beside
 from jaxepi.sweep.evaluator import Evaluator
@@ -16,7 +19,7 @@ _MOST_PARTS = 2**15
 @dataclass(frozen=True)
 class Shape:
     schemas: Mapping[str, list[Column]]
-    rows: Mapping[str, int]  # for each point
+    axes: Mapping[str, Mapping[str, np.ndarray]]  # the times and ages, of each table but `points`
     cause: Column
 
     @classmethod
@@ -27,25 +30,28 @@ class Shape:
         status, *answers = evaluator.columns.values()
         cause = cause_beside((*sweep.design.names, *evaluator.columns))
         schemas = {"points": [*numbers(), *sweep.design.columns, status, cause, *answers]}
-        rows = {"points": 1}
-        simulate, times = sweep.request.simulate, len(evaluator.times)
-        if times and evaluator.trajectory_columns and (simulate is None or simulate.trajectories):
+        simulate, times, axes = sweep.request.simulate, evaluator.times, {}
+        if len(times) and evaluator.trajectory_columns and (simulate is None or simulate.trajectories):
             schemas["trajectories"] = numbers("t", *evaluator.trajectory_columns)
-            rows["trajectories"] = times
-        if times and simulate and simulate.densities:
+            axes["trajectories"] = {"t": times}
+        if len(times) and simulate and simulate.densities:
             schemas["densities"] = numbers("t", "age", *simulate.densities)
-            rows["densities"] = times * len(evaluator.ages)
-        return cls(schemas, rows, cause)
+            axes["densities"] = {"t": times, "age": evaluator.ages}
+        return cls(schemas, axes, cause)
+
+    def rows(self, table: str) -> int:
+        """For each point."""
+        return math.prod(map(len, self.axes.get(table, {}).values()))
 
     @property
     def memory_per_point(self) -> int:
-        return sum(8 * len(schema) * self.rows[table] for table, schema in self.schemas.items())
+        return sum(8 * len(schema) * self.rows(table) for table, schema in self.schemas.items())
 
     @property
     def disk_per_point(self) -> int:
         """Computed floats barely compress, and the other columns take almost nothing."""
         return sum(
-            self.rows[table] * (7 if field.type == "float64" and field.name not in ("t", "age") else 0)
+            self.rows(table) * (7 if field.type == "float64" and field.name not in ("t", "age") else 0)
             for table, schema in self.schemas.items()
             for field in schema
         ) + len(self.schemas["points"])
@@ -59,8 +65,4 @@ class Shape:
         size = min(size, _MOST_POINTS, _MOST_BYTES // self.memory_per_point)
         if shards > 1:
             size = min(size, points // shards)
-        return power_of_two_below(size)
-
-
-def power_of_two_below(size: int) -> int:
-    return 1 << max(int(size), 1).bit_length() - 1
+        return 1 << max(int(size), 1).bit_length() - 1

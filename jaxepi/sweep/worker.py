@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.engine.cache import Cache
-from jaxepi.engine.device import Device, Log
+from jaxepi.engine.device import Device, Log, rows
 from jaxepi.question.question import Answers
 from jaxepi.results import parquet
 from jaxepi.results.record import Layout
@@ -40,9 +40,7 @@ class Worker:
         self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
         self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
         self._cards = cards = find_cards(device, engine)
-        self._loads: dict[AnyCard | None, int] = (
-            dict.fromkeys(cards, 0) if cards else {None: 0}
-        )  # points on each
+        self._loads: dict[AnyCard | None, int] = dict.fromkeys(cards or [None], 0)  # points on each
         self._lock = threading.Lock()
         self._description = described(cards, cores)
         self.devices, self.threads, self._points_per_task = len(cards) or cores, cores, 0
@@ -63,13 +61,12 @@ class Worker:
         points = np.concatenate([np.arange(span.start, span.stop, dtype=np.int64) for span in spans])
         design = self._sweep.design.at(points)
         answers = self._evaluate(self._evaluator, design, len(points))
-        columns = {"point": points, **design, **answers.columns}
-        columns[self._shape.cause.name] = np.where(answers.cause, answers.cause, np.nan)
+        columns = {"point": points, **design, **answers.columns, self._shape.cause.name: answers.cause}
         parts, start = [], 0
         for number, span in zip(numbers, spans, strict=True):
-            rows = slice(start, start := start + len(span))
+            own = slice(start, start := start + len(span))
             parts.append(
-                self._part(number, {name: columns[name][rows] for name in layout.columns}, answers, rows)
+                self._part(number, {name: columns[name][own] for name in layout.columns}, answers, own)
             )
         return parts
 
@@ -102,17 +99,14 @@ class Worker:
             causes = {f"{cause}. {advice}" for cause in causes}
         return Log(self._log.engines.copy(), causes)
 
-    def _part(self, number: int, columns: dict[str, Any], answers: Answers, rows: slice) -> Part:
+    def _part(self, number: int, columns: dict[str, Any], answers: Answers, own: slice) -> Part:
         schemas, points = self._shape.schemas, columns["point"]
         table = parquet.typed_table(
             (column for column in schemas["points"] if column.name in columns), columns
         )
         files = {"points": parquet.encode(table)}
-        times, ages = self._evaluator.times, self._evaluator.ages
-        for name, axes in (("trajectories", {"t": times}), ("densities", {"t": times, "age": ages})):
-            if name in schemas:
-                mesh = np.meshgrid(points, *axes.values(), indexing="ij", copy=False)
-                long = dict(zip(("point", *axes), mesh, strict=True))
-                long |= {column: values[rows] for column, values in getattr(answers, name).items()}
-                files[name] = parquet.encode(parquet.typed_table(schemas[name], long))
+        for name, axes in self._shape.axes.items():
+            mesh = np.meshgrid(points, *axes.values(), indexing="ij", copy=False)
+            long = dict(zip(("point", *axes), mesh, strict=True)) | rows(getattr(answers, name), own)
+            files[name] = parquet.encode(parquet.typed_table(schemas[name], long))
         return Part(number, files, Tally.of(table), self._log_so_far())

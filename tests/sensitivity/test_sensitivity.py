@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxepi.errors import InputError
 from jaxepi.sensitivity.indices import indices
 
 
@@ -107,11 +106,3 @@ def test_sobol_with_one_input_an_idle_input_or_a_constant_output():
     idle = indices("saltelli", *saltelli(lambda x: x[0], A, B), seed=0)
     assert [idle[name][1] for name in ("S1", "S1_high", "ST", "ST_high")] == [0, 0, 0, 0]
     assert np.isnan(indices("saltelli", *saltelli(lambda x: 0 * x[0], A, B), seed=0)["ST"]).all()
-
-
-@pytest.mark.parametrize(
-    ("method", "size", "word"), [("lsh", 9, "lhs"), ("lhs", 8, "each"), ("saltelli", 9, "blocks")]
-)
-def test_refusals(method, size, word):
-    with pytest.raises(InputError, match=word):
-        indices(method, {"a": np.arange(9.0), "b": np.arange(9.0)}, np.arange(size), seed=0)
