@@ -21,9 +21,8 @@ class Agreement(NamedTuple):
 
     tolerance: float = 1e-7  # relative; in float32 it is 1e-3 at least
     compared: Callable[[Any], Any] = lambda results: results  # leaves out what rounding alone can change
-    is_path: bool = (
-        False  # whether an array's first axis is time, along which its largest value sets the scale
-    )
+    # Whether an array's first axis is time, along which its largest value sets the scale.
+    is_path: bool = False
 
 
 def mismatch(

@@ -193,10 +193,8 @@ def _gather(step: Equation, x: Array, indices: Array) -> Array:
 
 
 def _scatter(step: Equation, x: Array, indices: Array, updates: Array) -> Array:
-    numbers, drops = (
-        step.settings["dimension_numbers"],
-        step.settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP,
-    )
+    numbers = step.settings["dimension_numbers"]
+    drops = step.settings["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     window_axes, dropped, _, batch_axes, _ = numbers
     widths = (updates.shape[axis] for axis in window_axes)
     sizes = [1 if axis in (*dropped, *batch_axes) else next(widths) for axis in range(len(x.shape))]

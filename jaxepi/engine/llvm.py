@@ -287,11 +287,8 @@ class _Emitter:
 
     def store(self, buffer: Buffer, index: Node, offset: int, node: Node) -> None:
         scalar, is_wide = _in_memory(node.dtype), self.lanes > 1
-        places, whole, value = (
-            self.places(buffer, index, offset),
-            self.type(scalar, is_wide),
-            self.value(node, is_wide),
-        )
+        places = self.places(buffer, index, offset)
+        whole, value = self.type(scalar, is_wide), self.value(node, is_wide)
         if node.dtype == BOOL:
             value = self.add(f"zext {self.type('i1', is_wide)} {value} to {whole}")
         if len(places) == 1:

@@ -21,10 +21,8 @@ from jaxepi.numerics.lanes import ANY_LANE
 _RULES = indexing.RULES | reductions.RULES
 # These read an entry of an operand more than once.
 _REPEATING = {"broadcast_in_dim", "dot_general", "gather", "while", "scan", "cond"}
-_MOST_PASSES, _MOST_UNROLLED = (
-    8,
-    30_000,
-)  # of a scan that is written out, and the entries that it then computes
+_MOST_PASSES = 8  # of a scan that is written out
+_MOST_UNROLLED = 30_000  # entries that it then computes
 
 
 class Program(NamedTuple):
@@ -44,10 +42,8 @@ def lowered(listing: Listing, shared: int) -> Program:
         return flat(place, value.shape) if is_shared else flat((graph.point, *place), (0, *value.shape))
 
     def given(number: int, value: Value) -> Array:
-        memory, is_shared = (
-            graph.argument(number, value.dtype, math.prod(value.shape)),
-            number >= count - shared,
-        )
+        memory = graph.argument(number, value.dtype, math.prod(value.shape))
+        is_shared = number >= count - shared
         return built(
             graph, value.shape, value.dtype, lambda at: graph.load(memory, position(value, at, is_shared))
         )

@@ -97,13 +97,8 @@ def _compiled(lowered: Any, place: Any, lanes: int, cache: Cache) -> Any:
         made.append(lowered.compile(options))
         return serialize_executable.serialize(made[0])[0]
 
-    system = (
-        processor(),
-        place.device_kind,
-        place.id,
-        place.client.platform_version,
-        os.environ.get("XLA_FLAGS"),
-    )
+    hardware = processor(), place.device_kind, place.id
+    system = *hardware, place.client.platform_version, os.environ.get("XLA_FLAGS")
     try:
         stored = cache.fetch(f"{system}{options}{lowered.as_text()}", make)
         return (made or [serialize_executable.deserialize_and_load(

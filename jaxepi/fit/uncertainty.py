@@ -51,10 +51,8 @@ def spread(
     if loss == "least_squares":
         # Each column has a variance of its own, although the sum of squares weighs them alike.
         means = np.stack([squares[:, series == one].mean(1) for one in np.unique(series)], 1)
-        noise = (
-            means[:, np.unique(series, return_inverse=True)[1]]
-            * np.where(freedom > 0, count / freedom, np.nan)[:, None]
-        )
+        correction = np.where(freedom > 0, count / freedom, np.nan)[:, None]
+        noise = means[:, np.unique(series, return_inverse=True)[1]] * correction
         pulls = 2 * slopes[:, :-1] / lengths[:, None] @ inverse
         variances = (noise[..., None] * pulls**2).sum(1)
     errors = np.where(is_tied, np.nan, np.sqrt(variances) / lengths)

@@ -102,10 +102,8 @@ class Probe:
         def at_level(chosen: np.ndarray, level: int) -> Measured:
             steps = (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level + 8 * len(self._times)
             limits = np.array([self._tolerance, 1e-5 if is_rough else self.step_tolerance(level), 1, steps])
-            effort, mesh = (
-                EFFORTS[min(1 + level, 2) * self._needs_panels],
-                MESHES[(1 + level) * self._is_meshed],
-            )
+            effort = EFFORTS[min(1 + level, 2) * self._needs_panels]
+            mesh = MESHES[(1 + level) * self._is_meshed]
 
             def run(some: Points, capacity: int) -> Measured:
                 return Measured(

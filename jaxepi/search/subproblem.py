@@ -14,9 +14,7 @@ from jaxepi.search.quadratic import solve_quadratic
 
 
 class Tangents(NamedTuple):
-    heights: (
-        Array  # tangent, function: at the present place. The objective's are relative to its value there.
-    )
+    heights: Array  # tangent, function: at the present place, and for the objective less its value there
     slopes: Array  # tangent, function, parameter
     own: Array  # which tangent is the present place's
 

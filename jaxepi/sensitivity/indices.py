@@ -121,9 +121,8 @@ def _residual_weights(covariance: np.ndarray, row: int) -> np.ndarray | None:
     pair = [row, len(covariance) - 1]
     others = np.delete(np.arange(len(covariance)), pair)
     weights = np.eye(len(covariance))[pair]
-    weights[:, others] = -np.linalg.lstsq(covariance[np.ix_(others, others)], covariance[others][:, pair])[
-        0
-    ].T
+    regression, *_ = np.linalg.lstsq(covariance[np.ix_(others, others)], covariance[others][:, pair])
+    weights[:, others] = -regression.T
     variances = np.diag(weights @ covariance @ weights.T)
     return weights / np.sqrt(variances)[:, None] if variances.min() > _ROUNDING else None
 

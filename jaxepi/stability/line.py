@@ -84,9 +84,8 @@ class Line:
     def floor(self) -> np.ndarray:
         """The real part below which old ages weigh so much that the panels cannot be trusted."""
         ages, depths = self._edges
-        errors = self._shares(misfit(self.weights) + 1e-15 * np.abs(self.weights[..., 1:]).sum(-1)) - np.log(
-            1e-4
-        )
+        misfits = misfit(self.weights) + 1e-15 * np.abs(self.weights[..., 1:]).sum(-1)
+        errors = self._shares(misfits) - np.log(1e-4)
         at_edges = np.maximum(errors, np.pad(errors[:, 1:], ((0, 0), (0, 1)), constant_values=-np.inf))
         tail = np.log(self.tail_error.max(1, initial=0) / 1e-8)
         at_edges[:, -1] = np.maximum(at_edges[:, -1], tail)

@@ -61,9 +61,8 @@ class _Table:
         moments = transforms(self.exposures.ravel(), TERMS)[0].T.reshape(*is_used.shape, TERMS)
         self.measure = moments * (self.widths * np.exp(-self.depths))[..., None]
         self.parts = np.abs(np.einsum("pqkjn,pqn->pqkj", fitted(np.abs(shapes)), self.measure))
-        self.masses = (self.parts * (self.is_kept | (self.depths < _REFINED))[..., None, None]).sum(
-            1
-        ) + 1e-250
+        is_counted = self.is_kept | (self.depths < _REFINED)
+        self.masses = (self.parts * is_counted[..., None, None]).sum(1) + 1e-250
 
     @property
     def is_coarse(self) -> np.ndarray:
