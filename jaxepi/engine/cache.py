@@ -9,7 +9,7 @@ import platform
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
@@ -22,13 +22,13 @@ _MOST_BYTES = 2**30
 _SUM_BYTES = 32
 
 
-class Memo(dict[Hashable, Any]):
+class Memo(dict[Any, Any]):
     """In memory. Threads that want the same missing entry wait for the first of them to make it."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
 
-    def fetch(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def fetch(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self:
             with self._lock:
                 if key not in self:

@@ -14,7 +14,7 @@ from jaxepi.results import parquet
 from jaxepi.results.record import Layout
 from jaxepi.results.tally import Tally
 from jaxepi.sweep import precision
-from jaxepi.sweep.devices import AnyCard, OtherCard, described, find_cards
+from jaxepi.sweep.devices import OtherCard, described, find_cards
 from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.shape import Shape
@@ -40,7 +40,7 @@ class Worker:
         self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
         self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
         self._cards = cards = find_cards(device, engine)
-        self._loads: dict[AnyCard | None, int] = dict.fromkeys(cards or [None], 0)  # points on each
+        self._loads: dict[Any, int] = dict.fromkeys([*cards] or [None], 0)  # points on each
         self._lock = threading.Lock()
         self._description = described(cards, cores)
         self.devices, self.threads, self._points_per_task = len(cards) or cores, cores, 0
@@ -61,7 +61,8 @@ class Worker:
         points = np.concatenate([np.arange(span.start, span.stop, dtype=np.int64) for span in spans])
         design = self._sweep.design.at(points)
         answers = self._evaluate(self._evaluator, design, len(points))
-        columns = {"point": points, **design, **answers.columns, self._shape.cause.name: answers.cause}
+        columns: dict[str, Any] = {"point": points, **design, **answers.columns}
+        columns[self._shape.cause.name] = answers.cause
         parts, start = [], 0
         for number, span in zip(numbers, spans, strict=True):
             own = slice(start, start := start + len(span))
