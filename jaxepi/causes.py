@@ -26,6 +26,8 @@ class Cause(Enum):
     DIES_OUT = "the population dies out", "Check that births can make up for deaths."
     ENDLESS_INFECTION = "infection grows without bound", "Check that the infected recover or die."
     UNSETTLED = "the search for an endemic state failed", "Check for a rate that jumps, or simulate instead."
+    COLLAPSE = "the infection leaves its hosts no state of rest", "It may wipe them out. Simulate to see."
+    IN_TRANSIT = "{} adds to a closed population", "Give the flow a `from`, so that everyone is counted."
     UNDECIDED = "the size of {} depends on its history", "Only a `total` empties it. Use `after` or a `rate`."
     MIXED_CASES = "R0 depends on the mix of the first cases", "Check for a ratio of infected compartments."
     AGE_INTEGRAL = "an integral over the ages of {} does not converge", "Check that its curves stay finite."

@@ -20,3 +20,9 @@ def tiny() -> float:
 def age_range() -> tuple[float, float]:
     """The ages between which formulas are looked at. They suit any unit of time from microseconds to millennia."""
     return by_precision(1e-40, 1e-15), by_precision(1e21, 1e12)
+
+
+def trickle() -> float:
+    """A death rate too small to see. With births that restore the start, it picks the state that a closed
+    population tends to; in an open one, it shows up a compartment that fills for ever."""
+    return by_precision(1e-30, 1e-20)

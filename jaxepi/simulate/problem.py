@@ -23,6 +23,7 @@ from jaxepi.simulate.time.stepper import Stepper, Trace
 from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.balance import every
+from jaxepi.steady.populations import is_wholly_closed
 from jaxepi.steady.problem import Steady
 
 STARTS = ("disease_free", "equilibrium")
@@ -49,11 +50,14 @@ class Simulation:
         self.steady = None
         if self.start is not None:
             with located("start"):
-                self.steady = self._steady(model, inputs)
+                self.steady = self._steady(model, inputs, simulate.initial)
             origins = {
                 compartment: Origin(resting_hazard=self._resting_hazard(compartment))
                 for compartment in origins
             }
+            # What `initial` gives a closed population is in the state of rest already, but for the first cases.
+            seeds = model.infected if self.start == "disease_free" else ()
+            given = {key: given[key] for key in given if key not in self.steady.closed or key in seeds}
         for compartment, formula in given.items():
             origins[compartment] = Origin(density=formula) if formula.has_age else Origin(newcomers=formula)
         self.structure = Structure(self.system, origins, past, tuple(recorded))
@@ -64,15 +68,15 @@ class Simulation:
             raise InputError(f"{place}: there is no age `a` here. Use integral(compartment, weight).")
         return formula
 
-    def _steady(self, model: Model, inputs: Collection[str]) -> Steady:
+    def _steady(self, model: Model, inputs: Collection[str], initial: Mapping[str, Any]) -> Steady:
         if self.start not in STARTS:
             raise InputError(f'expected "disease_free" or "equilibrium", got {self.start!r:.40}')
         network.require_steady(self.system)
-        if network.is_closed(self.system):
+        if is_wholly_closed(network.at_rest(self.system)):
             raise InputError(
                 "the population is closed, so only `initial` can say how large it is: give that alone"
             )
-        return Steady(model, inputs)
+        return Steady(model, inputs, initial)
 
     def _resting_name(self, signal: Expr) -> Expr:
         assert self.steady is not None

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, ONE, ZERO, Expr, name, rewrite, size, total
+from jaxepi.model.expression import AGE, ONE, ZERO, Expr, name, size, total
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.edges import ages_of
+from jaxepi.steady.cohorts import without_lags
 from jaxepi.steady.states import SteadyState
 
 TRACE = 1e-100  # stands for an empty compartment, where a rate may be 0/0 or have a kink
@@ -61,9 +62,6 @@ class Linearisation:
         extra = (Expr(kind, data=compartment) for compartment in self._aged for kind in ("inflow", "pool"))
         self.variables = (*self.read, *extra)
         self.is_plain_size = [node.op == "size" and node.data not in self._aged for node in self.variables]
-        self.is_uninfected = [
-            node.op != "lag" and node.data not in system.infected for node in self.variables
-        ]
         self.level_names = [f"level {index}" for index in range(len(self.read))]
 
     def _receiver(self, compartment: str) -> int:
@@ -150,10 +148,6 @@ class Linearisation:
         levels = jnp.asarray([scope(name(self.level_names[column])) for column in aged.columns])
         slopes = [jax.jacfwd(evaluated)(levels).swapaxes(1, 2)] if read else []
         return jnp.concatenate([evaluated(levels)[:, None], *slopes], 1)
-
-
-def without_lags(formula: Expr) -> Expr:
-    return rewrite(formula, lambda node: node.args[0] if node.op == "lag" else node)
 
 
 def _per_head(flow: Flow) -> Expr:

@@ -24,6 +24,7 @@ from jaxepi.stability.polynomials import NODES
 from jaxepi.stability.profile import profile
 from jaxepi.stability.roots import Roots, rightmost_roots
 from jaxepi.status import Status
+from jaxepi.steady.cohorts import cohort_exits
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import with_enough_effort
 
@@ -35,6 +36,10 @@ class StabilityQuestion(Question):
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
         self._linear = linear = Linearisation(self._steady.system)
+        # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
+        kept = {flow.source for flow in cohort_exits(linear.system)}
+        kept |= set(self._steady.closed) - set(model.infected)
+        self._conserved = np.array([node.op != "lag" and node.data in kept for node in linear.variables])
         self.columns = KINDS
         self.used_names = frozenset(self._steady.resolver.used)
         self.seconds_per_point = 3e-3 if linear.aged or linear.system.lags else 3e-5
@@ -88,5 +93,4 @@ class StabilityQuestion(Question):
             name: profile(partial(curves, name), slopes.aged[name], aged.is_stepwise)
             for name, aged in linear.aged.items()
         }
-        conserved = np.array(linear.is_uninfected) & self._steady.is_closed
-        return rightmost_roots(assembled(linear, slopes, profiles), conserved)
+        return rightmost_roots(assembled(linear, slopes, profiles), self._conserved)

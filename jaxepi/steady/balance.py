@@ -17,19 +17,13 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.graded import Grid, grid_for
 from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.precision import accuracy, by_precision
+from jaxepi.numerics.precision import accuracy, by_precision, trickle
 from jaxepi.numerics.stay import curves_of
 from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.status import Status
 from jaxepi.steady.network import Network
 
 Signals = Mapping[Expr, Array]
-
-
-def trickle() -> float:
-    """A death rate too small to see. With births that restore the start, it picks the state that a closed
-    population tends to; in an open one, it shows up a compartment that fills for ever."""
-    return by_precision(1e-30, 1e-20)
 
 
 def every(tests: Any) -> Array:
@@ -121,7 +115,7 @@ class Balance(NamedTuple):
     errors: dict[str, list[Array]]  # of each compartment's integrals over age
     checks: list[tuple[Flow, Array]]  # that a flow is neither negative nor infinite
     is_regular: Array  # journeys through the network end
-    is_bounded: dict[str, Array]  # a compartment does not fill for ever
+    is_bounded: dict[str, Array]  # for each compartment, that it does not fill for ever
 
     @property
     def error(self) -> Array:
@@ -197,7 +191,12 @@ def balance(
     links: dict[tuple[str, str], Any] = {}
     amounts: dict[Flow, Array] = {}
     for flow in network.flows:
-        if flow.kind == "total" and (flow.source in members or network.breeds):
+        if flow in network.crowded_births:
+            gain, loss = map(scope, network.crowded_births[flow])
+            gains[str(flow.target)] += gain
+            losses[str(flow.target)] += loss
+            amounts[flow] = scope(flow.amount)
+        elif flow.kind == "total" and (flow.source in members or network.breeds):
             terms = network.fertility.get(flow, {ONE: flow.amount})
             amounts[flow] = driven(terms[ONE]) if ONE in terms else jnp.zeros(())
             for end, sign in ((flow.source, -1), (flow.target, 1)):
@@ -219,7 +218,7 @@ def balance(
             else:
                 losses[flow.source] += amounts[flow]
 
-    supply = sum(jnp.abs(gain) for gain in gains.values())
+    supply = {member: jnp.abs(gain) for member, gain in gains.items()}
     for member in members:
         if member in offspring:
             net = losses[member] - offspring[member]
@@ -246,11 +245,16 @@ def balance(
     if discount is None:
         flows |= {flow: point.scope.given(found)(flow.amount) for flow in network.fertility}
     for flow, amount in amounts.items():
-        checks.append((flow, (flows[flow] if flow.kind == "total" else amount) >= 0))
+        if flow not in network.crowded_births:  # which are net of deaths
+            checks.append((flow, (flows[flow] if flow.kind == "total" else amount) >= 0))
         checks += [(flow, jnp.isfinite(amount))] if discount is None else []
-    is_bounded = {
-        member: trickle() * people <= 1e-10 * supply for member, people in sizes.items() if start is None
-    }
+    is_bounded = {}
+    for population in network.populations:
+        own = [member for member in population.members if member in sizes]
+        # The most that the population can hold, unless nothing but the trickle empties it.
+        most = 1e-10 * sum(supply[member] for member in own)
+        most += 1e3 * trickle() * sum((start or {}).get(member, 0) for member in population.members)
+        is_bounded |= {member: trickle() * sizes[member] <= most for member in own}
     return Balance(sizes, found, flows, entering, stays, errors, checks, is_regular, is_bounded)
 
 

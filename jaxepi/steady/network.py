@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,8 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, rewrite, size, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
+from jaxepi.steady.cohorts import with_cohorts_as_rates, without_lags
+from jaxepi.steady.populations import Population, gain_and_loss, offspring_terms, populations_of
 
 GROWTH = name("growth rate")  # of the outbreak whose transmission is being discounted
 
@@ -47,7 +50,11 @@ class Network:
 
     system: System
     members: tuple[str, ...]
-    breeds: bool = True  # whether births in proportion to the population are links of the network
+    breeds: bool = True  # whether births are part of the network. If not, they are given as arrivals
+    populations: tuple[Population, ...] = ()  # of the whole model, where the network breeds
+
+    def population_of(self, compartment: str) -> Population:
+        return next(population for population in self.populations if compartment in population.members)
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -56,52 +63,78 @@ class Network:
         )
 
     @cached_property
+    def _births(self) -> dict[Flow, Population]:
+        births = (flow for flow in self.flows if flow.source is None and self.breeds)
+        return {flow: self.population_of(str(flow.target)) for flow in births}
+
+    @cached_property
     def fertility(self) -> dict[Flow, algebra.Terms]:
-        """Births that are linear in the population. Solved as links, they keep a constant population exactly."""
+        """Births that are linear in their population. Solved as links, they keep a constant population exactly."""
+        return {
+            flow: terms
+            for flow, population in self._births.items()
+            if not population.is_crowded
+            and (terms := offspring_terms(flow.amount, population.members)) is not None
+        }
+
+    @cached_property
+    def crowded_births(self) -> dict[Flow, tuple[Expr, Expr]]:
+        """Births that may be net of deaths, as r*N*(1 - N/K) is: what is born, and the rate of those deaths."""
         found = {}
-        for flow in self.flows:
-            if flow.source is None and self.breeds:
-                signals = algebra.signals_in(flow.amount)
-                terms = algebra.linear_terms(flow.amount, signals)
-                if terms is not None and not any(
-                    weight.has_state for signal in signals for weight in signal.args
-                ):
-                    found[flow] = terms
+        for flow, population in self._births.items():
+            if population.is_crowded and not self.system.ageing[str(flow.target)].is_aged:
+                gain, loss = gain_and_loss(flow.amount)
+                found[flow] = gain, _per_head(loss, str(flow.target))
         return found
 
     @cached_property
-    def is_closed(self) -> bool:
-        """Whether nothing but the start fixes the size of the population."""
-        births = (flow for flow in self.flows if flow.source is None)
-        return all(flow in self.fertility and self.fertility[flow].get(ONE, ZERO) is ZERO for flow in births)
+    def reentries(self) -> tuple[Flow, ...]:
+        """Births that bring back people who left a closed population, whose size then depends on its history."""
+        return tuple(
+            flow
+            for flow, population in self._births.items()
+            if population.is_closed
+            and flow not in self.fertility
+            and set(population.hosts) & set(population.members)
+        )
 
     @cached_property
     def unknowns(self) -> tuple[Expr, ...]:
         """The sizes and integrals that rates depend on. Once they are given, the balance is linear."""
-        formulas = [flow.amount for flow in self.flows if flow not in self.fertility]
+        formulas = [
+            self.fertility[flow].get(ONE, ZERO) if flow in self.fertility else flow.amount
+            for flow in self.flows
+        ]
+        formulas += [loss for _, loss in self.crowded_births.values()]
         return tuple(signal for signal in algebra.signals_in(*formulas) if signal.data in self.members)
 
 
-def _as_rates(system: System) -> System:
-    """A total that reads its source, or takes from all its ages, acts as a rate. Any other is taken as it stands."""
+def _per_head(amount: Expr, compartment: str) -> Expr:
+    return amount / apply("maximum", size(compartment), constant(1e-37))
 
-    def converted(flow: Flow) -> Flow:
+
+def _settled(system: System, past: Callable[[Expr], Expr], growth: Expr) -> System:
+    """With `past` in place of its lags. A total that tapers off with its source, or takes from all its ages, acts as
+    a rate. Any other is taken as it stands."""
+    system = with_cohorts_as_rates(system, growth)
+
+    def converted(written: Flow, flow: Flow) -> Flow:
         if flow.kind != "total" or flow.source is None:
             return flow
-        if size(flow.source) not in flow.amount.leaves and not system.ageing[flow.source].is_aged:
-            return flow
-        return replace(
-            flow, kind="rate", amount=flow.amount / apply("maximum", size(flow.source), constant(1e-37))
+        tapers = size(flow.source) in written.amount.leaves or (
+            size(flow.source) in flow.amount.leaves and algebra.without(flow.amount, [flow.source]) is ZERO
         )
+        if not tapers and not system.ageing[flow.source].is_aged:
+            return flow
+        return replace(flow, kind="rate", amount=_per_head(flow.amount, flow.source))
 
-    return replace(system, flows=tuple(map(converted, system.flows)))
+    present = system.mapped(past)
+    return replace(present, flows=tuple(map(converted, system.flows, present.flows)))
 
 
 def at_rest(system: System) -> System:
     """The past is as the present."""
-    return _as_rates(
-        system.mapped(lambda formula: rewrite(formula, lambda n: n.args[0] if n.op == "lag" else n))
-    )
+    return _settled(system, without_lags, ZERO)
 
 
 def growing(system: System) -> System:
@@ -114,15 +147,15 @@ def growing(system: System) -> System:
         uninfected = algebra.without(value, system.infected)
         return uninfected + apply("exp", -(GROWTH * delay)) * (value - uninfected)
 
-    return _as_rates(system.mapped(lambda formula: rewrite(formula, discounted)))
+    return _settled(system, lambda formula: rewrite(formula, discounted), GROWTH)
+
+
+def whole(rest: System) -> Network:
+    return Network(rest, rest.compartments, populations=populations_of(rest))
 
 
 def disease_free(rest: System) -> Network:
     emptied = rest.mapped(lambda formula: algebra.without(formula, rest.infected))
     members = tuple(compartment for compartment in rest.compartments if compartment not in rest.infected)
     kept = tuple(flow for flow in emptied.flows if {flow.source, flow.target}.isdisjoint(rest.infected))
-    return Network(replace(emptied, flows=kept), members)
-
-
-def is_closed(system: System) -> bool:
-    return disease_free(at_rest(system)).is_closed
+    return Network(replace(emptied, flows=kept), members, populations=populations_of(rest))

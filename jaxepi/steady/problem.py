@@ -24,10 +24,12 @@ from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.balance import Point
 from jaxepi.steady.critical import Threshold, threshold
+from jaxepi.steady.endemic import endemic_state
 from jaxepi.steady.growth import growth_rate
+from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
 from jaxepi.steady.search import search_for
-from jaxepi.steady.states import Start, SteadyState, disease_free_state, endemic_state
+from jaxepi.steady.states import Start, SteadyState, disease_free_state
 
 Inputs = Mapping[str, Array]
 
@@ -47,15 +49,21 @@ class Steady:
         self.system = bind(self.resolver)
         network.require_steady(self.system)
         self.rest = network.at_rest(self.system)
-        self.is_closed = network.is_closed(self.system)
-        self.first_state = state_formulas(self.resolver, initial or {}, "initial") if self.is_closed else {}
-        if self.is_closed:
-            self._check_closed()
+        closed = (one for one in populations_of(self.rest) if one.is_closed and sized_by_start(self.rest))
+        self.closed = tuple(member for population in closed for member in population.members)
+        given = state_formulas(self.resolver, initial or {}, "initial") if self.closed else {}
+        self.first_state = {member: formula for member, formula in given.items() if member in self.closed}
+        self._check_closed()
 
     def _check_closed(self) -> None:
-        if not set(self.first_state) - set(self.system.infected):
+        unsized = [
+            one for one in sized_by_start(self.rest) if self.first_state.keys().isdisjoint(one.uninfected)
+        ]
+        is_whole = is_wholly_closed(self.rest)
+        if unsized and not (is_whole and set(self.first_state) - set(self.system.infected)):
+            which = "" if is_whole else f" of {', '.join(unsized[0].members)}"
             raise network.NoSteadyState(
-                "the population is closed, so its disease-free state depends on where it starts: "
+                f"the population{which} is closed, so its disease-free state depends on where it starts: "
                 "give `initial` (in a sweep file, under [simulate])"
             )
         for compartment, formula in self.first_state.items():
@@ -95,7 +103,7 @@ class SteadyPoint:
     ) -> None:
         self._steady, self._point = steady, Point(steady.rest, scope, effort, like, changed)
         self._start: Start = None
-        if steady.is_closed:
+        if steady.closed:
             self._start = {name: _people(scope, formula) for name, formula in steady.first_state.items()}
             for compartment, people in self._start.items():
                 self._point.verdict = self._point.verdict.unless(

@@ -1,0 +1,195 @@
+"""Endemic states, found along the branch of states that hold the infection at a given level."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.causes import Cause
+from jaxepi.model import algebra
+from jaxepi.model.expression import ONE, Expr
+from jaxepi.numerics.fixed_point import fixed_point
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket, sharpened
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.status import Status
+from jaxepi.steady.balance import Balance, Point, balance
+from jaxepi.steady.network import whole
+from jaxepi.steady.populations import has_rival_strains
+from jaxepi.steady.states import Start, SteadyState, moderated, state_of
+
+# The shares of the population, infected, at which to look for endemic states.
+_PREVALENCES = 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1
+_EXCESSES = 3, 30, 1e4  # a population can grow, and the shares of several add up
+
+
+class _Branch:
+    """The states that would be at rest if the infection that rates respond to were held at a given level.
+
+    At each level, `ratio` is the infection that results over the infection that is held. It is 1 at an endemic state.
+    Signals are counted in shares of their own populations, so no unit matters.
+    """
+
+    def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
+        system = point.system
+        self.point, self.start, self.network = point, start, whole(system)
+        read = algebra.signals_in(*(flow.amount for flow in system.infections))
+        self.unknowns = tuple(
+            dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in system.infected)))
+        )
+        self.is_held = np.array([signal.data in system.infected for signal in self.unknowns])
+        self.is_crowded = any(population.is_crowded for population in self.network.populations)
+        has_hosts = np.array(
+            [bool(self.network.population_of(signal.data).hosts) for signal in self.unknowns]
+        )
+        self.has_scale = bool((self.is_held & has_hosts).any())
+        resting = jnp.stack([free.signals[signal] for signal in self.unknowns])
+        units = jnp.stack([self._people(s.data, free) * self._typical(s, free) for s in self.unknowns])
+        if self.has_scale and (is_shed := self.is_held & ~has_hosts).any():
+            units = self._with_reservoirs(units, resting, is_shed)
+        self.units, self.guess = lax.stop_gradient((units, resting / units))
+
+    def _people(self, compartment: str, free: SteadyState) -> Array:
+        """The size of its population, or of the one that its cases come from."""
+        own = self.network.population_of(compartment)
+        counted = (
+            own
+            if not own.hosts or set(own.hosts) & set(own.members)
+            else self.network.population_of(own.hosts[0])
+        )
+        sizes = self.start if self.start and counted.is_closed else free.values
+        people = sum((sizes[member] for member in counted.members if member in sizes), jnp.zeros(()))
+        return jnp.where(people > by_precision(1e-25, 1e-14), people, 1)
+
+    def _typical(self, signal: Expr, free: SteadyState) -> Array:
+        """What one person adds to a signal."""
+        if signal.op == "size":
+            return jnp.ones(())
+        signals = free.signals | {
+            s: jnp.asarray(1e-30) for s in free.signals if s.data in self.point.system.infected
+        }
+        rates = tuple(flow.amount for flow in self.point.system.ageing[signal.data].rates)
+        stay, scope = self.point.stay(signal.data, rates, signals), self.point.scope.given(signals)
+        weight = stay.total(signal.args[0], scope, signals, []) / stay.total(ONE, scope, signals, [])
+        return jnp.where(weight > 0, weight, 1)
+
+    def _with_reservoirs(self, units: Array, resting: Array, is_shed: np.ndarray) -> Array:
+        """A reservoir's unit is what it would hold with all hosts infected, were it in proportion to them."""
+        few = by_precision(1e-10, 1e-6)
+
+        def filled(_: Array, trial: Array) -> Array:
+            return jnp.where(is_shed, self._respond(trial)[1], trial)
+
+        first = jnp.where(is_shed, 0, jnp.where(self.is_held, few * units, resting))
+        held = lax.fori_loop(0, int(is_shed.sum()), filled, first) / few
+        return jnp.where(is_shed & (held > 0) & (held < jnp.inf), held, units)
+
+    def _respond(self, trial: Array) -> tuple[Balance, Array]:
+        found = balance(self.network, self.point, dict(zip(self.unknowns, trial, strict=True)), self.start)
+        return found, jnp.stack([found.signals[signal] for signal in self.unknowns])
+
+    def _units_at(self, log_level: Array) -> Array:
+        return self.units * jnp.where(self.is_held, jnp.exp(log_level), 1)
+
+    def _infection(self, shares: Array) -> Array:
+        return jnp.where(self.is_held, shares, 0).sum()
+
+    def _next(self, shares: Array, log_level: Array, is_level_free: bool = False) -> Array:
+        units = self._units_at(log_level)
+        image = self._respond(shares * units)[1] / units
+        held = image if is_level_free else image / (self._infection(image) + tiny())
+        if self.is_held.sum() == 1 and not is_level_free:
+            held = jnp.ones_like(held)
+        # The trace of every strain keeps it able to invade.
+        held = jnp.maximum(held, by_precision(1e-20, 1e-9))
+        return jnp.where(self.is_held, held, moderated(self.network, self.unknowns, shares, image))
+
+    def shares_at(self, log_level: Array) -> tuple[Array, Array]:
+        """The signals, with the held ones adding up to 1, and whether they were found."""
+        even = jnp.where(self.is_held, 1 / self.is_held.sum(), self.guess)
+        if len(self.unknowns) == 1:
+            return even, jnp.asarray(True)
+        return fixed_point(lambda shares: self._next(shares, log_level), even)
+
+    def released(self, log_level: Array, is_wanted: Array) -> tuple[Array, Array]:
+        """The state of rest that the branch leads to from a level, once that is no longer held."""
+        first = lax.stop_gradient(self.shares_at(log_level)[0])
+        return fixed_point(
+            lambda shares: jnp.where(is_wanted, self._next(shares, log_level, True), first), first
+        )
+
+    def outcome(self, shares: Array, log_level: Array) -> tuple[Balance, Array]:
+        """The balance and its ratio. A strain of which only the trace is left is absent."""
+        units = self._units_at(log_level)
+        is_absent = self.is_held & (shares < by_precision(1e-16, 1e-7) * self._infection(shares))
+        found, signals = self._respond(
+            (jnp.where(is_absent, 0, shares) if self.is_held.sum() > 1 else shares) * units
+        )
+        return found, self._infection(signals / units) / self._infection(shares)
+
+    def surplus(self, log_level: Array) -> Array:
+        shares, is_found = self.shares_at(log_level)
+        found, ratio = self.outcome(shares, log_level)
+        return jnp.where((is_found | (jnp.abs(ratio) <= 1e-12)) & found.is_valid, excess(ratio), jnp.nan)
+
+    @property
+    def levels(self) -> Array:
+        if not self.has_scale:  # the uninfected are not in the model, so nothing tells how many there are
+            return jnp.asarray(np.log(10) * np.arange(by_precision(-30, -18), by_precision(21, 13)))
+        # In a closed population, the least level must still outpace the trickle.
+        return jnp.asarray(
+            np.log([by_precision(1e-16 if self.start else 1e-20, 1e-12), *_PREVALENCES, *_EXCESSES])
+        )
+
+    def unless_decided_by_history(self, verdict: Verdict, found: Balance) -> Verdict:
+        """With no other way out, a compartment that a total empties has no size of its own."""
+        system = self.point.system
+        for member in dict.fromkeys(
+            flow.source for flow in system.flows if flow.kind == "total" and flow.source
+        ):
+            has_exit = sum(found.flows[flow] for flow in system.ageing[member].rates) > 0
+            verdict = verdict.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
+        return verdict
+
+
+def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:
+    """The endemic state with most infection, or else the disease-free one, and the number of endemic states."""
+    system = point.system
+    if not any(
+        signal.data in system.infected
+        for signal in algebra.signals_in(*(f.amount for f in system.infections))
+    ):
+        return free, jnp.zeros((), jnp.int32)
+    branch = _Branch(point, start, free)
+    surplus = jax.jit(branch.surplus)  # so that it is traced once
+    scan = sharpened(surplus, Scan(branch.levels, lax.map(surplus, branch.levels)))
+    count, has_value = scan.crossings.sum(dtype=jnp.int32), ~jnp.isnan(scan.values)
+    keeps_growing = scan.values[last_true(has_value)] > 0
+    level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
+    if branch.is_crowded or has_rival_strains(system):
+        # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
+        level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[last_true(has_value)], level) - 1e-3)
+        count, keeps_growing = count + keeps_growing, jnp.asarray(False)
+        shares, is_found = branch.released(level, count > 0)
+    else:
+        shares, is_found = branch.shares_at(level)
+    found, ratio = branch.outcome(shares, level)
+
+    is_found &= jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
+    lost = Verdict.ok().unless(
+        False, Status.no_steady_state, Cause.COLLAPSE if branch.is_crowded else Cause.UNSETTLED
+    )
+    endemic = state_of(
+        point, found, branch.unless_decided_by_history(found.verdict(), found).where(is_found, lost)
+    )
+    state = jax.tree.map(lambda one, other: jnp.where(count > 0, one, other), endemic, free)
+
+    verdict = free.verdict
+    for flow in branch.network.reentries:
+        verdict = verdict.unless(
+            (count == 0) & ~keeps_growing, Status.no_steady_state, Cause.IN_TRANSIT, flow.place
+        )
+    has_gap = ~has_value[0] | jnp.any(~has_value[:-1] & has_value[1:])
+    verdict = verdict.worst(state.verdict).unless(~has_gap, Status.inaccurate, Cause.UNSETTLED)
+    verdict = verdict.unless(~keeps_growing, Status.no_steady_state, Cause.ENDLESS_INFECTION)
+    return state._replace(verdict=verdict), count
