@@ -112,11 +112,19 @@ class _Branch:
         return fixed_point(lambda shares: self._next(shares, log_level), even)
 
     def released(self, log_level: Array, is_wanted: Array) -> tuple[Array, Array]:
-        """The state of rest that the branch leads to from a level, once that is no longer held."""
-        first = lax.stop_gradient(self.shares_at(log_level)[0])
-        return fixed_point(
-            lambda shares: jnp.where(is_wanted, self._next(shares, log_level, True), first), first
-        )
+        """The endemic state that the branch leads to once its level is let go, from this level or a lower one."""
+
+        def attempt(drop: Array) -> tuple[Array, Array]:
+            first = self.shares_at(log_level - drop)[0] * jnp.where(self.is_held, jnp.exp(-drop), 1)
+            first = lax.stop_gradient(first)
+            shares, is_found = fixed_point(
+                lambda shares: jnp.where(is_wanted, self._next(shares, log_level, True), first), first
+            )
+            return shares, is_found & (self._infection(shares) > by_precision(1e-12, 1e-6))
+
+        shares, is_found = lax.map(attempt, jnp.asarray([6, 2.5, 1, 1e-3]))
+        best = last_true(is_found)
+        return shares[best], is_found[best]
 
     def outcome(self, shares: Array, log_level: Array) -> tuple[Balance, Array]:
         """The balance and its ratio. A strain of which only the trace is left is absent."""
@@ -168,7 +176,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
     if branch.is_crowded or has_rival_strains(system):
         # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
-        level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[last_true(has_value)], level) - 1e-3)
+        level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[last_true(has_value)], level))
         count, keeps_growing = count + keeps_growing, jnp.asarray(False)
         shares, is_found = branch.released(level, count > 0)
     else:
