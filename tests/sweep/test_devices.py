@@ -54,7 +54,8 @@ def test_an_unknown_engine_is_refused(sweep, out):
 @pytest.mark.parametrize("shards", [1, 5, 1000])
 def test_parts_are_small_enough_to_hold_and_many_enough_to_share(points, per_second, shards):
     schema = [Column(name) for name in "abcd"]
-    size = Shape({"points": schema}, {"points": 100}).points_per_part(points, per_second, shards)
+    shape = Shape({"trajectories": schema}, {"trajectories": {"t": np.arange(100)}}, Column("cause"))
+    size = shape.points_per_part(points, per_second, shards)
     assert size * 3200 <= 2**24
     assert -(-points // size) >= min(shards, points)
 
