@@ -60,7 +60,7 @@ class Cause(Enum):
     # Of searches, and of any question that names no cause.
     NO_START = (
         "the model fails at every start of the search",
-        "Narrow the bounds in `vary`. A run without the search, at values within them, names the fault.",
+        "Narrow the bounds in `vary` to values at which the model runs.",
     )
     UNNAMED = "no single cause was found", "Check the parameters, and the formulas at every age and time."
 

@@ -35,6 +35,12 @@ _DISPERSIONS = 0.01, 1e6  # where the sweep gives no bounds of its own
 
 
 class FitQuestion(Question):
+    """Minimises a loss between data and a simulation, by Gauss-Newton steps from many starts.
+
+    The best end is checked against a simulation that meets the tolerance, and solved again more finely if they
+    differ. The search is local from each start, so it can miss a narrow minimum, as with chaotic paths.
+    """
+
     worth_native = 1
 
     def __init__(
@@ -117,9 +123,17 @@ class FitQuestion(Question):
             status,
             columns,
             trajectories,
-            cause=Cause.NO_START.code(),
+            cause=self._causes(points, status),
             solution={word: columns[ESTIMATE.of(word).name] for word in self.fit.vary},
         )
+
+    def _causes(self, points: Points, status: np.ndarray) -> np.ndarray:
+        causes = self.probe.causes(points, status, self.following, Cause.NO_START.code())
+        # The dispersion is all that the fit itself can find invalid.
+        is_own = (
+            (status == Status.invalid) & (causes == Cause.NO_START.code()) & (self._dispersion is not ONE)
+        )
+        return np.where(is_own, Cause.OUT_OF_RANGE.code("dispersion"), causes)
 
 
 def _dispersion(loss: str, resolver: Resolver, ranges: dict[str, tuple[float, float]]) -> Expr:

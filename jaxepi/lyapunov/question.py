@@ -18,6 +18,7 @@ from jaxepi.model import Model
 from jaxepi.model.expression import name
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
 from jaxepi.simulate.past.recording import past_of
 from jaxepi.simulate.problem import Simulation
@@ -35,6 +36,12 @@ _OFFSET = "least scale"
 
 
 class LyapunovQuestion(Question):
+    """Evaluates a paper's functional along the simulated path, refined like the path itself.
+
+    That it falls along one path illustrates the theorem, and proves nothing. It has no value where the theorem's
+    assumptions fail, or while a size is 0 whose steady value is not: the note then says which.
+    """
+
     def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
         with located("[simulate]: lyapunov"):
             if not len(times) or not simulate.trajectories:
@@ -48,11 +55,11 @@ class LyapunovQuestion(Question):
         self.used_names = frozenset(self._simulation.resolver.used)
         self.seconds_per_point = 5e-4 * len(times)
 
-    def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Array]:
+    def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Verdict]:
         free, state, count = self._steady.at(values, effort).states()
         population = sum(free.values[compartment] for compartment in free.inflows)
         gap = self._functional.gap(Scope.of(values), jnp.asarray(population))
-        return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.status
+        return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.verdict
 
     def _amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Saves each functional, and then for each whether it is infinite."""
@@ -67,8 +74,8 @@ class LyapunovQuestion(Question):
         found = np.full((points.count, len(self._times), len(names)), np.nan)
         # Near a steady state a functional is a small difference, which single precision would lose.
         with jax.enable_x64(True):
-            (steady, is_endemic, gap), status = with_enough_effort(
-                self._at_rest, points, self._steady, lambda found: found[1] == Status.inaccurate, 1
+            (steady, is_endemic, gap), (status, cause) = with_enough_effort(
+                self._at_rest, points, self._steady, lambda found: found[1].status == Status.inaccurate, 1
             )
             rows = np.flatnonzero((status <= Status.inaccurate) & (gap == Gap.none))
             if len(rows):
@@ -80,4 +87,5 @@ class LyapunovQuestion(Question):
                 status[rows] = np.maximum(status[rows], refined.status)
         found[~is_endemic, :, 1:] = np.nan
         note = np.where((gap != Gap.none) & (status <= Status.inaccurate), np.array(NOTES)[gap], "")
-        return Answers(status, {NOTE.name: note}, dict(zip(names, np.moveaxis(found, -1, 0), strict=True)))
+        paths = dict(zip(names, np.moveaxis(found, -1, 0), strict=True))
+        return Answers(status, {NOTE.name: note}, paths, cause=cause)

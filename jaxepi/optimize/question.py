@@ -36,6 +36,12 @@ _ROUNDS = 7  # of checking an answer against the point's own columns, and solvin
 
 
 class OptimizeQuestion(Question):
+    """Minimises f(x) subject to g(x) <= 0 within bounds, from many starts, with derivatives through the solvers.
+
+    The answer is checked against the very columns that the sweep stores. The search is local from each start: it
+    can miss a narrow minimum, and `infeasible` says only that no start led to a feasible place.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -93,6 +99,7 @@ class OptimizeQuestion(Question):
 
     def share(self, questions: Sequence[Question]) -> None:
         """Check answers with the sweep's own questions where they give the same columns: that compiles less."""
+        super().share(questions)
         self.reporters = [
             next((other for other in questions if other.columns == own.columns), own)
             for own in self.reporters
@@ -119,11 +126,12 @@ class OptimizeQuestion(Question):
         groups = self.probe.groups(points)
         places, cost, outcome, status = joined([_Optimiser(self, group).solve() for group in groups])
         solution = dict(zip(self.probe.ranges, np.ascontiguousarray(places.T), strict=True))
+        cause = self.probe.causes(points, status, self.following, Cause.NO_START.code())
         columns = zip(self.columns, (*solution.values(), cost, outcome), strict=True)
         return Answers(
             status,
             {column.name: values for column, values in columns},
-            cause=Cause.NO_START.code(),
+            cause=cause,
             solution=solution,
         )
 
@@ -172,10 +180,10 @@ class _Optimiser(Solver):
     def _reported(self, index: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The goals' sides and the status, from the very columns that the sweep will store."""
         points = self.at(index, places)
-        parts = [reporter(points) for reporter in self.question.reporters]
-        known = {**points.values, **{word: column for part in parts for word, column in part.columns.items()}}
+        answers = [reporter(points) for reporter in self.question.reporters]
+        known = {**points.values, **{word: column for one in answers for word, column in one.columns.items()}}
         wanted = {word: np.asarray(known[word]) for word in (*points.values, *self.question.goals.columns)}
-        status = np.max([np.zeros(len(index), int), *(part.status for part in parts)], axis=0)
+        status = np.max([np.zeros(len(index), int), *(one.status for one in answers)], axis=0)
         return np.asarray(self.question.sides(replace(points, values=wanted)), float), status
 
     @np.errstate(all="ignore")

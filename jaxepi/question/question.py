@@ -43,9 +43,11 @@ class Question:
     used_names: frozenset[str] = frozenset()  # the parameters that it reads
     seconds_per_point = 1e-5  # on a core, within a factor of ten: it sizes the parts of a sweep
     worth_native = 2048  # points in a sweep, from which compiling native code saves time
+    following: Sequence["Question"] = ()
 
     def share(self, following: Sequence["Question"]) -> None:
         """A question that solves for some inputs may use those that follow it, and so their kernels."""
+        self.following = following
 
     def __call__(self, points: Points) -> Answers:
         raise NotImplementedError

@@ -1,6 +1,6 @@
 """What [optimize] and [fit] share: one kernel for the model's values and their slopes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
 from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.precision import by_precision
-from jaxepi.search.explore import Walker
+from jaxepi.question.question import Question, worst
+from jaxepi.search import explore
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Search
 from jaxepi.search.ranges import Ranges
@@ -96,6 +97,22 @@ class Probe:
         per_point = self.starts * ((1 + size) * self._saved_bytes + 500 * (size + 2) ** 2)
         return points.in_groups(max(_HELD_BYTES * (8 if points.device.card else 1) // per_point, 1))
 
+    def causes(
+        self, points: Points, faults: np.ndarray, questions: Sequence[Question], otherwise: int
+    ) -> np.ndarray:
+        """Of the `faults` of points whose every start fails: what the sweep's other questions say of the first.
+
+        Where they find nothing as bad, the cause is `otherwise`. So the search's own kernel need carry no cause.
+        """
+        causes = np.where(faults, otherwise, 0)
+        if len(failed := np.flatnonzero(faults)):
+            axes, shares = explore.starts(self.ranges, self.defaults, 1)
+            first = zip(self.ranges, axes.place(shares, np).T.repeat(len(failed), 1), strict=True)
+            there = points.take(failed).given(dict(first))
+            status, found = worst([question(there) for question in questions])
+            causes[failed] = np.where(status == faults[failed], found, otherwise)
+        return causes
+
     def __call__(self, points: Points, levels: np.ndarray, is_rough: bool) -> Measured:
         points = replace(points, expected=points.expected * self.starts)
 
@@ -141,7 +158,7 @@ class Solver:
     def evaluate(self, index: np.ndarray, places: np.ndarray, is_rough: bool) -> Local:
         return self.local(index, places, self.measured(index, places, is_rough))
 
-    def survey(self) -> tuple[Walker, np.ndarray, Measured, np.ndarray]:
+    def survey(self) -> tuple[explore.Walker, np.ndarray, Measured, np.ndarray]:
         """The starts, the point of each, a rough look at each, and each point's status if all its starts fail.
 
         It raises the level of a point whose every start needs many steps.

@@ -80,3 +80,15 @@ def test_a_folder_that_was_begun_without_causes_is_finished_without_them(out):
     assert found.columns.tolist() == expected.columns.tolist()
     pd.testing.assert_frame_equal(found[kept], expected[kept], rtol=1e-3)
     assert json.loads((out / "sweep.json").read_text())["tables"]["points"]["columns"] == [*expected.columns]
+
+
+def test_a_search_whose_every_start_fails_names_the_parameter_at_fault(run):
+    model = SIS | {
+        "flows": [*SIS["flows"][:3], {"from": "I", "rate": "cure"}],
+        "parameters": {"cause": 1, "cure": 2},
+    }
+    optimize = {"minimize": "R0", "vary": {"cure": [1, 4]}, "starts": 2}
+    points = run(model, grid={"cause": [2, 11]}, optimize=optimize).points
+    assert points.R0[0] == pytest.approx(0.5)
+    assert points.status.tolist() == ["ok", "invalid"]
+    assert points.status_cause.fillna("").tolist() == ["", "cause is out of range"]
