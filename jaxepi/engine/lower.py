@@ -33,7 +33,10 @@ class Program(NamedTuple):
 
 
 def lowered(listing: Listing, shared: int) -> Program:
-    """The last `shared` inputs are the same for all points. Every other argument has a first axis of points."""
+    """Applies each primitive's rule. It raises `Unsupported` at one that has none, or if the graph is too large.
+
+    The last `shared` inputs are the same for all points. Every other argument has a first axis of points.
+    """
     graph, count = Graph(), len(listing.inputs)
     if _steps_in_time(listing):
         graph.most_unrolled //= 8  # what comes before the loop takes longer to compile than to run

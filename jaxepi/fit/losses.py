@@ -17,7 +17,10 @@ class LossTerms(NamedTuple):
 
 
 def terms(loss: str, data: np.ndarray, predicted: np.ndarray, dispersion: np.ndarray) -> LossTerms:
-    """The squares, or the negative log-likelihoods. `dispersion` is a column, by lane."""
+    """The squares, or the negative log-likelihoods. `dispersion` is a column, by lane.
+
+    The negative binomial has the variance mean + mean^2/dispersion. A count's loss is NaN at a negative mean.
+    """
     if loss == "least_squares":
         return LossTerms((predicted - data) ** 2, 2 * (predicted - data), np.full(predicted.shape, 2.0))
     # The floor keeps a count where the model expects none from ending the search.

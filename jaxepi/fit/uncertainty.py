@@ -28,9 +28,11 @@ def spread(
     information: np.ndarray,
     resolution: float,
 ) -> Spread:
-    """From the loss's curvature. `series` says which column each of the data is from.
+    """Standard errors from the inverse of Fisher's information, or for least squares the sandwich estimate.
 
-    A direction whose scaled curvature is below `resolution` cannot be told from a flat one.
+    They assume independent data and a loss that is nearly quadratic, and are too small where either fails.
+    `series` says which column each of the data is from. A direction whose scaled curvature is below `resolution`
+    cannot be told from a flat one.
     """
     count, size = len(data), information.shape[-1]
     lengths = np.sqrt(np.diagonal(information, axis1=1, axis2=2))

@@ -1,4 +1,4 @@
-"""A column of the results: all that any part of jaxepi knows about it."""
+"""A column of the results: all that jaxepi knows about it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable

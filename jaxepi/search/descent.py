@@ -175,7 +175,11 @@ def _reviewed(state: Descent, gap: Array, criteria: Criteria) -> Descent:
 
 
 def trust_region(criteria: Criteria, like: Local) -> optax.GradientTransformationExtraArgs:
-    """The parameters are the place under trial, and the state holds the best. `like` gives only shapes."""
+    """Minimises f + penalty_weight*max(g, 0), the exact penalty of Fletcher (1987), within a trust region.
+
+    It finds a local minimum, and stalls where a function jumps or is noisier than its `noise` says.
+    The parameters are the place under trial, and the state holds the best. `like` gives only shapes.
+    """
 
     def init(place: Any) -> Descent:
         zero, nothing = jnp.zeros(()), jax.tree.map(jnp.zeros_like, like)

@@ -23,7 +23,7 @@ from jaxepi.search.ranges import Ranges
 # From each lane's point and place, and whether a rough answer will do. Lanes come first in every array.
 Evaluate = Callable[[np.ndarray, np.ndarray, bool], Local]
 
-_STEPS_BETWEEN_CULLS = 8  # steps between looks at which lanes are worth going on with
+_STEPS_BETWEEN_CULLS = 8  # a cull stops the lanes that are too far behind their point's best
 
 
 class Ends(NamedTuple):
@@ -139,7 +139,7 @@ class Search:
 
 
 def _cannot_overtake(ends: Ends, merits: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Whether a lane, at its pace over the last lap, has no hope of beating the best of its point."""
+    """Whether a lane, at ten times its pace since the last cull, has no hope of beating the best of its point."""
     feasible = np.where(ends.violations == 0, ends.values, np.inf)
     finished = np.where(ends.is_converged, feasible - ends.slack, np.inf)
     # Only one that has converged can stop a lane that is level with it.

@@ -45,7 +45,11 @@ def _varies(values: np.ndarray) -> bool:
 
 
 def _sobol(output: np.ndarray, dimension: int) -> tuple[dict[str, np.ndarray], int]:
-    """The estimators of Saltelli et al. (2010), each as rows of value, lower and upper end."""
+    """The estimators of Saltelli et al. (2010), each as rows of value, lower and upper end.
+
+    S1 = mean(f_B*(f_AB - f_A))/variance and ST = mean((f_AB - f_A)^2)/(2*variance). They converge slowly for an
+    output with heavy tails.
+    """
     blocks = output.reshape(dimension + 2, -1)
     blocks = blocks[:, np.isfinite(blocks).all(axis=0)]
     count = blocks.shape[1]
@@ -67,7 +71,10 @@ def _sobol(output: np.ndarray, dimension: int) -> tuple[dict[str, np.ndarray], i
 
 
 def _prcc(inputs: list[np.ndarray], output: np.ndarray, seed: int) -> tuple[dict[str, np.ndarray], int]:
-    """Partial rank correlations (Marino et al. 2008), as rows of value, lower and upper end."""
+    """Partial rank correlations (Marino et al. 2008), as rows of value, lower and upper end.
+
+    They measure a monotone effect only: one that rises and falls again can come out as 0.
+    """
     kept = np.isfinite(output)
     for values in inputs:
         kept &= np.isfinite(values)

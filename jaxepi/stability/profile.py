@@ -113,6 +113,10 @@ def _refined(curves: Curves, edges: np.ndarray) -> _Table:
 
 
 def profile(curves: Curves, resting: Resting, is_stepwise: bool) -> Profile:
+    """Panels are split until Legendre series fit the rates on them, weighted by survival.
+
+    A bump that lies between the first nodes, and is marked by no breakpoint or landmark, goes unseen.
+    """
     table = _refined(curves, _first_edges(curves, resting, is_stepwise))
     points, final = np.arange(len(table.edges)), np.maximum(table.is_kept.sum(1) - 1, 0)
     values = np.where(table.is_kept[..., None, None, None], table.values, 0)

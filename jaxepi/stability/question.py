@@ -33,6 +33,13 @@ _START, _WIDTH = "panel start", "panel width"
 
 
 class StabilityQuestion(Question):
+    """Linearises the flows at the equilibrium, and finds the rightmost root of det(M(exponent)) = 0.
+
+    M is the characteristic matrix, in which lags and ages are Laplace transforms. The verdict is local: it says
+    nothing of large disturbances. A point is `inaccurate` where a rate has no finite slope at the equilibrium, or
+    where roots further right could not be ruled out.
+    """
+
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
         self._linear = linear = Linearisation(self._steady.system)

@@ -27,7 +27,11 @@ class _Found(NamedTuple):
 
 
 def rightmost_roots(matrix: Characteristic, conserved: np.ndarray) -> Roots:
-    """A root of 0 does not count in a block that holds one of the `conserved` variables."""
+    """Eigenvalues for a block without lags or ages. For the others, Newton's method and the argument principle.
+
+    A root of 0 does not count in a block that holds one of the `conserved` variables. A root left of a block's
+    `floor`, where the transforms over age cannot be trusted, is not found.
+    """
     count = len(matrix.constant)
     root, pair = np.full((2, count), np.nan, complex)
     clear = np.full(count, -np.inf)

@@ -19,7 +19,11 @@ def _first_frequencies(known: Known, points: np.ndarray, real: np.ndarray, ceili
 
 
 def scan(known: Known, points: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For these points, the number of unknown roots right of their lines (NaN if unsure), and seeds for them."""
+    """For these points, the number of unknown roots right of their lines (NaN if unsure), and seeds for them.
+
+    The phase of the determinant is followed up the line, in steps that are halved until it turns smoothly. Each
+    half turn that is missing at the top is a root. It is unsure if a root lies on the line, or samples run out.
+    """
     total = len(lines)
     counts, ceiling = np.full(total, np.nan), np.full(total, np.inf)
     ceiling[points] = known.block.ceiling(points, lines[points])

@@ -26,6 +26,7 @@ def points_to_check(count: int, bytes_per_point: int) -> np.ndarray:
 def warning(
     rough: Answers, right: Answers, columns: Iterable[Column], simulate: Simulate | None
 ) -> str | None:
+    """Names the columns that differ by more than their tolerance. It cannot speak for unchecked points."""
     # Each of the two simulations may be off by the tolerance.
     simulated = 2 * simulate.tolerance if simulate else _STEADY_TOLERANCE
     allowed = {"simulated": simulated, "steady": max(simulated, _STEADY_TOLERANCE)}

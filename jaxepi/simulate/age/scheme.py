@@ -152,7 +152,7 @@ class AgeScheme:
         raise NotImplementedError
 
     def thinned(self, state: State, kept: Callable[[AgeClass], Array]) -> State:
-        """Changes to the scheme's own bookkeeping when a pulse leaves a share of each age_class."""
+        """Changes to the scheme's own bookkeeping when a pulse leaves a share of each age class."""
         return {}
 
     def recounted(self, now: Moment, anchors: State) -> tuple[State, State]:
