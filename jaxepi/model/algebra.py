@@ -10,6 +10,7 @@ from jaxepi.model.expression import (
     COMPARISONS,
     ONE,
     PROFILES,
+    ROUNDINGS,
     SIGNALS,
     ZERO,
     Expr,
@@ -193,6 +194,8 @@ def breakpoints(formulas: Collection[Expr], variable: Expr) -> tuple[tuple[Expr,
             switch_list = [node.args[0] - constant(knot) for knot in node.data[0]]
         elif node.op in (*COMPARISONS, "minimum", "maximum", "abs"):
             switch_list = [node.args[0] if node.op == "abs" else node.args[0] - node.args[1]]
+        elif node.op in ROUNDINGS:
+            switch_list = [apply("sin", constant(np.pi) * node.args[0])]
         else:
             continue
         for switch in switch_list:

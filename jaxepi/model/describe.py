@@ -69,7 +69,11 @@ class _Writer:
         return self.model._written_flows[flow.entry - 1]
 
     def amount(self, flow: Flow) -> str:
-        return _factor(_text(self.written(flow)[flow.kind]))
+        written = self.written(flow)
+        if flow.kind == "rate" and "after" in written:
+            ((family, moments),) = written["after"].items()
+            return f"hazard_{family}(a; mean {_text(moments['mean'])}, sd {_text(moments['sd'])})"
+        return _factor(_text(written["fraction" if flow.kind == "dose" else flow.kind]))
 
     def people(self, flow: Flow) -> str:
         """How many a flow moves in a unit of time."""

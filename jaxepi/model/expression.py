@@ -16,6 +16,7 @@ MAX_DEPTH = 150
 SIGNALS = ("size", "integral", "lag")  # what a formula can read of the population
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
+ROUNDINGS = ("floor", "ceil")
 PROFILES = ("steps", "lines")
 
 

@@ -8,6 +8,7 @@ from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
 from jaxepi.model.expression import Expr
 from jaxepi.model.indexed import index
 from jaxepi.model.parse import check_name, parse
+from jaxepi.model.stays import read_stay
 from jaxepi.model.strata import Index, Stratum, split
 from jaxepi.model.subscripts import loops, own_indices, subscripts
 
@@ -38,7 +39,8 @@ class Flow:
     kind: str  # what `amount` is: one of KINDS, or "dose" for a fraction that moves at an age
     amount: Expr
     name: str | None = None
-    times: tuple[Expr, ...] = ()  # of a pulse: each time, or the first and the period. Of a dose: its age
+    # Of a pulse: each time, or the first and the period. Of a dose: its age. Of a stay: its mean and sd.
+    times: tuple[Expr, ...] = ()
     repeats: bool = False
     entry: int = 0  # its place in the model's list, from 1; an entry may give a flow from several sources
     text: str = field(default="", compare=False)
@@ -102,10 +104,12 @@ def read_flow(
                     f"the name '{flow['name']}' is a compartment's, and their columns would clash"
                 )
         with located(kind):
-            amount = tree_of(flow[kind])
-        times = tuple(map(parse, _pulse_times(flow)))
+            is_stay = kind == "after" and isinstance(flow[kind], Mapping)
+            amount, moments = read_stay(flow[kind]) if is_stay else (tree_of(flow[kind]), ())
+        times = (*map(parse, _pulse_times(flow)), *moments)
         text = flow[kind] if isinstance(flow[kind], str) else ""
-        alike = Flow(None, target, "dose" if "at_age" in flow else kind, amount, flow.get("name"), times)
+        kind = "dose" if "at_age" in flow else "rate" if is_stay else kind
+        alike = Flow(None, target, kind, amount, flow.get("name"), times)
         alike = replace(
             alike, repeats="every" in flow, entry=entry, text=text, target_at=target_at, loops=further
         )

@@ -17,10 +17,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxepi.errors import InputError
-from jaxepi.model.expression import ONE, Expr, constant, name
+from jaxepi.model.expression import ONE, ZERO, Expr, constant, name
 from jaxepi.model.parse import RESERVED
 
-_SAME = {op: op for op in ("add", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "abs")}
+_SAME = {
+    op: op
+    for op in ("add", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "abs", "floor", "ceil")
+}
 _OPERATIONS = _SAME | {
     "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "pow": "power",
     "min": "minimum", "max": "maximum", "lt": "less", "le": "less_equal", "eq": "equal", "ne": "not_equal",
@@ -114,6 +117,12 @@ def _translate_equation(equation: Any, args: list[Expr]) -> list[Expr] | None:
             return [Expr("where", (args[0], args[2], args[1]))]
         case "integer_pow" | "square":
             return [Expr("power", (args[0], constant(settings.get("y", 2))))]
+        case "rem" if not is_integer:
+            ratio = args[0] / args[1]
+            whole = Expr(
+                "where", (Expr("less", (ratio, ZERO)), Expr("ceil", (ratio,)), Expr("floor", (ratio,)))
+            )
+            return [args[0] - args[1] * whole]
         case "logistic":
             return [ONE / (ONE + Expr("exp", (-args[0],)))]
         case _ if word in _OPERATIONS and not is_integer:

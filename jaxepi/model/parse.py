@@ -17,8 +17,8 @@ MAX_NESTING = 50
 RESERVED = {"a": AGE, "t": TIME, "pi": constant(math.pi), "π": constant(math.pi)}
 KEYWORDS = ("and", "or", "not", "if", "else")
 
-_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
-_FUNCTIONS = (*_UNARY, "min", "max", "integral", "lag", "sum")
+_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "ceil")
+_FUNCTIONS = (*_UNARY, "min", "max", "mod", "integral", "lag", "sum")
 _SIGNS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "–": "-", "÷": "/", "²": "**2", "³": "**3"}
 _SIGNS |= dict.fromkeys("×·⋅∗", "*")
 _IDENTIFIER = r"[^\W\d²³][^\W²³]*"
@@ -222,6 +222,8 @@ class _Reader:
             return Expr(word, tuple(args))
         if word in ("min", "max") and len(args) >= 2:
             return pairwise(lambda x, y: Expr(f"{word}imum", (x, y)), args)
+        if word == "mod" and len(args) == 2:
+            return args[0] - args[1] * Expr("floor", (args[0] / args[1],))
         if word == "lag" and len(args) == 2:
             return Expr("lag", tuple(args))
         if word == "integral" and len(args) == 2 and args[0].op == "name":
@@ -235,7 +237,11 @@ class _Reader:
             self.fail_at(
                 f"'{word}' is not a function. For a product, write {word}*(...). {nearest}", function
             )
-        forms = {"lag": "formula, delay", "integral": "compartment, weight", "min": "x, y", "max": "x, y"}
+        forms = {
+            "lag": "formula, delay",
+            "integral": "compartment, weight",
+            **dict.fromkeys(("min", "max", "mod"), "x, y"),
+        }
         self.fail_at(f"write {word}({forms.get(word, 'x')})", function)
 
 

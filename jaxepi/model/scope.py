@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.model import special
 from jaxepi.model.across import picked, whole
-from jaxepi.model.expression import COMPARISONS, LOGIC, SIGNALS, Expr, name, walk
+from jaxepi.model.expression import COMPARISONS, LOGIC, ROUNDINGS, SIGNALS, Expr, name, walk
 
 
 class Scope:
@@ -63,7 +64,7 @@ class Scope:
     def _compute(self, node: Expr) -> Array:
         if self.signal is not None and node.op in SIGNALS:
             return self.signal(node)
-        if self.side is not None and node.op in (*COMPARISONS, "steps") and not node.has_state:
+        if self.side is not None and node.op in (*COMPARISONS, *ROUNDINGS, "steps") and not node.has_state:
             return Scope(self.side.known)(node)
         if node.op == "along":
             return self._along(node.args[0], name(node.data.key), len(node.data.stratum))
@@ -116,6 +117,8 @@ def operate(node: Expr, args: list[Array]) -> Array:
             return picked(args[0], args[1], node.data, may_be_outside)
         case "dot":
             return jnp.dot(*args, precision="highest")
+        case op if op in special.FUNCTIONS:
+            return special.FUNCTIONS[op](*args)
         case "call":
             return node.data(*args)
         case op if op in COMPARISONS or op in LOGIC:

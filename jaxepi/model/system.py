@@ -8,7 +8,19 @@ from functools import cached_property, partial
 
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, COMPARISONS, ONE, ZERO, Expr, apply, constant, name, size, walk
+from jaxepi.model.expression import (
+    AGE,
+    COMPARISONS,
+    ONE,
+    ROUNDINGS,
+    ZERO,
+    Expr,
+    apply,
+    constant,
+    name,
+    size,
+    walk,
+)
 from jaxepi.model.flows import Flow
 from jaxepi.model.names import Resolver
 from jaxepi.model.routes import routed
@@ -164,6 +176,8 @@ def bind(resolver: Resolver, observed: tuple[Expr, ...] = ()) -> System:
     conditions |= {is_sound: f"the `{flow.kind}` of {flow.place}" for flow, is_sound in resolved}
     for flow in flows:
         tests = {_between(0, time, None): "a time" for time in flow.times}
+        if flow.kind == "rate":
+            tests = {apply("less", ZERO, moment): "the mean or the sd" for moment in flow.times}
         if flow.repeats:
             tests[apply("less", ZERO, flow.times[1])] = "`every`"
         if flow.amount.is_fixed:
@@ -232,9 +246,9 @@ def _checked(flow: Flow, written: Flow, resolver: Resolver) -> Flow:
             f"{place}: a `total` is taken from all ages, so it has no age `a`{through}. {advice}."
         )
     if not all(time.is_fixed for time in (flow.formulas if flow.kind == "after" else flow.times)):
-        raise InputError(f"{place}: `after` and the times of a pulse may depend on parameters only")
+        raise InputError(f"{place}: `after`, `at_age` and the times of a pulse may depend on parameters only")
     for node in walk(flow.amount):
-        if node.op in COMPARISONS and node.has_age and node.has_state:
+        if node.op in (*COMPARISONS, *ROUNDINGS) and node.has_age and node.has_state:
             raise InputError(
                 f"{place}: the age `a` can be compared with parameters and `t`, not with the population"
             )
