@@ -6,6 +6,7 @@ import sys
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import jaxepi.fork  # noqa: F401 (it must see every fork)
 from jaxepi.version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, suggestion
+from jaxepi.fork import require_working_jax
 from jaxepi.model import Model, load_model
 
 Entries = tuple[tuple[str, Any], ...]
@@ -36,6 +37,7 @@ class Binding(NamedTuple):
 def bound(
     model: Model | str | Path, parameters: Any, initial: Any = None, history: Any = None
 ) -> tuple[Binding, dict[str, Array]]:
+    require_working_jax()
     if not isinstance(model, Model | str | Path):
         raise InputError(f"model: expected a Model, a built-in name or a path, got {model!r:.40}")
     model = model if isinstance(model, Model) else load_model(model)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from jaxepi.errors import InputError, located
+from jaxepi.errors import InputError
 from jaxepi.files import headers, remarks
 from jaxepi.files.names import match_name
 from jaxepi.files.table import Table
@@ -48,8 +48,7 @@ def by_time(
 ) -> tuple[list[float], list[float], Origin]:
     """In order of time, which counts from the origin. A row that only repeats another is left out."""
     knots = _time_column(table, wanted) if wanted.knots is None else table.find(wanted.knots)
-    with located(f"column {quoted(knots)}"):
-        read, origin = read_times(table, knots, origin, unit)
+    read, origin = read_times(table, knots, origin, unit)
     times = [time - (origin if isinstance(origin, float) else 0) for time in _filled(table, knots, read)]
     values = _values(table, knots, wanted, "time")
     first: dict[float, int] = {}

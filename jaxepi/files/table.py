@@ -81,17 +81,20 @@ class Table:
         column = self._columns[name]
         if self.kind(name) == "date":
             return cells.read_dates(column)
-        texts = [cells.as_text(cell) for cell in column.cells if codes and not cells.is_missing(cell)]
-        read = reader_of_codes(texts, headers.period(name))
-        if read and self.source:
-            remarks.note(f"{self.source}: {quoted(texts[0])} is read as {self._first_of(read, texts[0])}")
-        return read and cells.read_codes(column, read)
-
-    @staticmethod
-    def _first_of(read: Callable[[str], datetime], text: str) -> str:
-        with suppress(InputError):
-            return f"{read(text):%Y-%m-%d}"
-        return "a date"
+        if not codes:
+            return None
+        if self.kind(name) == "number":
+            with suppress(InputError):  # so that 202450.0 is a code too
+                column = column._replace(
+                    cells=["" if number is None else number for number in self.numbers(name)]
+                )
+        texts = [cells.as_text(cell) for cell in column.cells if not cells.is_missing(cell)]
+        if (read := reader_of_codes(texts, headers.period(name))) is None:
+            return None
+        dates = cells.read_codes(column, read)
+        if self.source:
+            remarks.note(f"{self.source}: {quoted(texts[0])} is read as {read(texts[0]):%Y-%m-%d}")
+        return dates
 
     def to_arrow(self) -> "pa.Table":
         import pyarrow as pa

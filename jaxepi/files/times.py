@@ -39,6 +39,14 @@ def read_times(
     table: Table, name: str, origin: Origin, unit: str | None
 ) -> tuple[list[float | None], Origin]:
     """Dates as the time since the origin, in `unit` or else in days, and numbers as they are; and the origin."""
+    try:
+        return _times(table, name, origin, unit)
+    except InputError as error:
+        has_place = str(error).startswith(("line ", "row "))
+        raise error if has_place else InputError(f"column '{name}': {error}") from None
+
+
+def _times(table: Table, name: str, origin: Origin, unit: str | None) -> tuple[list[float | None], Origin]:
     dates = table.dates(name, codes=_may_be_codes(table, name, origin, unit))
     if dates is None:
         return _plain_times(table, name, origin, unit), origin

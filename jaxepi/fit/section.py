@@ -53,9 +53,8 @@ class Fit:
         with located(f"data: {source}" if is_file else "data"):
             observed = _observed(table, given["observe"], given.get("loss", LOSSES[0]) != LOSSES[0])
             time = _time_column(table, given.get("time"), given["observe"])
-            with located(f"column '{time}'"):
-                times, origin = _times(table, table.find(time), given.get("origin"), time_unit)
-                data = _without_empty_rows(table, {time: times, **observed})
+            times, origin = _times(table, table.find(time), given.get("origin"), time_unit)
+            data = _without_empty_rows(table, {time: times, **observed})
         stated = origin.isoformat() if isinstance(origin, datetime) else origin
         given |= {"data": data, "time": time, "origin": stated}
         return cls(**given)

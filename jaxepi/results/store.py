@@ -1,24 +1,28 @@
 """Writing a result folder so that no crash and no second run can corrupt it.
 
 A part is written aside, synced and renamed into place under a name that its sweep and its index fix.
-Writing one twice is therefore harmless. Locks only keep `--overwrite` away from a run in progress,
-and a shard from being run twice at once.
+Writing one twice is therefore harmless, and each run writes aside under a name of its own. Leases only keep
+`--overwrite` away from a run in progress, and let one run at a time change sweep.json.
 """
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxepi.errors import InputError
+from jaxepi.results.lease import STALE_SECONDS, Lease, Watch, remove
 from jaxepi.results.record import RECORD, TABLES, Layout, read_record, record_text, written_parts
-from jaxepi.results.summary import in_bytes
+from jaxepi.results.summary import in_bytes, plain
 
 _WORK = ".jaxepi"
+_POLL_SECONDS, _SILENT_SECONDS, _LONGEST_WAIT_SECONDS = 0.1, 2, 600
+_ABANDONED_SECONDS = 3600  # far more than two machines' clocks differ
 
 
 class Store:
@@ -35,8 +39,8 @@ class Store:
         self.folder, self.record = folder, record
         self._shard, self._overwrite, self._disk_per_point = shard, overwrite, disk_per_point
         self._work = folder / _WORK
-        self._pending = self._work / "shard-{}-of-{}.tmp".format(*shard)
-        self._lock = filelock.FileLock(self._pending.with_suffix(".lock"), timeout=0)
+        self._share = "shard-{}-of-{}".format(*shard)
+        self._pending = self._work / f"{self._share}.{uuid.uuid4().hex}.tmp"
 
     @property
     def layout(self) -> Layout:
@@ -56,13 +60,8 @@ class Store:
             raise InputError(f"{self.folder}: cannot be made a result folder: {error.strerror}") from None
         with self._alone():
             same = self._inspect()
-            for path in self._work.glob("shard-*.tmp"):
-                if not _is_held(path.with_suffix(".lock")):  # left by a run that was killed
-                    path.unlink(missing_ok=True)
-            rivals = self._work.glob("shard-*.lock") if self._overwrite and not same else ()
-            if any(map(_is_held, {Path(self._lock.lock_file), *rivals})):
-                raise InputError(f"{self.folder}: another run is writing here. Wait for it, or stop it")
-            self._lock.acquire()
+            self._make_way(is_replacing=self._overwrite and not same)
+            self._lease = Lease(self._pending.with_suffix(".run"))
             try:
                 if self._overwrite:
                     self._clear(same)
@@ -77,10 +76,11 @@ class Store:
 
     def __exit__(self, *error: object) -> None:
         self._pending.unlink(missing_ok=True)
-        self._lock.release()
+        self._lease.release()
 
     def add(self, part: int, files: Mapping[str, Any]) -> None:
         """Store a part. Its points come last, so that whoever sees them finds their trajectories."""
+        self._require_own_sweep()
         for table in sorted(files, key=lambda table: table == "points"):
             self._write(self.layout.path(self.folder, table, part), files[table])
 
@@ -94,6 +94,7 @@ class Store:
         if all(entry in self.record.get(key, []) for entry in entries):
             return
         with self._alone():
+            self._require_own_sweep()
             self.record = read_record(self.folder / RECORD)
             known = self.record.get(key, [])
             self.record[key] = known + [entry for entry in entries if entry not in known]
@@ -101,8 +102,59 @@ class Store:
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
-        with filelock.FileLock(self._work / "record.lock"):
+        holder, pause = Watch(self._work / "record.lease"), self._pauses()
+        while True:
+            try:
+                lease = Lease(holder.path)
+                break
+            except FileExistsError:
+                if holder.state() == "dead":
+                    remove(holder.path)
+                pause(f"a run on {holder.host} to finish with {RECORD}")
+        try:
             yield
+        finally:
+            lease.release()
+
+    def _make_way(self, is_replacing: bool) -> None:
+        """Refuse if a run is alive that this one would repeat or destroy, and clear away what dead ones left."""
+        runs, pause = [Watch(path) for path in self._work.glob("shard-*.run")], self._pauses()
+        while runs:
+            for run in list(runs):
+                state = run.state()
+                if state == "alive" and (is_replacing or run.path.name.startswith(f"{self._share}.")):
+                    raise InputError(f"{self.folder}: another run is writing here. Wait for it, or stop it")
+                if state == "dead" or (state == "unknown" and _is_abandoned(run.path) and not is_replacing):
+                    remove(run.path)
+                # Making a part twice does no harm, so only a run that would destroy another waits to be sure.
+                if state in ("dead", "released") or not is_replacing:
+                    runs.remove(run)
+            if runs:
+                pause(f"{STALE_SECONDS:g} s at most, to see whether the run on {runs[0].host} has ended")
+        for path in self._work.glob("shard-*.tmp"):
+            if not path.with_suffix(".run").exists():
+                remove(path)
+
+    def _pauses(self) -> Callable[[str], None]:
+        """The pause between the tries of one wait, which is announced if it lasts, and has an end."""
+        start, has_spoken = time.monotonic(), False
+
+        def pause(reason: str) -> None:
+            nonlocal has_spoken
+            waited = time.monotonic() - start
+            if waited > _LONGEST_WAIT_SECONDS:
+                raise TimeoutError(plain(f"{self.folder}: gave up after waiting {waited:.0f} s for {reason}"))
+            if waited > _SILENT_SECONDS and not has_spoken:
+                has_spoken = True
+                print(plain(f"{self.folder}: waiting for {reason}"), file=sys.stderr, flush=True)
+            time.sleep(_POLL_SECONDS)
+
+        return pause
+
+    def _require_own_sweep(self) -> None:
+        """A run that stood still, as a suspended job does, may have been taken for dead and overwritten."""
+        if not self._lease.path.exists() and read_record(self.folder / RECORD)["tag"] != self.record["tag"]:
+            raise InputError(f"{self.folder}: another run has replaced this sweep")
 
     def _inspect(self) -> bool:
         """Say whether the folder holds this same sweep, and then take over its record."""
@@ -171,22 +223,28 @@ class Store:
 
     def _write(self, path: Path, content: Any) -> None:
         try:
-            with self._pending.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            path.parent.mkdir(exist_ok=True)
-            os.replace(self._pending, path)
+            try:
+                self._put(path, content)
+            except FileNotFoundError:  # another run took this one for dead, and cleared its file away
+                self._require_own_sweep()
+                self._put(path, content)
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(path)) from None
 
+    def _put(self, path: Path, content: Any) -> None:
+        with self._pending.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        path.parent.mkdir(exist_ok=True)
+        os.replace(self._pending, path)
 
-def _is_held(lock: Path) -> bool:
+
+def _is_abandoned(lease: Path) -> bool:
     try:
-        with filelock.FileLock(lock, timeout=0):
-            return False
-    except filelock.Timeout:
-        return True
+        return lease.stat().st_mtime < time.time() - _ABANDONED_SECONDS
+    except OSError:
+        return False
 
 
 def _difference(stored: Mapping[str, Any], record: Mapping[str, Any]) -> str | None:

@@ -11,6 +11,12 @@ from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.worker import Worker
 
+_MOST_LOST = 3  # tasks. Beyond that the fault is not in a few points
+
+
+class LostTask(ConnectionError):
+    """Workers died on it again and again."""
+
 
 class Pool(Protocol):
     def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -58,15 +64,24 @@ class Threads:
 
 
 def as_completed(pool: Pool, method: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-    """The tasks' results in any order, with only as many under way as the pool can use."""
+    """The tasks' results in any order, with only as many under way as the pool can use.
+
+    A lost task does not stop the others, and is raised after them.
+    """
+    lost: list[LostTask] = []
     remaining = iter(tasks)
     running: set[Any] = set()
     while True:
         for task in islice(remaining, max(pool.capacity() - len(running), 0)):
             running.add(pool.submit(method, *task))
+        if lost and (not running or len(lost) >= _MOST_LOST):
+            raise lost[0]
         if not running:
             return
         done = pool.wait(running)
         running -= done
         while done:
-            yield pool.result(done.pop())
+            try:
+                yield pool.result(done.pop())
+            except LostTask as error:
+                lost.append(error)

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from jaxepi.engine.device import ENGINES, Log
 from jaxepi.errors import located
+from jaxepi.fork import require_working_jax
 from jaxepi.question import values
 from jaxepi.results import parquet, summary
 from jaxepi.results.store import Store
@@ -57,6 +58,7 @@ def run(
         overwrite: Remove what jaxepi wrote in `out`, and start again.
         quiet: Print warnings only.
     """
+    require_working_jax()
     share = read_shard(shard)
     with located("device"):
         device = None if device is None else values.one_of("cpu", "gpu")(device)
@@ -76,7 +78,7 @@ def run(
         if cluster is None:
             pool = Threads(plan.sweep, plan.evaluator, device, engine)
         else:
-            pool = Cluster(plan.sweep, cluster, device, engine, say)
+            pool = Cluster(plan.sweep, cluster, device, engine)
         stack.enter_context(closing(pool))
         devices, points_per_task = pool.result(pool.submit(Worker.describe))
         devices = devices if cluster is None else f"a Dask cluster with {devices} workers"
@@ -152,6 +154,7 @@ class _Job:
         with tqdm(total=total, disable=quiet, mininterval=seconds, delay=seconds, **style) as bar:
             for parts in as_completed(self._pool, Worker.make_parts, tasks):
                 self._note(parts[-1].log)
+                self._store.note("versions", [parts[-1].versions])
                 for part in parts:
                     self._store.add(part.number, part.files)
                     self._tally.add(part.tally)

@@ -17,6 +17,7 @@ from jaxepi.sweep import precision
 from jaxepi.sweep.devices import OtherCard, described, find_cards
 from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
+from jaxepi.sweep.plan import versions
 from jaxepi.sweep.shape import Shape
 
 # A task's answers are held on the host: so much for one task, and for all that share a card.
@@ -29,6 +30,7 @@ class Part(NamedTuple):
     files: dict[str, Any]  # the Parquet bytes for each table
     tally: Tally
     log: Log  # of its worker, so far
+    versions: dict[str, str]  # of the libraries that made it
 
 
 class Worker:
@@ -110,4 +112,4 @@ class Worker:
             mesh = np.meshgrid(points, *axes.values(), indexing="ij", copy=False)
             long = dict(zip(("point", *axes), mesh, strict=True)) | rows(getattr(answers, name), own)
             files[name] = parquet.encode(parquet.typed_table(schemas[name], long))
-        return Part(number, files, Tally.of(table), self._log_so_far())
+        return Part(number, files, Tally.of(table), self._log_so_far(), versions())

@@ -4,11 +4,14 @@ import os
 import subprocess
 import sys
 
+import dask
 import distributed
 import pytest
 
 import jaxepi
 from jaxepi.results.store import Store
+from jaxepi.sweep import cluster as on_dask
+from jaxepi.sweep import pools
 
 
 @pytest.fixture
@@ -22,6 +25,7 @@ def cluster(sweep, tmp_path):
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # so that Dask gives up at one death
         distributed.LocalCluster(n_workers=0, **loopback) as scheduler,
         distributed.Client(scheduler, set_as_default=False) as client,
     ):
@@ -39,10 +43,11 @@ def cluster(sweep, tmp_path):
 
 
 def test_a_run_outlives_a_worker_and_equals_a_plain_one(
-    cluster, sweep, out, monkeypatch, assert_equals_plain
+    cluster, sweep, out, monkeypatch, assert_equals_plain, capsys
 ):
     client, workers = cluster
     add, killed = Store.add, []
+    client.run(lambda: setattr(sys.modules["platform"], "python_version", lambda: "the workers'"))
 
     def add_and_kill_a_worker(store, *arguments):
         if not killed:
@@ -54,6 +59,7 @@ def test_a_run_outlives_a_worker_and_equals_a_plain_one(
     monkeypatch.setattr(Store, "add", add_and_kill_a_worker)
     results = jaxepi.run(sweep, out, cluster=client.scheduler.address, quiet=True)
     assert "Dask" in results.record["devices"][0]
+    assert results.record["versions"][-1]["python"] == "the workers'"
     assert_equals_plain(out)
     assert list(client.nthreads()) == [address for address in workers if address not in killed]
 
@@ -68,3 +74,24 @@ def test_a_run_outlives_a_worker_and_equals_a_plain_one(
     assert jaxepi.read(out).record["engines"] == ["native"]
     assert_equals_plain(out)
     assert client.status == "running"
+
+    killed.clear()
+    monkeypatch.setattr(on_dask, "_ALONE_SECONDS", 0.5)
+    with pytest.raises(ConnectionError, match="every Dask worker was lost"):
+        jaxepi.run(sweep, out, cluster=client, overwrite=True, quiet=True)
+    assert "Every worker is lost" in capsys.readouterr().err
+
+
+def test_points_that_kill_their_workers_do_not_stop_the_others():
+    class Pool:
+        capacity, submit, wait = lambda _: 2, lambda _, __, number: number, lambda _, running: set(running)
+
+        def result(self, number):
+            if number == 1:
+                raise pools.LostTask("died")
+            return number
+
+    done = []
+    with pytest.raises(pools.LostTask):
+        done.extend(pools.as_completed(Pool(), None, ((number,) for number in range(6))))
+    assert sorted(done) == [0, 2, 3, 4, 5]
