@@ -13,6 +13,7 @@ from jaxepi.files import curves
 from jaxepi.files.remarks import Remark, collected
 from jaxepi.files.times import read_origin
 from jaxepi.model.expression import AGE, PROFILES, TIME, Expr
+from jaxepi.model.knots import needed
 from jaxepi.model.parse import number
 
 MAX_AGES = 200
@@ -111,8 +112,9 @@ def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
 
 
 def tree(profile: Mapping[str, Any]) -> Expr:
-    variable, knots = (TIME, profile["times"]) if "times" in profile else (AGE, profile["ages"])
-    return Expr(profile["join"], (variable,), (tuple(knots), tuple(profile["values"])))
+    if "times" in profile:
+        return Expr(profile["join"], (TIME,), needed(profile["join"], profile["times"], profile["values"]))
+    return Expr(profile["join"], (AGE,), (tuple(profile["ages"]), tuple(profile["values"])))
 
 
 def in_words(profile: Mapping[str, Any]) -> str:

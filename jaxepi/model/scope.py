@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jaxepi.model.knots as knots
 from jaxepi.model import special
 from jaxepi.model.across import picked, whole
 from jaxepi.model.expression import COMPARISONS, LOGIC, ROUNDINGS, SIGNALS, Expr, name, walk
@@ -97,12 +98,8 @@ def operate(node: Expr, args: list[Array]) -> Array:
         case "exp" if node.has_age:
             # Integrals reach very old ages, where a logistic curve would give inf/inf.
             return jnp.exp(jnp.minimum(args[0], 0.45 * float(np.log(jnp.finfo(args[0].dtype).max))))
-        case "steps":
-            knots, levels = node.data
-            passed = jnp.searchsorted(jnp.asarray(knots[1:]), args[0], side="right", method="compare_all")
-            return jnp.asarray(levels, args[0].dtype)[passed]
-        case "lines":
-            return jnp.interp(args[0], *(jnp.asarray(column, args[0].dtype) for column in node.data))
+        case "steps" | "lines":
+            return getattr(knots, node.op)(*node.data, jnp.asarray(args[0]))
         case "array":
             return np.asarray(node.data.array, jnp.result_type(float))  # type: ignore[return-value]
         case "stack":

@@ -12,10 +12,10 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxepi.model.expression import PROFILES, Expr
+from jaxepi.model.knots import levels_between
 from jaxepi.model.scope import Scope, operate
 
 _MONOTONE = ("exp", "expm1", "tanh", "negative", "minimum", "maximum", "add", "floor", "ceil")
@@ -111,10 +111,8 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
                 *(jnp.where(x.is_zero, no, jnp.where(x.has_zero, both, yes)) for yes, no, both in sides)
             )
         case op if op in PROFILES:
-            found, (knots, levels) = Interval.around(*ends()), map(np.asarray, node.data)
-            is_inside = (jnp.expand_dims(x.low, -1) <= knots) & (knots <= jnp.expand_dims(x.high, -1))
-            lowest, highest = (jnp.where(is_inside, levels, jnp.expand_dims(end, -1)) for end in found)
-            return Interval(jnp.minimum(found.low, lowest.min(-1)), jnp.maximum(found.high, highest.max(-1)))
+            found, (lowest, highest) = Interval.around(*ends()), levels_between(*node.data, *x)
+            return Interval(jnp.minimum(found.low, lowest), jnp.maximum(found.high, highest))
     return Interval.around(*ends())
 
 
