@@ -7,13 +7,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxepi import files
 from jaxepi.errors import InputError, located, refuse_unknown_keys
 from jaxepi.files import curves
 from jaxepi.files.remarks import Remark, collected
 from jaxepi.files.times import read_origin
 from jaxepi.model.expression import AGE, PROFILES, TIME, Expr
-from jaxepi.model.knots import needed
 from jaxepi.model.parse import number
 
 MAX_AGES = 200
@@ -113,8 +114,17 @@ def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
 
 def tree(profile: Mapping[str, Any]) -> Expr:
     if "times" in profile:
-        return Expr(profile["join"], (TIME,), needed(profile["join"], profile["times"], profile["values"]))
+        return Expr(profile["join"], (TIME,), _needed(profile["join"], profile["times"], profile["values"]))
     return Expr(profile["join"], (AGE,), (tuple(profile["ages"]), tuple(profile["values"])))
+
+
+def _needed(join: str, knots: list[float], levels: list[float]) -> tuple[tuple, tuple]:
+    """Without the rows at which nothing jumps or bends, since a simulation stops at each."""
+    if join == "steps":
+        is_needed = np.diff(levels, prepend=np.nan) != 0
+    else:
+        is_needed = np.diff(np.diff(levels) / np.diff(knots), prepend=np.nan, append=np.nan) != 0
+    return tuple(np.compress(is_needed, knots).tolist()), tuple(np.compress(is_needed, levels).tolist())
 
 
 def in_words(profile: Mapping[str, Any]) -> str:
