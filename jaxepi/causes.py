@@ -38,12 +38,14 @@ class Cause(Enum):
     ROOTS = "the rightmost root is not certain", "Check for a rate that jumps at the equilibrium."
 
     # Of simulations.
+    BAD_AGES = "a curve in the age of {} is negative or not finite", "Check its rates, weights and `initial`."
+    NOT_A_NUMBER = "the change in {} is not a number", "Check its flows for 0/0, or a root of a negative number."
     DRAINED = (
         "{} is drained",
         "A `total` takes more than there is. Let it taper off, as doses*S/(S + 1) does.",
     )
     STEP_LIMIT = "the limit on steps was reached", "Shorten `until`, or raise `tolerance`."
-    STEP_TOO_SHORT = "the steps shrank to nothing", "Something grows without bound, or a rate is infinite."
+    STEP_TOO_SHORT = "{} changes too fast for any step", "It grows without bound, or a rate is infinite."
     CHATTERING = (
         "the switch in {} chatters",
         "It turns on and off without end. Smooth it: write `I > 100` as (1 + tanh((I - 100)/2))/2.",

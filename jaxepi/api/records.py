@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxepi.causes import phrase_of
 from jaxepi.errors import suggestion
 from jaxepi.status import Status
 
@@ -68,9 +69,16 @@ class Trajectory:
     densities: OrderedDict[str, Array]  # by time and age
     status: Status | Array
     error: Array  # estimated, as a share of each quantity's largest value
+    cause_code: Array
 
     def __getitem__(self, name: str) -> Array:
         return _entry(self.values, name)
+
+    @property
+    def cause(self) -> str | list | None:
+        """What is at fault, or None if the status is ok. After `vmap`, a list. Read it outside `jit`."""
+        phrases = np.frompyfunc(lambda code: phrase_of(code) if code else None, 1, 1)
+        return np.asarray(phrases(np.asarray(self.cause_code))).tolist()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each time. After `vmap`, a column `point` counts the simulations."""

@@ -18,7 +18,7 @@ from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.simulate.past.densities import Densities
 from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.refine import Amend, Refined, Refiner, compared
+from jaxepi.simulate.refine import Amend, Refined, Refiner, compared, judged
 from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, limits
 from jaxepi.simulate.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
@@ -76,10 +76,11 @@ def simulate(
     ages = stored_ages(() if ages is None else np.ravel(ages), times) if wanted else np.zeros(0)
     reader = _densities(binding, start, wanted, tuple(times), tuple(ages)) if wanted else None
     found, by_age = solved(simulation), OrderedDict[str, Array]()
-    status, error = found.status, found.error
+    status, cause, error = found.status, found.cause, found.error
     if reader:
         second = solved(reader.simulation, reader.amend)
         by_age.update({name: known(table) for name, table in reader.tables(second.saved).items()})
+        cause = jnp.where(second.status > status, second.cause, cause)
         status, error = jnp.maximum(status, second.status), jnp.maximum(error, second.error)
     return Trajectory(
         jnp.asarray(times),
@@ -90,6 +91,7 @@ def simulate(
         by_age,
         as_status(status),
         error,
+        cause,
     )
 
 
@@ -128,8 +130,6 @@ def _at_resolution(
     def solve(values: Values, times: Array) -> Refined:
         both = jnp.asarray([limits(tolerance, level + 1), limits(tolerance, level + 2)])
         pair = compared(simulation, amend, values, times, both, level, min(level, MAX_CAPACITY))
-        status = jnp.maximum(pair.status, jnp.where(pair.error <= tolerance, Status.ok, Status.inaccurate))
-        saved, peaks, peak_times = (jnp.where(pair.status == Status.ok, table, jnp.nan) for table in pair[:3])
-        return Refined(saved, peaks, peak_times, status, pair.error)
+        return judged(pair, tolerance, pair.status != Status.ok)
 
     return differentiable(solve)

@@ -80,7 +80,8 @@ class Instant:
             return self.convert(self.weigh(node.data, node.args[0]), node.data, None)
         formula, delay = node.args
         line = self.run.lines[delay]
-        first = self.run.before_the_start(jnp.minimum(self.time - self.run.delays[line], 0))(formula)
+        earlier = (jnp.minimum(time - self.run.delays[line], 0) for time in (self.time, self.side))
+        first = self.run.before_the_start(*earlier)(formula)
         if not self.windows:
             return first
         past = self.looking_back(line, self.run.watched[formula], self.watched(formula), first)

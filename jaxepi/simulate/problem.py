@@ -13,6 +13,7 @@ from jaxepi.model.names import Resolver, state_formulas
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulate.age.scheme import Setting
 from jaxepi.simulate.resolution import MESHES, Limits, Resolution
@@ -88,8 +89,8 @@ class Simulation:
         hazard = total(flow.amount for flow in self.steady.rest.ageing[compartment].rates)
         return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
 
-    def resting_inputs(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[Expr, Array], Array]:
-        """At one point: the steady state that `start` names, as further inputs, and its status."""
+    def resting_inputs(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[Expr, Array], Verdict]:
+        """At one point: the steady state that `start` names, as further inputs, and the verdict on it."""
         assert self.steady is not None
         is_free = self.start == "disease_free"
         point = self.steady.at(values, effort)
@@ -100,26 +101,25 @@ class Simulation:
                 resting_size(compartment): state.values[compartment],
                 resting_inflow(compartment): inflow,
             }
-        return inputs, state.status
+        return inputs, state.verdict
 
     def prepare(
         self, values: Mapping[str, Array], horizon: Array, resolution: Resolution, limits: Array
-    ) -> tuple[Run, Array]:
-        """The run, and its status before it starts."""
-        inputs, status = {name(key): value for key, value in values.items()}, jnp.zeros((), jnp.int32)
+    ) -> tuple[Run, Verdict]:
+        """The run, and the verdict on it before it starts."""
+        inputs, verdict = {name(key): value for key, value in values.items()}, Verdict.ok()
         if self.steady is not None:
-            resting, status = self.resting_inputs(
+            resting, verdict = self.resting_inputs(
                 values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2]
             )
             inputs |= resting
         scope = Scope(inputs)
-        is_valid = every(scope(condition) != 0 for condition, _ in self.system.conditions)
         setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
-        return Run(self.structure, setting), jnp.where(is_valid, status, Status.invalid)
+        return Run(self.structure, setting), verdict_on(self.system, scope).worst(verdict)
 
     def trace(
         self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array
     ) -> Trace:
         """Run once. `times` rise from 0 or later."""
-        run, status = self.prepare(values, times[-1], resolution, limits)
-        return Stepper(run, times).solve(status)
+        run, verdict = self.prepare(values, times[-1], resolution, limits)
+        return Stepper(run, times).solve(verdict)

@@ -47,7 +47,7 @@ class SimulateQuestion(Question):
         columns = {column.name: values for column, values in summaries(self._model, refined).items()}
         stored = self.trajectory_columns if self._keeps_trajectories else ()
         trajectories = {name: refined.saved[:, :, index] for index, name in enumerate(stored)}
-        return Answers(refined.status, columns | {ERROR.name: refined.error}, trajectories)
+        return Answers(refined.status, columns | {ERROR.name: refined.error}, trajectories, cause=refined.cause)
 
 
 class DensityQuestion(Question):
@@ -64,4 +64,4 @@ class DensityQuestion(Question):
 
     def __call__(self, points: Points) -> Answers:
         refined = self._refiner(points)
-        return Answers(refined.status, densities=self._densities.tables(refined.saved))
+        return Answers(refined.status, densities=self._densities.tables(refined.saved), cause=refined.cause)

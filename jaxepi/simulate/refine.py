@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.causes import Cause
 from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
@@ -23,12 +24,13 @@ _HELD_BYTES = 2**25  # of saved values, on a processor
 
 
 class Refined(NamedTuple):
-    """Points come first. Values are NaN where the status is worse than `inaccurate`, or no run reached the end."""
+    """Points come first. A run that ended early has its saved values up to then, and no peaks or error."""
 
     saved: Any  # point, time, column
     peaks: Any
     peak_times: Any
     status: Any
+    cause: Any
     error: Any
 
 
@@ -39,8 +41,10 @@ class Pair(NamedTuple):
     peaks: Any
     peak_times: Any
     status: Any
-    error: Any  # the largest difference, as a share of each quantity's largest value; NaN unless both ran through
+    cause: Any
+    error: Any  # the largest difference, as a share of each quantity's largest value, while both ran
     fails_alike: Any  # both stopped with the same status, at the same time
+    ran_through: Any  # both did
     overflows: Any
     steps: Any
 
@@ -59,7 +63,10 @@ def compared(
     def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
         resolution = Resolution(MESHES[mesh], capacity)
         trace = simulation.trace(values, times, resolution, limits)
-        return (amend(values, trace, resolution) if amend else trace)._replace(past=None)
+        if amend:
+            trace = amend(values, trace, resolution)
+            trace = trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan))
+        return trace._replace(past=None)
 
     if simulation.structure.meshed:
         coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)
@@ -68,17 +75,32 @@ def compared(
         coarse, fine = rows(traces, 0), rows(traces, 1)
     coarse, held = lax.stop_gradient((coarse, fine))
     least = float(jnp.finfo(fine.saved.dtype).tiny)
-    saved = jnp.abs(held.saved - coarse.saved).max(0) / (jnp.abs(held.saved).max(0) + least)
-    peaks = jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least)
-    error = jnp.hstack([saved, peaks, held.quadrature_error]).max()
+    ran_through = (fine.status == Status.ok) & (coarse.status == Status.ok)
+    is_shared = ran_through | ~jnp.isnan(held.saved - coarse.saved)
+    difference, size = (jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved))
+    peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least), 0)
+    error = jnp.hstack([difference / (size + least), peaks, held.quadrature_error]).max()
     gap = jnp.maximum(held.last_step[0] - coarse.last_step[1], coarse.last_step[0] - held.last_step[1])
     return Pair(
-        *fine[:4],
-        jnp.where((fine.status == Status.ok) & (coarse.status == Status.ok), error, jnp.nan),
+        fine.saved,
+        *(jnp.where(fine.status == Status.ok, table, jnp.nan) for table in (fine.peaks, fine.peak_times)),
+        fine.status,
+        fine.cause,
+        error,
         (fine.status != Status.ok) & (fine.status == coarse.status) & (gap <= 1e-3 * times[-1]),
+        ran_through,
         fine.overflows | coarse.overflows,
         fine.steps,
     )
+
+
+def judged(pair: Pair, tolerance: float, is_faulty: Any, xp: Any = jnp) -> Refined:
+    """What a pair says if no finer one follows. Unless the model `is_faulty`, a run's fault is the stepper's."""
+    has_run = pair.status == Status.ok
+    is_done = is_faulty | (pair.ran_through & (pair.error <= tolerance))
+    cause = xp.where(is_done | ~has_run, pair.cause, Cause.TOLERANCE.code())
+    error = xp.where(pair.ran_through, pair.error, np.nan)
+    return Refined(*pair[:3], xp.where(is_done, pair.status, int(Status.inaccurate)), cause, error)
 
 
 class Refiner:
@@ -124,20 +146,21 @@ class Refiner:
             pair, capacity[open_points] = with_enough_capacity(
                 run, points.take(open_points), capacity[open_points]
             )
-            if best is None:
-                best = jax.tree.map(lambda table: np.full_like(table, np.nan, float), Refined(*pair[:5]))
-                best = best._replace(status=np.zeros(points.count, np.int32))
-            has_run = pair.status == Status.ok
-            set_rows(best, open_points[has_run], rows(Refined(*pair[:5]), has_run))
             # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
             is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
-            is_done = is_faulty | (pair.error <= self.tolerance)
-            best.status[open_points] = np.where(is_done, pair.status, Status.inaccurate)
+            found = judged(pair, self.tolerance, is_faulty, np)
+            if best is None:
+                best = Refined(*(np.empty_like(x, float if x.dtype.kind == "f" else np.int32) for x in found))
+                has_run = np.zeros(points.count, bool)
+            # A coarser run that reached the end says more than a finer one that merely gave up.
+            is_better = is_faulty | (pair.status == Status.ok) | ~has_run[open_points]
+            set_rows(best, open_points[is_better], rows(found, is_better))
+            best.cause[open_points] = found.cause
+            has_run[open_points] |= pair.status == Status.ok
+            is_done = (found.status == Status.ok) | (is_faulty & (~(pair.error > self.tolerance) | (level > 1)))
             can_go_on = (pair.steps < Limits(*both[1]).most_steps) & ~pair.overflows
             if not len(open_points := open_points[can_go_on & ~is_done]):
                 break
-        for values in (best.saved, best.peaks, best.peak_times, best.error):
-            values[best.status > Status.inaccurate] = np.nan
         return best
 
     def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int) -> Pair:

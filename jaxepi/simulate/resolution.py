@@ -34,7 +34,7 @@ class Resolution(NamedTuple):
     """All that fixes the shapes of a kernel."""
 
     mesh: Mesh
-    capacity: int = 0  # each step up holds four times as much history, and as many cohorts and switches
+    capacity: int = 0  # each step up holds four times as much history, and as many cohorts
     tableau: Tableau = TSITOURAS
 
     @property
@@ -44,10 +44,6 @@ class Resolution(NamedTuple):
     @property
     def cohorts(self) -> int:
         return 16 * 4**self.capacity
-
-    @property
-    def switches(self) -> int:
-        return 64 * 4**self.capacity
 
 
 class Limits(NamedTuple):

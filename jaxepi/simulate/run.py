@@ -95,13 +95,13 @@ class Run:
             state[cohorts.key] = jnp.zeros(slots if count == float("inf") else int(count))
         return state | dict.fromkeys((*self.totals.values(), SCALE), zeros)
 
-    def before_the_start(self, time: Array) -> Scope:
+    def before_the_start(self, time: Array, side: Array) -> Scope:
         """Formulas at a time before 0, where the state stands still unless a history is given."""
-        scope = self.setting.scope.given({TIME: time})
+        scope = self.setting.scope.at(TIME, time, side)
 
         def signal(node: Expr) -> Array:
             if node.op == "lag":
-                return self.before_the_start(time - scope(node.args[1]))(node.args[0])
+                return self.before_the_start(time - (delay := scope(node.args[1])), side - delay)(node.args[0])
             has_history = node.op == "size" and node.data in self.structure.history
             return scope(self.structure.history[node.data]) if has_history else self.first_signals[node]
 

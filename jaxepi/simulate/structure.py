@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from jaxepi.model import algebra
-from jaxepi.model.expression import TIME, ZERO, Expr, walk
+from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
 from jaxepi.simulate.age.delay_lines import MAX_DELAY_LINES
@@ -75,18 +74,6 @@ class Structure:
                 if flow.source not in (*passed, compartment):
                     count += self.cohort_count(flow.source, (*passed, compartment))
         return count
-
-    @cached_property
-    def time_breaks(self) -> tuple[tuple[Expr, ...], tuple[Expr, ...], tuple[Expr, ...]]:
-        """Breakpoints in time, formulas whose sign changes are more of them, and landmarks."""
-        inner = (node.args[0] for node in walk(*self.system.formulas) if node.op in ("lag", "integral"))
-        formulas = (*self.system.formulas, *inner)
-        places, switches = algebra.breakpoints(formulas, TIME)
-        return (
-            places,
-            switches,
-            tuple(mark for mark in algebra.landmarks(formulas, TIME) if mark not in places),
-        )
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

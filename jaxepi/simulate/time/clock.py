@@ -32,7 +32,7 @@ class Clock(NamedTuple):
     step: Array  # the length that the error suggests
     last_error: Array  # its logarithm
     mark: Array  # of the break at this time
-    slack: Array  # see `step_error`
+    slack: Array  # see `step_errors`
     steps: Array
     credit: Array  # steps taken beyond those that `steps_per_break` asks for
 
@@ -41,9 +41,12 @@ class Clock(NamedTuple):
         zero = jnp.zeros(())
         return cls(zero, zero, 1e-5 * horizon, zero, zero + mark, zero + 1e-3, jnp.zeros((), jnp.int32), zero)
 
-    def target(self, setting: Setting, stop: Array, mark: Array, windows: Iterable[Window]) -> Target:
-        """`stop` is the next break that does not come through a delay, and `mark` its mark."""
-        tick, longest, stops = setting.tick, self.step, [(setting.end, jnp.ones(()))]
+    def target(self, setting: Setting, stop: Array, mark: Array, windows: Iterable[Window], pauses: Iterable[Array]) -> Target:
+        """`stop` is the next break that does not come through a delay, and `mark` its mark.
+
+        A step does not pass the `pauses` either, though nothing jumps there.
+        """
+        tick, longest, stops = setting.tick, self.step, [(time, jnp.ones(())) for time in (setting.end, *pauses)]
         for window in windows:
             echoes = [
                 *window.echoes(),

@@ -5,8 +5,11 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.model.expression import Expr
+from jaxepi.model.system import System
 from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import State
 from jaxepi.simulate.instant import Instant
 from jaxepi.simulate.methods.runge_kutta import Step
@@ -18,11 +21,12 @@ def _least() -> float:
     return by_precision(1e-290, 1e-36)
 
 
-def step_error(now: Instant, step: Step, after: State, highest: State, slack: Array) -> Array:
-    """The largest relative error of the step, over its tolerance.
+def step_errors(now: Instant, step: Step, after: State, highest: State, slack: Array) -> list[tuple[str, Array]]:
+    """The relative errors of the step over its tolerance, each with the name of what it is the error of.
 
     Errors are relative because an epidemic's return depends on the depth of its trough. Something that starts from
-    zero cannot be held to that at first, so a `slack` share of the population is allowed, which fades after a break.
+    zero cannot be held to that at first. So it is allowed a `slack` share, which fades after a break, of those
+    compartments that have its unit. If they are all empty, its steps are made so short that they cannot matter.
     """
     run, system = now.run, now.run.system
     errors = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
@@ -31,52 +35,75 @@ def step_error(now: Instant, step: Step, after: State, highest: State, slack: Ar
         name: jnp.maximum(*(jnp.abs(run.size(state, name)) for state in (now.state, after)))
         for name in run.classes
     }
-    infected = sum(sizes[name] for name in system.infected)
-    everyone = sum(now.convert(size, name, None) for name, size in sizes.items())
-    ratios = [largest[SCALE]] if SCALE in largest else []
+    kin, brevity = _kin(system), jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
+    everyone = {group: sum(now.convert(sizes[name], name, None) for name in group) for group in kin.values()}
+    infected = {group: sum(sizes[name] for name in group if name in system.infected) for group in kin.values()}
+    ratios = [(system.infected[0], largest[SCALE])] if SCALE in largest else []
+    floors = {}  # of the channels that count people
     for name, scheme in run.schemes.items():
-        scale = sizes[name] + _least()
+        scale, group, found = sizes[name] + _least(), kin[name], []
         if name in system.infected:
-            scale += slack * infected + (0 if name in run.structure.scaled else slack**2 * everyone)
+            spare = slack * infected[group]
+            scale += spare + (0 if name in run.structure.scaled else slack**2 * everyone[group])
             if system.ageing[name].after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
-            ratios += [
-                _integral_error(now, one, after, errors, slack) for one in system.ageing[name].integrals
-            ]
+            found += [_integral_error(now, one, after, errors, spare) for one in system.ageing[name].integrals]
+            floors |= dict.fromkeys((f"into {name}", *(channel.name for channel in scheme.channels)), spare)
         else:
-            scale += slack * everyone + 1e-3 * highest[name]
+            scale += slack * everyone[group] + 1e-3 * highest[name]
         if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
-            ratios.append(reduce(jnp.maximum, own) / scale)
-        ratios += [largest[key] for key in scheme.logarithms]
-        ratios += [largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares]
-    ratios += [
-        largest[key] / (jnp.abs(after[key]) + slack * everyone + _least()) for key in run.totals.values()
-    ]
-    ratios += _history_errors(now, step, highest, slack * jnp.maximum(infected, 0))
-    return jnp.stack(ratios).max() / run.setting.limits.step_tolerance
+            found.append(reduce(jnp.maximum, own) / scale)
+        if len(group) < len(run.classes):
+            is_empty = sum(jnp.abs(run.size(now.state, other)) for other in group) == 0
+            found = [jnp.where(is_empty, brevity * ratio, ratio) for ratio in found]
+        found += [largest[key] for key in scheme.logarithms]
+        found += [largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares]
+        ratios += [(name, ratio) for ratio in found]
+    for name, key in run.totals.items():
+        group = next(kin[str(flow.source or flow.target)] for flow in system.flows if flow.name == name)
+        ratio = largest[key] / (jnp.abs(after[key]) + slack * everyone[group] + _least())
+        ratios.append((name, jnp.where(now.state[key] == 0, brevity * ratio, ratio) if len(group) < len(run.classes) else ratio))
+    ratios += [("a delayed value", brevity * ratio) for ratio in _history_errors(now, step, highest, floors)]
+    return [(name, ratio / run.setting.limits.step_tolerance) for name, ratio in ratios]
 
 
-def _integral_error(now: Instant, integral: Expr, after: State, errors: State, slack: Array) -> Array:
+def _kin(system: System) -> dict[str, tuple[str, ...]]:
+    """For each compartment, those that flows join it to. They count in one unit, and others may not."""
+    kin = {name: (name,) for name in system.compartments}
+    for flow in system.flows:
+        if flow.source and flow.target:
+            group: tuple = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
+            kin |= dict.fromkeys(group, group)
+    return kin
+
+
+def blamed(errors: list[tuple[str, Array]]) -> Verdict:
+    """The verdict on a run whose shortest step still has these errors."""
+    verdict, worst = Verdict.ok(), jnp.stack([error for _, error in errors]).max()
+    for name, error in errors:
+        verdict = verdict.unless(~jnp.isnan(error), Status.invalid, Cause.NOT_A_NUMBER, name)
+        verdict = verdict.unless(error < worst, Status.inaccurate, Cause.STEP_TOO_SHORT, name)
+    return verdict
+
+
+def _integral_error(now: Instant, integral: Expr, after: State, errors: State, spare: Array) -> Array:
     """Infectiousness can fall far below the number still counted as infected, so it is judged on its own."""
     error, scale = jnp.zeros(()), jnp.asarray(_least())
     for age_class in now.run.classes[integral.data]:
         weight = age_class.values(integral.args[0], now)
         people = jnp.maximum(jnp.abs(now.state[age_class.key]), jnp.abs(after[age_class.key]))
         error += jnp.sum(weight * errors[age_class.key])
-        scale += jnp.sum(jnp.abs(weight) * (people + slack))
+        scale += jnp.sum(jnp.abs(weight) * (people + spare))
     return jnp.abs(error) / scale
 
 
-def _history_errors(now: Instant, step: Step, highest: State, slack: Array) -> list[Array]:
+def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> list[Array]:
     """What the history will get wrong of each channel, and what a forecast of it has missed."""
     run, ratios = now.run, []
     shortest = reduce(jnp.minimum, run.delays.values(), jnp.asarray(jnp.inf))
-    # A channel that starts from zero has no scale yet, and steps so short that they cannot matter.
-    weight = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
     for name, values in step.stages.channels.items():
-        floor = (
-            slack / run.setting.horizon if run.row_format.channels[name].is_scaled else 1e-2 * highest[name]
-        )
+        is_scaled = run.row_format.channels[name].is_scaled
+        floor = floors.get(name, 0) / run.setting.horizon if is_scaled else 1e-2 * highest[name]
         error = jnp.abs(step.error(values))
         if now.windows:
             forecast = next(iter(now.windows.values())).forecast(
@@ -85,20 +112,19 @@ def _history_errors(now: Instant, step: Step, highest: State, slack: Array) -> l
             is_forecast = step.length > shortest + run.setting.tick
             error = jnp.maximum(error, jnp.where(is_forecast, 0.03 * jnp.abs(values[-1] - forecast), 0))
         ratios.append(
-            weight * error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least())
+            error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least())
         )
     return ratios
 
 
-def fault(now: Instant, sizes: State, highest: State) -> Array:
-    """The status that this moment gives the run."""
-    status = jnp.where(_is_drained(now, sizes, highest), Status.negative, Status.ok)
-    return jnp.where(_is_valid(now), status, Status.invalid).astype(jnp.int32)
+def fault(now: Instant, sizes: State, highest: State) -> Verdict:
+    """The verdict that this moment gives the run."""
+    return _on_flows(now).worst(_on_drains(now, sizes, highest))
 
 
-def _is_valid(now: Instant) -> Array:
-    """Whether no rate or total is negative or infinite, beyond what rounding and the step's error can explain."""
-    run, verdict = now.run, jnp.asarray(True)
+def _on_flows(now: Instant) -> Verdict:
+    """No rate or total may be negative or infinite, beyond what rounding and the step's error can explain."""
+    run, verdict = now.run, Verdict.ok()
     noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
     for flow in run.system.flows:
         if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
@@ -107,11 +133,9 @@ def _is_valid(now: Instant) -> Array:
         for age_class in run.classes[str(flow.source)] if flow.amount.has_age else [None]:
             value = (age_class.scope(now) if age_class else now.scope)(flow.amount)
             is_sound = (value >= (lowest if flow.amount.has_state else 0)) & (value < jnp.inf)
-            verdict &= (
-                ~jnp.any(~is_sound & age_class.is_used & (now.state[age_class.key] != 0))
-                if age_class
-                else is_sound
-            )
+            if age_class:
+                is_sound = ~jnp.any(~is_sound & age_class.is_used & (now.state[age_class.key] != 0))
+            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_FLOW, flow.place)
     return verdict
 
 
@@ -119,17 +143,19 @@ def _people(now: Instant, compartment: str) -> Array:
     return jnp.abs(now.convert(now.run.size(now.state, compartment), compartment, None))
 
 
-def _is_drained(now: Instant, sizes: State, highest: State) -> Array:
-    """Whether a total has taken more from a compartment than it held."""
-    run, verdict = now.run, jnp.asarray(False)
+def _on_drains(now: Instant, sizes: State, highest: State) -> Verdict:
+    """No total may take more from a compartment than it holds."""
+    run, verdict = now.run, Verdict.ok()
     for name, ageing in run.system.ageing.items():
-        drain = now.drain(name)
-        if drain is not None and ageing.is_aged:
-            verdict |= (
+        if (drain := now.drain(name)) is None:
+            continue
+        if ageing.is_aged:
+            is_drained = (
                 (sizes[name] <= 1e-6 * highest[name])
                 & (drain > 1.001 * now.inflow(name))
                 & (now.convert(drain, name, None) * run.setting.horizon > highest[name] * 1e-2)
             )
-        elif drain is not None:
-            verdict |= sizes[name] < -run.setting.limits.tolerance * highest[name]
+        else:
+            is_drained = sizes[name] < -run.setting.limits.tolerance * highest[name]
+        verdict = verdict.unless(~is_drained, Status.negative, Cause.DRAINED, name)
     return verdict

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, TIME, ZERO
+from jaxepi.causes import Cause
+from jaxepi.model.expression import ZERO
 from jaxepi.model.flows import Flow
-from jaxepi.model.scope import Scope
-from jaxepi.numerics.edges import ages_of, crossings
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import AgeClass, State
 from jaxepi.simulate.instant import Instant
 from jaxepi.simulate.run import Run
+from jaxepi.simulate.time.features import Features
+from jaxepi.status import Status
 
 
 class Population(NamedTuple):
@@ -22,7 +23,7 @@ class Population(NamedTuple):
     state: State
     births: dict[str, Array]  # of each compartment's cohorts, by slot
     fired: list[Array]  # how often each pulse has come
-    is_valid: Array
+    verdict: Verdict
     overflows: Array  # more capacity is needed
 
 
@@ -30,7 +31,7 @@ Observer = Callable[[Population], Instant]
 
 
 class Events:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, features: Features) -> None:
         self.run, self.setting = run, run.setting
         scope = run.setting.scope
         self.pulse_times = []
@@ -38,32 +39,11 @@ class Events:
             times = jnp.stack([scope(time) for time in first.times])
             early = self.setting.early(len(run.structure.pulses) - 1 - rank)
             self.pulse_times.append(times.at[0].add(-early) if first.repeats else jnp.sort(times) - early)
-        self.switch_times, self.has_more_switches = self._switches(scope)
+        landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
+        self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
         self.afters = {
             name: scope(ageing.after.amount) for name, ageing in run.system.ageing.items() if ageing.after
         }
-
-    def _switches(self, scope: Scope) -> tuple[Array, Array]:
-        """The times at which a formula jumps, and whether there are more than we have room for."""
-        structure, count = self.run.structure, self.setting.resolution.switches
-        places, switches, landmarks = structure.time_breaks
-        times = [scope(place) for place in places] + [lax.stop_gradient(scope(mark)) for mark in landmarks]
-        for name, origin in structure.origins.items():
-            ageing = structure.system.ageing[name]
-            if origin.density and ageing.is_aged:
-                # A jump in the first density shows when it reaches the end of a line.
-                ends = ages_of(
-                    scope, [*ageing.breakpoints[0], *([ageing.after.amount] if ageing.after else [])]
-                )
-                times += [
-                    end - age
-                    for end in ends
-                    for age in ages_of(scope, *algebra.breakpoints([origin.density], AGE))
-                ]
-        searched = jnp.linspace(0, self.setting.horizon, 128 * count + 1)
-        found = [crossings(scope, switch, TIME, searched, count) for switch in switches]
-        has_more = sum((jnp.isfinite(times_found[-1]) for times_found in found), jnp.zeros(())) > 0
-        return jnp.concatenate([jnp.asarray(times).reshape(-1), *found]), has_more
 
     def first(self) -> Population:
         run, zeros = self.run, jnp.zeros(())
@@ -73,16 +53,17 @@ class Events:
             state,
             births,
             [zeros.astype(jnp.int32)] * len(run.structure.pulses),
-            zeros == 0,
-            self.has_more_switches,
+            Verdict.ok(),
+            zeros != 0,
         )
         for name, origin in run.structure.origins.items():
+            cause = Cause.BAD_AGES if run.system.ageing[name].is_aged else Cause.BAD_START
+            verdict = population.verdict.unless(run.schemes[name].is_valid, Status.invalid, cause, name)
             if origin.newcomers is not ZERO:
                 people = self.setting.scope(origin.newcomers) + zeros
                 population = self._enter(population, name, people, zeros, zeros == 0)
-                population = population._replace(
-                    is_valid=population.is_valid & (people >= 0) & (people < jnp.inf)
-                )
+                verdict = verdict.unless((people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name)
+            population = population._replace(verdict=verdict)
             after = run.system.ageing[name].after
             if after and origin.density:
                 overdue = run.schemes[name].overdue
@@ -176,7 +157,7 @@ class Events:
     def _pulse(
         self, population: Population, flows: tuple[Flow, ...], now: Instant, is_due: Array
     ) -> Population:
-        state, is_valid, moved = dict(population.state), population.is_valid, []
+        state, verdict, moved = dict(population.state), population.verdict, []
         for flow in flows:
 
             def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
@@ -187,9 +168,10 @@ class Events:
             state |= self.run.schemes[source].thinned(state, kept)
             for age_class in self.run.classes[source]:
                 share = jnp.broadcast_to(age_class.scope(now)(flow.amount), state[age_class.key].shape)
-                is_valid &= ~is_due | (~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1))))
+                is_valid = ~is_due | ~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1)))
+                verdict = verdict.unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {flow.place}")
                 state[age_class.key] = state[age_class.key] * kept(age_class)
-        population = population._replace(state=state, is_valid=is_valid)
+        population = population._replace(state=state, verdict=verdict)
         for flow, people in zip(flows, moved, strict=True):
             population = self._counted(population, flow, now.convert(people, flow.source, None))
         arriving = sum(

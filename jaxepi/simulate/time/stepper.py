@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.causes import Cause
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.panels import polynomial
 from jaxepi.simulate.age.scheme import State
@@ -20,6 +22,8 @@ from jaxepi.simulate.run import SCALE, Run
 from jaxepi.simulate.time import control
 from jaxepi.simulate.time.clock import Clock
 from jaxepi.simulate.time.events import Events, Population
+from jaxepi.simulate.time.features import features_of
+from jaxepi.simulate.time.lookout import Lookout, Outlook
 from jaxepi.status import Status
 
 Peak = tuple[Array, Array]  # a size and its time
@@ -28,10 +32,11 @@ Peak = tuple[Array, Array]  # a size and its time
 class Trace(NamedTuple):
     """One run at one resolution."""
 
-    saved: Array  # by time and column
+    saved: Array  # by time and column, and NaN from where the run ended
     peaks: Array  # by infected compartment
     peak_times: Array
     status: Array
+    cause: Array
     steps: Array
     last_step: Array  # its start and end
     overflows: Array  # it needs more capacity
@@ -43,33 +48,37 @@ class _Loop(NamedTuple):
     clock: Clock
     population: Population
     history: History | None
+    outlook: Outlook | None
     anchors: State
     highest: State  # so far, of each size and channel
     peaks: dict[str, Peak]
     saved: Array
     saves: Array
-    status: Array
+    verdict: Verdict
     is_running: Array
 
 
 class Stepper:
     def __init__(self, run: Run, times: Array) -> None:
-        self.run, self.setting, self.events = run, run.setting, Events(run)
+        features = features_of(run)
+        self.run, self.setting, self.events = run, run.setting, Events(run, features)
+        self.lookout = Lookout(run, features, run.setting.horizon / max(len(times) - 1, 1))
         # Just after the times asked for, so that whatever happens at them comes first.
         self.times = jnp.append(jnp.where(times > 0, times + run.setting.early(0), times), jnp.inf)
         # Each delay smooths a break once, but a delay line that feeds another does not.
         self.depth = 1.0 + len(run.delays)
 
-    def solve(self, status: Array) -> Trace:
+    def solve(self, verdict: Verdict) -> Trace:
         run = self.run
-        loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(status))
-        is_unfinished = (loop.saves < len(self.times) - 1) | loop.population.overflows
+        loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(verdict))
+        verdict = loop.verdict.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
+        verdict = verdict.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
         peaks, peak_times = map(jnp.stack, zip(*map(loop.peaks.get, run.system.infected), strict=True))
         return Trace(
-            loop.saved[:-1],
+            jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, loop.saved[:-1], jnp.nan),
             peaks,
             peak_times,
-            jnp.maximum(loop.status, is_unfinished * jnp.int32(Status.inaccurate)),
+            *verdict,
             loop.clock.steps,
             jnp.stack([loop.clock.previous, loop.clock.time]),
             loop.population.overflows,
@@ -77,23 +86,22 @@ class Stepper:
             (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
         )
 
-    def _first(self, status: Array) -> _Loop:
+    def _first(self, verdict: Verdict) -> _Loop:
         run, zero, population = self.run, jnp.zeros(()), self.events.first()
         start = Instant(run, population.state, zero, zero, population.births, {})
         for signal in run.system.signals if run.system.lags else ():
             run.first_signals[signal] = start.scope(signal)
-        for scheme in run.schemes.values():
-            population = population._replace(is_valid=population.is_valid & scheme.is_valid)
         history, channels, is_recorded = None, run.row_format.channels.values(), bool(run.structure.recorded)
         if channels:
             rows = self.setting.resolution.history_rows
             rows = min(16 * rows, 2**17) if is_recorded else rows
             history = History.empty(run.row_format.width, rows, run.delays)
-        status = jnp.where(population.is_valid, status, Status.invalid).astype(jnp.int32)
+        verdict = verdict.worst(population.verdict)
         return _Loop(
             Clock.first(self.setting.horizon, self.depth),
             population._replace(state=run.rescaled(population.state)),
             history,
+            self.lookout.first(),
             {key: zero for scheme in run.schemes.values() for key in scheme.anchored},
             dict.fromkeys(
                 (*run.classes, *(channel.name for channel in channels if not channel.is_state)), zero
@@ -101,8 +109,8 @@ class Stepper:
             dict.fromkeys(run.system.infected, (zero, zero)),
             jnp.zeros((len(self.times), len(run.structure.columns))),
             jnp.zeros((), jnp.int32),
-            status,
-            (status == Status.ok) & ~population.overflows,
+            verdict,
+            (verdict.status == Status.ok) & ~population.overflows,
         )
 
     def _advance(self, loop: _Loop) -> _Loop:
@@ -121,7 +129,10 @@ class Stepper:
         now = observe(loop.population)
         loop = self._inspected(loop, now)
         next_break = self.events.next_break(loop.population, clock.time)
-        target = clock.target(setting, next_break, jnp.asarray(self.depth), windows.values())
+        outlook, next_break, pauses = self.lookout.ahead(
+            loop.outlook, loop.population, clock.time, next_break, loop.is_running
+        )
+        target = clock.target(setting, next_break, jnp.asarray(self.depth), windows.values(), pauses)
         length = jnp.where(loop.is_running, target.time - clock.time, 0)
         inset = jnp.minimum(1e-6 * length + tick, length / 2)
 
@@ -134,7 +145,8 @@ class Stepper:
 
         step = runge_kutta.step(setting.resolution.tableau, slopes_at, now.state, length)
         after = step.end()
-        error = lax.stop_gradient(control.step_error(now, step, after, loop.highest, clock.slack))
+        errors = control.step_errors(now, step, after, loop.highest, clock.slack)
+        error = lax.stop_gradient(jnp.stack([error for _, error in errors]).max())
         is_kept = loop.is_running & (error <= 1)
         is_stuck = loop.is_running & ~is_kept & (length < 4 * tick)
         state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
@@ -145,9 +157,8 @@ class Stepper:
                 name: _peak(peak, now, name, step, is_kept, target.mark > 0)
                 for name, peak in loop.peaks.items()
             },
-            status=jnp.where(
-                is_stuck, jnp.where(jnp.isnan(error), Status.invalid, Status.inaccurate), loop.status
-            ).astype(jnp.int32),
+            outlook=outlook,
+            verdict=when(is_stuck, lambda: control.blamed(errors), loop.verdict),
         )
         has_moved = is_kept & (length > tick)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
@@ -157,7 +168,7 @@ class Stepper:
         return loop._replace(
             is_running=loop.is_running
             & has_steps_left
-            & (loop.status == Status.ok)
+            & (loop.verdict.status == Status.ok)
             & ~loop.population.overflows
         )
 
@@ -180,13 +191,11 @@ class Stepper:
         peaks = {
             name: _higher(peak, sizes[name], now.time, loop.is_running) for name, peak in loop.peaks.items()
         }
-        status = jnp.where(
-            loop.population.is_valid, control.fault(now, sizes, highest), jnp.int32(Status.invalid)
-        )
-        status = jnp.where(loop.is_running, status, loop.status)
-        goes_on = (status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
+        verdict = loop.population.verdict.worst(control.fault(now, sizes, highest))
+        verdict = verdict.where(loop.is_running, loop.verdict)
+        goes_on = (verdict.status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
         return loop._replace(
-            highest=highest, peaks=peaks, status=status, is_running=loop.is_running & goes_on
+            highest=highest, peaks=peaks, verdict=verdict, is_running=loop.is_running & goes_on
         )
 
     def _saved(
@@ -202,27 +211,27 @@ class Stepper:
         def time_of(saves: Array) -> Array:
             return lax.dynamic_index_in_dim(self.times, saves, keepdims=False, allow_negative_indices=False)
 
-        def is_due(time: Array, status: Array) -> Array:
-            return has_moved & (time + self.setting.tick < loop.clock.time) & (status == Status.ok)
+        def is_due(time: Array, verdict: Verdict) -> Array:
+            return has_moved & (time + self.setting.tick < loop.clock.time) & (verdict.status == Status.ok)
 
         def save(held: tuple) -> tuple:
-            saved, saves, time, status = held
-            share = jnp.where(is_due(time, status), (time - start) * pace, 0)
+            saved, saves, time, verdict = held
+            share = jnp.where(is_due(time, verdict), (time - start) * pace, 0)
             now = inside(step.inside(share), share)
             sizes = now.sizes()
-            status = jnp.where(is_due(time, status), control.fault(now, sizes, loop.highest), status)
+            verdict = control.fault(now, sizes, loop.highest).where(is_due(time, verdict), verdict)
             for name, after in self.events.afters.items():
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = jnp.stack([*sizes.values(), *(now.state[key] for key in run.totals.values())])
             row = jnp.hstack([at_least_zero(people), *map(now.scope, run.system.observed)])
             # A row whose time has not come is written over later.
-            following = saves + is_due(time, status)
-            return put_row(saved, saves, row), following, time_of(following), status
+            following = saves + is_due(time, verdict)
+            return put_row(saved, saves, row), following, time_of(following), verdict
 
-        first = loop.saved, loop.saves, time_of(loop.saves), loop.status
-        saved, saves, _, status = lax.while_loop(lambda held: any_lane(is_due(*held[2:])), save, first)
-        return loop._replace(saved=saved, saves=saves, status=status)
+        first = loop.saved, loop.saves, time_of(loop.saves), loop.verdict
+        saved, saves, _, verdict = lax.while_loop(lambda held: any_lane(is_due(*held[2:])), save, first)
+        return loop._replace(saved=saved, saves=saves, verdict=verdict)
 
     def _remembered(self, loop: _Loop, now: Instant, step: Step, mark: Array, is_kept: Array) -> _Loop:
         run, end, highest, pieces = self.run, loop.clock.time, dict(loop.highest), {}
