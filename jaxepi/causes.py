@@ -39,7 +39,10 @@ class Cause(Enum):
 
     # Of simulations.
     BAD_AGES = "a curve in the age of {} is negative or not finite", "Check its rates, weights and `initial`."
-    NOT_A_NUMBER = "the change in {} is not a number", "Check its flows for 0/0, or a root of a negative number."
+    NOT_A_NUMBER = (
+        "the change in {} is not a number",
+        "Check its flows for 0/0, or a root of a negative number.",
+    )
     DRAINED = (
         "{} is drained",
         "A `total` takes more than there is. Let it taper off, as doses*S/(S + 1) does.",

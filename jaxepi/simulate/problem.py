@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, located
@@ -21,9 +20,7 @@ from jaxepi.simulate.run import Run
 from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.structure import Structure
 from jaxepi.simulate.time.stepper import Stepper, Trace
-from jaxepi.status import Status
 from jaxepi.steady import network
-from jaxepi.steady.balance import every
 from jaxepi.steady.populations import is_wholly_closed
 from jaxepi.steady.problem import Steady
 
@@ -89,7 +86,9 @@ class Simulation:
         hazard = total(flow.amount for flow in self.steady.rest.ageing[compartment].rates)
         return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
 
-    def resting_inputs(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[Expr, Array], Verdict]:
+    def resting_inputs(
+        self, values: Mapping[str, Array], effort: Effort
+    ) -> tuple[dict[Expr, Array], Verdict]:
         """At one point: the steady state that `start` names, as further inputs, and the verdict on it."""
         assert self.steady is not None
         is_free = self.start == "disease_free"

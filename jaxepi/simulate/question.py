@@ -47,7 +47,9 @@ class SimulateQuestion(Question):
         columns = {column.name: values for column, values in summaries(self._model, refined).items()}
         stored = self.trajectory_columns if self._keeps_trajectories else ()
         trajectories = {name: refined.saved[:, :, index] for index, name in enumerate(stored)}
-        return Answers(refined.status, columns | {ERROR.name: refined.error}, trajectories, cause=refined.cause)
+        return Answers(
+            refined.status, columns | {ERROR.name: refined.error}, trajectories, cause=refined.cause
+        )
 
 
 class DensityQuestion(Question):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,7 +76,9 @@ def compared(
     least = float(jnp.finfo(fine.saved.dtype).tiny)
     ran_through = (fine.status == Status.ok) & (coarse.status == Status.ok)
     is_shared = ran_through | ~jnp.isnan(held.saved - coarse.saved)
-    difference, size = (jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved))
+    difference, size = (
+        jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved)
+    )
     peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least), 0)
     error = jnp.hstack([difference / (size + least), peaks, held.quadrature_error]).max()
     gap = jnp.maximum(held.last_step[0] - coarse.last_step[1], coarse.last_step[0] - held.last_step[1])
@@ -157,7 +158,9 @@ class Refiner:
             set_rows(best, open_points[is_better], rows(found, is_better))
             best.cause[open_points] = found.cause
             has_run[open_points] |= pair.status == Status.ok
-            is_done = (found.status == Status.ok) | (is_faulty & (~(pair.error > self.tolerance) | (level > 1)))
+            is_done = (found.status == Status.ok) | (
+                is_faulty & (~(pair.error > self.tolerance) | (level > 1))
+            )
             can_go_on = (pair.steps < Limits(*both[1]).most_steps) & ~pair.overflows
             if not len(open_points := open_points[can_go_on & ~is_done]):
                 break

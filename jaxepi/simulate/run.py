@@ -101,7 +101,9 @@ class Run:
 
         def signal(node: Expr) -> Array:
             if node.op == "lag":
-                return self.before_the_start(time - (delay := scope(node.args[1])), side - delay)(node.args[0])
+                return self.before_the_start(time - (delay := scope(node.args[1])), side - delay)(
+                    node.args[0]
+                )
             has_history = node.op == "size" and node.data in self.structure.history
             return scope(self.structure.history[node.data]) if has_history else self.first_signals[node]
 

@@ -41,12 +41,18 @@ class Clock(NamedTuple):
         zero = jnp.zeros(())
         return cls(zero, zero, 1e-5 * horizon, zero, zero + mark, zero + 1e-3, jnp.zeros((), jnp.int32), zero)
 
-    def target(self, setting: Setting, stop: Array, mark: Array, windows: Iterable[Window], pauses: Iterable[Array]) -> Target:
+    def target(
+        self, setting: Setting, stop: Array, mark: Array, windows: Iterable[Window], pauses: Iterable[Array]
+    ) -> Target:
         """`stop` is the next break that does not come through a delay, and `mark` its mark.
 
         A step does not pass the `pauses` either, though nothing jumps there.
         """
-        tick, longest, stops = setting.tick, self.step, [(time, jnp.ones(())) for time in (setting.end, *pauses)]
+        tick, longest, stops = (
+            setting.tick,
+            self.step,
+            [(time, jnp.ones(())) for time in (setting.end, *pauses)],
+        )
         for window in windows:
             echoes = [
                 *window.echoes(),

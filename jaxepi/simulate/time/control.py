@@ -21,7 +21,9 @@ def _least() -> float:
     return by_precision(1e-290, 1e-36)
 
 
-def step_errors(now: Instant, step: Step, after: State, highest: State, slack: Array) -> list[tuple[str, Array]]:
+def step_errors(
+    now: Instant, step: Step, after: State, highest: State, slack: Array
+) -> list[tuple[str, Array]]:
     """The relative errors of the step over its tolerance, each with the name of what it is the error of.
 
     Errors are relative because an epidemic's return depends on the depth of its trough. Something that starts from
@@ -37,7 +39,9 @@ def step_errors(now: Instant, step: Step, after: State, highest: State, slack: A
     }
     kin, brevity = _kin(system), jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
     everyone = {group: sum(now.convert(sizes[name], name, None) for name in group) for group in kin.values()}
-    infected = {group: sum(sizes[name] for name in group if name in system.infected) for group in kin.values()}
+    infected = {
+        group: sum(sizes[name] for name in group if name in system.infected) for group in kin.values()
+    }
     ratios = [(system.infected[0], largest[SCALE])] if SCALE in largest else []
     floors = {}  # of the channels that count people
     for name, scheme in run.schemes.items():
@@ -47,7 +51,9 @@ def step_errors(now: Instant, step: Step, after: State, highest: State, slack: A
             scale += spare + (0 if name in run.structure.scaled else slack**2 * everyone[group])
             if system.ageing[name].after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
-            found += [_integral_error(now, one, after, errors, spare) for one in system.ageing[name].integrals]
+            found += [
+                _integral_error(now, one, after, errors, spare) for one in system.ageing[name].integrals
+            ]
             floors |= dict.fromkeys((f"into {name}", *(channel.name for channel in scheme.channels)), spare)
         else:
             scale += slack * everyone[group] + 1e-3 * highest[name]
@@ -62,7 +68,14 @@ def step_errors(now: Instant, step: Step, after: State, highest: State, slack: A
     for name, key in run.totals.items():
         group = next(kin[str(flow.source or flow.target)] for flow in system.flows if flow.name == name)
         ratio = largest[key] / (jnp.abs(after[key]) + slack * everyone[group] + _least())
-        ratios.append((name, jnp.where(now.state[key] == 0, brevity * ratio, ratio) if len(group) < len(run.classes) else ratio))
+        ratios.append(
+            (
+                name,
+                jnp.where(now.state[key] == 0, brevity * ratio, ratio)
+                if len(group) < len(run.classes)
+                else ratio,
+            )
+        )
     ratios += [("a delayed value", brevity * ratio) for ratio in _history_errors(now, step, highest, floors)]
     return [(name, ratio / run.setting.limits.step_tolerance) for name, ratio in ratios]
 
@@ -111,9 +124,7 @@ def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> 
             )
             is_forecast = step.length > shortest + run.setting.tick
             error = jnp.maximum(error, jnp.where(is_forecast, 0.03 * jnp.abs(values[-1] - forecast), 0))
-        ratios.append(
-            error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least())
-        )
+        ratios.append(error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least()))
     return ratios
 
 

@@ -62,7 +62,9 @@ class Events:
             if origin.newcomers is not ZERO:
                 people = self.setting.scope(origin.newcomers) + zeros
                 population = self._enter(population, name, people, zeros, zeros == 0)
-                verdict = verdict.unless((people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name)
+                verdict = verdict.unless(
+                    (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name
+                )
             population = population._replace(verdict=verdict)
             after = run.system.ageing[name].after
             if after and origin.density:
@@ -169,7 +171,9 @@ class Events:
             for age_class in self.run.classes[source]:
                 share = jnp.broadcast_to(age_class.scope(now)(flow.amount), state[age_class.key].shape)
                 is_valid = ~is_due | ~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1)))
-                verdict = verdict.unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {flow.place}")
+                verdict = verdict.unless(
+                    is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {flow.place}"
+                )
                 state[age_class.key] = state[age_class.key] * kept(age_class)
         population = population._replace(state=state, verdict=verdict)
         for flow, people in zip(flows, moved, strict=True):

@@ -12,7 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, COMPARISONS, LOGIC, ONE, PROFILES, TIME, ZERO, Expr, name, rewrite, walk
+from jaxepi.model.expression import (
+    AGE,
+    COMPARISONS,
+    LOGIC,
+    ONE,
+    PROFILES,
+    TIME,
+    ZERO,
+    Expr,
+    name,
+    rewrite,
+    walk,
+)
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.structure import Structure
 
@@ -43,7 +55,9 @@ def switch_of(node: Expr) -> Switch | None:
             return Switch(node.args[0], getattr(jnp, node.op), False)
         case op if op in PROFILES:
             knots = node.data[0]
-            return Switch(node.args[0], lambda level: jnp.searchsorted(jnp.asarray(knots), level, "right"), False)
+            return Switch(
+                node.args[0], lambda level: jnp.searchsorted(jnp.asarray(knots), level, "right"), False
+            )
     return None
 
 

@@ -24,7 +24,9 @@ from jaxepi.simulate.time.features import BIRTHS, Features, View
 _PIECES = 8  # into which a stretch is cut, to see whether a curve's change is spread over it
 _MOST_TRIALS = 2**17  # in a whole run, that are spent on bounds which prove nothing
 _OPAQUE_TRIALS = 8192  # in a whole run, where bounds are only samples
-_HUGE = 1e30  # a part of a formula that is beyond this, or below its inverse, is judged by the formula around it
+_HUGE = (
+    1e30  # a part of a formula that is beyond this, or below its inverse, is judged by the formula around it
+)
 
 
 class Outlook(NamedTuple):
@@ -49,10 +51,17 @@ class Lookout:
         return Outlook(zero, zero, zero, self.setting.horizon, largest) if self.views else None
 
     def ahead(
-        self, outlook: Outlook | None, population: Population, time: Array, next_break: Array, is_running: Array
+        self,
+        outlook: Outlook | None,
+        population: Population,
+        time: Array,
+        next_break: Array,
+        is_running: Array,
     ) -> tuple[Outlook | None, Array, list[Array]]:
         """The new outlook, the next break of any kind, and times that a step must not pass even without one."""
-        start, limit = lax.stop_gradient((time + self.setting.tick, jnp.minimum(next_break, self.setting.end)))
+        start, limit = lax.stop_gradient(
+            (time + self.setting.tick, jnp.minimum(next_break, self.setting.end))
+        )
         stops = [] if self.spacing is None else [start + self.spacing]
         if (old := outlook) and self._has_switches:
             outlook = when(
@@ -139,7 +148,10 @@ class Lookout:
         tick, views = self.setting.tick, list(self._scopes(population, True))
         negligible = jnp.maximum(1e-2 * self.setting.limits.step_tolerance, by_precision(1e-12, 1e-6))
         edges = np.linspace(1e-6, 1 - 1e-6, _PIECES + 1, dtype=start.dtype)[:, None]
-        shares = np.vstack([edges[:-1], edges[:1]]), np.vstack([edges[1:], edges[-1:]])  # the pieces, and the whole
+        shares = (
+            np.vstack([edges[:-1], edges[:1]]),
+            np.vstack([edges[1:], edges[-1:]]),
+        )  # the pieces, and the whole
 
         def halve(held: tuple[Outlook, Array]) -> tuple[Outlook, Array]:
             outlook, goes_on = held

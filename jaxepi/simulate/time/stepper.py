@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.numerics.verdict import Verdict
 from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.panels import polynomial
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import State
 from jaxepi.simulate.history import History, Window, put_row
 from jaxepi.simulate.instant import Instant, at_least_zero
@@ -193,7 +193,9 @@ class Stepper:
         }
         verdict = loop.population.verdict.worst(control.fault(now, sizes, highest))
         verdict = verdict.where(loop.is_running, loop.verdict)
-        goes_on = (verdict.status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
+        goes_on = (
+            (verdict.status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
+        )
         return loop._replace(
             highest=highest, peaks=peaks, verdict=verdict, is_running=loop.is_running & goes_on
         )
