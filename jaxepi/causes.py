@@ -47,6 +47,10 @@ class Cause(Enum):
         "{} is drained",
         "A `total` takes more than there is. Let it taper off, as doses*S/(S + 1) does.",
     )
+    STIFF = (
+        "the model is stiff, and too large for a traced call",
+        "Call `simulate` outside `jit`, `vmap` and `grad`, or run a sweep.",
+    )
     STEP_LIMIT = "the limit on steps was reached", "Shorten `until`, or raise `tolerance`."
     STEP_TOO_SHORT = "{} changes too fast for any step", "It grows without bound, or a rate is infinite."
     CHATTERING = (

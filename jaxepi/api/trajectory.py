@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -16,14 +16,17 @@ from jaxepi.api.records import Trajectory, as_status
 from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
+from jaxepi.numerics.lanes import when
 from jaxepi.simulate.past.densities import Densities
 from jaxepi.simulate.problem import Simulation
 from jaxepi.simulate.refine import Amend, Refined, Refiner, compared, judged
-from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, limits
+from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
 from jaxepi.simulate.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None
+
+_MOST_TRACED_STATES = 400  # with more, the implicit pair's matrices would burden every traced call
 
 
 def simulate(
@@ -129,7 +132,13 @@ def _at_resolution(
 
     def solve(values: Values, times: Array) -> Refined:
         both = jnp.asarray([limits(tolerance, level + 1), limits(tolerance, level + 2)])
-        pair = compared(simulation, amend, values, times, both, level, min(level, MAX_CAPACITY))
+        capacity = min(level, MAX_CAPACITY)
+        pair = compared(simulation, amend, values, times, both, level, capacity, False)
+        if simulation.states(values, Resolution(MESHES[level + 1], capacity)) <= _MOST_TRACED_STATES:
+            # Under `vmap` the points that are not stiff come along, and are given no steps.
+            allowed = both.at[:, Limits._fields.index("most_steps")].multiply(pair.is_stiff)
+            again = partial(compared, simulation, amend, values, times, allowed, level, capacity, True)
+            pair = when(pair.is_stiff, again, pair)
         return judged(pair, tolerance, pair.status != Status.ok)
 
     return differentiable(solve)

@@ -33,6 +33,19 @@ def solve(matrix: Array, sources: Array) -> Array:
     )
 
 
+def inverse(matrix: Array) -> Array:
+    """For a matrix whose diagonal dominates in some units. Without pivoting, those units make no difference."""
+    places = jnp.arange(len(matrix))
+
+    def exchange(index: Array, table: Array) -> Array:
+        is_own = places == index
+        row, column = (lax.dynamic_index_in_dim(table, index, axis, keepdims=False) for axis in (0, 1))
+        row = jnp.where(is_own, 1, row) / lax.dynamic_index_in_dim(row, index, keepdims=False)
+        return jnp.where(is_own[:, None], row, jnp.where(is_own, 0, table) - column[:, None] * row)
+
+    return lax.fori_loop(0, len(matrix), exchange, matrix)
+
+
 def _eliminated(matrix: Array, sources: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)

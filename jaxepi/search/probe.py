@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.causes import Cause
 from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, set_rows
 from jaxepi.engine.kernel import Kernel
@@ -21,7 +22,7 @@ from jaxepi.search.local import Local
 from jaxepi.search.multistart import Search
 from jaxepi.search.ranges import Ranges
 from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.refine import with_enough_capacity
+from jaxepi.simulate.refine import as_needed
 from jaxepi.simulate.resolution import MESHES, Resolution
 from jaxepi.simulate.time.stepper import Trace
 from jaxepi.status import Status
@@ -40,6 +41,7 @@ class Measured(NamedTuple):
     slopes: np.ndarray  # the same, and then by varied parameter
     status: np.ndarray
     overflows: np.ndarray
+    is_stiff: np.ndarray
 
 
 class Probe:
@@ -72,23 +74,27 @@ class Probe:
     def _differentiated(
         self, values: Mapping[str, Array], times: Array, limits: Array, effort: Effort, resolution: Resolution
     ) -> tuple[Array, ...]:
-        def measured(varied: Array) -> tuple[Array, tuple[Array, Array]]:
+        def measured(varied: Array) -> tuple[Array, tuple[Array, ...]]:
             inputs = {**values, **dict(zip(self.ranges, varied, strict=True))}
             trace = self._simulation.trace(inputs, times, resolution, limits) if self._simulation else None
             numbers, status = self._measure(inputs, trace, effort)
             if trace is None:
-                return numbers, (status, jnp.asarray(False))
-            return numbers, (jnp.maximum(status, trace.status), trace.overflows)
+                return numbers, (status, jnp.asarray(False), jnp.asarray(False))
+            return numbers, (
+                jnp.maximum(status, trace.status),
+                trace.overflows,
+                trace.cause == Cause.STIFF.code(),
+            )
 
         varied = jnp.stack([values[name] for name in self.ranges])
-        numbers, slopes, (status, overflows) = jax.vmap(
+        numbers, slopes, (status, *needs) = jax.vmap(
             lambda unit: jax.jvp(measured, (varied,), (unit,), has_aux=True), out_axes=(None, -1, None)
         )(jnp.eye(len(varied)))
         return (
             jnp.where(status == Status.ok, numbers, jnp.nan),
             jnp.where(status == Status.ok, slopes, 0),
             status,
-            overflows,
+            *needs,
         )
 
     def groups(self, points: Points) -> list[Points]:
@@ -122,14 +128,15 @@ class Probe:
             effort = EFFORTS[min(1 + level, 2) * self._needs_panels]
             mesh = MESHES[(1 + level) * self._is_meshed]
 
-            def run(some: Points, capacity: int) -> Measured:
-                return Measured(
-                    *self._kernel(
-                        some, self._times, limits, effort=effort, resolution=Resolution(mesh, capacity)
-                    )
+            def run(some: Points, capacity: int, is_implicit: bool) -> Measured:
+                resolution = Resolution(mesh, capacity, is_implicit)
+                found = Measured(
+                    *self._kernel(some, self._times, limits, effort=effort, resolution=resolution)
                 )
+                # A few stiff starts among others are not worth a kernel of their own.
+                return found._replace(is_stiff=found.is_stiff & (level > 0 or not is_rough))
 
-            return with_enough_capacity(run, points.take(chosen), np.zeros(len(chosen), int))[0]
+            return as_needed(run, points.take(chosen), np.zeros((len(chosen), 2), int))[0]
 
         found = by_key(levels, at_level)
         return found._replace(values=found.values.astype(float), slopes=found.slopes.astype(float))

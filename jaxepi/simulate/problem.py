@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, located
@@ -115,6 +117,14 @@ class Simulation:
         scope = Scope(inputs)
         setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
         return Run(self.structure, setting), verdict_on(self.system, scope).worst(verdict)
+
+    def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
+        """How many numbers a run carries."""
+        first = jax.eval_shape(
+            lambda values: self.prepare(values, jnp.ones(()), resolution, jnp.ones(4))[0].first_state(),
+            values,
+        )
+        return sum(held.size for held in first.values())
 
     def trace(
         self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array

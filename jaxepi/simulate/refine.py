@@ -13,7 +13,7 @@ from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
+from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Resolution, limits
 from jaxepi.simulate.time.stepper import Trace
 from jaxepi.status import Status
 
@@ -45,7 +45,7 @@ class Pair(NamedTuple):
     fails_alike: Any  # both stopped with the same status, at the same time
     ran_through: Any  # both did
     overflows: Any
-    steps: Any
+    is_stiff: Any
 
 
 def compared(
@@ -56,11 +56,12 @@ def compared(
     both: Array,
     mesh: int,
     capacity: int,
+    is_implicit: bool,
 ) -> Pair:
     """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
 
     def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
-        resolution = Resolution(MESHES[mesh], capacity)
+        resolution = Resolution(MESHES[mesh], capacity, is_implicit)
         trace = simulation.trace(values, times, resolution, limits)
         if amend:
             trace = amend(values, trace, resolution)
@@ -81,7 +82,7 @@ def compared(
     )
     peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least), 0)
     error = jnp.hstack([difference / (size + least), peaks, held.quadrature_error]).max()
-    gap = jnp.maximum(held.last_step[0] - coarse.last_step[1], coarse.last_step[0] - held.last_step[1])
+    gap = jnp.maximum(held.ending[0] - coarse.ending[1], coarse.ending[0] - held.ending[1])
     return Pair(
         fine.saved,
         *(jnp.where(fine.status == Status.ok, table, jnp.nan) for table in (fine.peaks, fine.peak_times)),
@@ -91,7 +92,7 @@ def compared(
         (fine.status != Status.ok) & (fine.status == coarse.status) & (gap <= 1e-3 * times[-1]),
         ran_through,
         fine.overflows | coarse.overflows,
-        fine.steps,
+        (fine.cause == Cause.STIFF.code()) | (coarse.cause == Cause.STIFF.code()),
     )
 
 
@@ -127,8 +128,8 @@ class Refiner:
         lanes = 1 if is_wide else min(64, max(_HELD_BYTES // path_bytes, 1))
         self._kernel = Kernel(self._pair, lanes, None if is_wide else agreement)
 
-    def _pair(self, values: Mapping[str, Array], times: Array, both: Array, mesh: int, capacity: int) -> Pair:
-        pair = compared(self.simulation, self._amend, values, times, both, mesh, capacity)
+    def _pair(self, values: Mapping[str, Array], times: Array, both: Array, **static: Any) -> Pair:
+        pair = compared(self.simulation, self._amend, values, times, both, **static)
         return pair if self._keeps_paths else pair._replace(saved=pair.saved[-1:])
 
     def __call__(self, points: Points) -> Refined:
@@ -137,16 +138,14 @@ class Refiner:
 
     def _refined(self, points: Points) -> Refined:
         best: Any = None
-        open_points, capacity = _alike_together(points), np.zeros(points.count, int)
+        open_points, needs = _alike_together(points), np.zeros((points.count, 2), int)
         for level in range(len(MESHES) - 1):
             both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
             mesh = (
                 level if self.simulation.structure.meshed else 0
             )  # without cells, one kernel serves every level
             run = partial(self._run, both, mesh)
-            pair, capacity[open_points] = with_enough_capacity(
-                run, points.take(open_points), capacity[open_points]
-            )
+            pair, needs[open_points] = as_needed(run, points.take(open_points), needs[open_points])
             # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
             is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
             found = judged(pair, self.tolerance, is_faulty, np)
@@ -161,24 +160,28 @@ class Refiner:
             is_done = (found.status == Status.ok) | (
                 is_faulty & (~(pair.error > self.tolerance) | (level > 1))
             )
-            can_go_on = (pair.steps < Limits(*both[1]).most_steps) & ~pair.overflows
+            can_go_on = (pair.cause != Cause.STEP_LIMIT.code()) & ~pair.overflows
             if not len(open_points := open_points[can_go_on & ~is_done]):
                 break
         return best
 
-    def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int) -> Pair:
-        return self._kernel(points, self.times, both, mesh=mesh, capacity=capacity)
+    def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int, is_implicit: bool) -> Pair:
+        return self._kernel(points, self.times, both, mesh=mesh, capacity=capacity, is_implicit=is_implicit)
 
 
-def with_enough_capacity(
-    run: Callable[[Points, int], Any], points: Points, capacity: np.ndarray
+def as_needed(
+    run: Callable[[Points, int, bool], Any], points: Points, needs: np.ndarray
 ) -> tuple[Any, np.ndarray]:
-    """`run(points, capacity)`, again with more for the points that `overflow`. Also the capacity that each took."""
-    found = by_key(capacity, lambda chosen, own: run(points.take(chosen), own))
-    if len(again := np.flatnonzero(found.overflows & (capacity < MAX_CAPACITY))):
-        better, capacity[again] = with_enough_capacity(run, points.take(again), capacity[again] + 1)
+    """`run(points, capacity, is_implicit)`, and again for the points that overflow or are stiff.
+
+    `needs` holds those two settings for each point, and comes back as they were in the end.
+    """
+    found = by_key(needs @ [2, 1], lambda chosen, key: run(points.take(chosen), key // 2, key % 2 == 1))
+    more = np.stack([found.overflows & (needs[:, 0] < MAX_CAPACITY), found.is_stiff], 1)
+    if len(again := np.flatnonzero(more.any(1))):
+        better, needs[again] = as_needed(run, points.take(again), (needs + more)[again])
         set_rows(found, again, better)
-    return found, capacity
+    return found, needs
 
 
 def _alike_together(points: Points) -> np.ndarray:

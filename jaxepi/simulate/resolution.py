@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.numerics.panels import Effort
+from jaxepi.simulate.methods.kennedy_carpenter import KENNEDY_CARPENTER
 from jaxepi.simulate.methods.runge_kutta import Tableau
 from jaxepi.simulate.methods.tsitouras import TSITOURAS
 
@@ -27,7 +28,7 @@ MESHES = (
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 MAX_CAPACITY = 4
-_MOST_STEPS = 400_000
+MOST_STEPS = 400_000
 
 
 class Resolution(NamedTuple):
@@ -35,7 +36,11 @@ class Resolution(NamedTuple):
 
     mesh: Mesh
     capacity: int = 0  # each step up holds four times as much history, and as many cohorts
-    tableau: Tableau = TSITOURAS
+    is_implicit: bool = False
+
+    @property
+    def tableau(self) -> Tableau:
+        return KENNEDY_CARPENTER if self.is_implicit else TSITOURAS
 
     @property
     def history_rows(self) -> int:
@@ -57,7 +62,7 @@ class Limits(NamedTuple):
     most_steps: Array
 
 
-def limits(tolerance: float, level: int, budget: int = _MOST_STEPS) -> np.ndarray:
+def limits(tolerance: float, level: int, budget: int = MOST_STEPS) -> np.ndarray:
     """The `Limits` of a level. A step is allowed less than the run, because epidemics amplify errors."""
     step_tolerance = max(tolerance * 0.2 * 0.1**level, 1e-14 * 0.7 ** (level - 1))
-    return np.array([tolerance, step_tolerance, 1.78**level, min(budget, _MOST_STEPS)])
+    return np.array([tolerance, step_tolerance, 1.78**level, min(budget, MOST_STEPS)])

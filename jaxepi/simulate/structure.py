@@ -42,6 +42,16 @@ class Structure:
         """
         return () if self.system.spontaneous else self.system.infected
 
+    @cached_property
+    def kin(self) -> dict[str, tuple[str, ...]]:
+        """For each compartment, those that flows join it to. They count in one unit, and others may not."""
+        kin: dict[str, tuple[str, ...]] = {name: (name,) for name in self.system.compartments}
+        for flow in self.system.flows:
+            if flow.source and flow.target:
+                group = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
+                kin |= dict.fromkeys(group, group)
+        return kin
+
     def is_scaled(self, formula: Expr) -> bool:
         return bool(self.scaled) and self.system.needs_infection(formula)
 
@@ -49,10 +59,12 @@ class Structure:
     def is_logarithmic(self) -> bool:
         """Whether the factor follows the infected within a step, which takes their exponential growth out of it.
 
-        Where they have a past it changes between steps only: they can then run out at a finite time.
+        Where they have a past it changes between steps only: they can then run out at a finite time. So it
+        does where they count in several units, since their sum then grows at a pace that depends on those.
         """
         has_past = any(self.system.ageing[name].is_aged for name in self.scaled)
-        return bool(self.scaled) and not has_past and not any(map(self.is_scaled, self.system.lags))
+        has_one_unit = len({self.kin[name] for name in self.scaled}) == 1
+        return has_one_unit and not has_past and not any(map(self.is_scaled, self.system.lags))
 
     @cached_property
     def pulses(self) -> tuple[tuple[Flow, ...], ...]:

@@ -21,7 +21,7 @@ def test_each_fault_is_named_and_the_path_is_kept_up_to_it(run):
     )
     cases = {"doses": [0, 4, 0, 0, -1, 0], "fading": [0, 0, 0.04, 0, 0, 0], "boom": [0, 0, 0, 0.4, 0, 0]}
     simulate = {"until": 5, "every": 1, "initial": {"Stock": 10, "Boom": 1, "I": "first"}}
-    results = run(model, table=cases | {"first": [1, 1, 1, 1, 1, -1]}, simulate=simulate)
+    results = run(model, table={"columns": cases | {"first": [1, 1, 1, 1, 1, -1]}}, simulate=simulate)
     assert results.points.status.tolist() == ["ok", "negative", "invalid", "inaccurate", "invalid", "invalid"]
     assert results.points.cause.tolist()[1:] == [
         "Stock is drained",
@@ -44,7 +44,7 @@ def test_a_fault_that_moves_with_the_level_is_not_the_models(monkeypatch):
 
     def shifted(self, values, times, resolution, limits):
         moved = values["turning"] * (1 + (values["turning"] > 1) * limits[2])
-        return trace(self, {"turning": moved}, times, resolution, limits)
+        return trace(self, {**values, "turning": moved}, times, resolution, limits)
 
     monkeypatch.setattr(refine.Simulation, "trace", shifted)
     steady, moving = (jaxepi.simulate(model, {"turning": turning}, **settings) for turning in (1.0, 1.01))

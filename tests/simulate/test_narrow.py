@@ -8,7 +8,7 @@ import jaxepi
 
 
 def finals(points, names):
-    assert (points.status == "ok").all(), points.cause
+    assert (points.status == "ok").all(), points.cause.tolist()
     return -np.log(points[[f"final_{name}" for name in names]].to_numpy())
 
 

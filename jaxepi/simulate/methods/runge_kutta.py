@@ -46,11 +46,27 @@ class Tableau:
             order,
         )
 
+    @property
+    def diagonal(self) -> float:
+        """0 for an explicit pair."""
+        return self.matrix[-1, -1]
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.matrix.sum(1).round(15)
+
     @cached_property
     def cubic(self) -> np.ndarray:
         """From a quantity at the stages to its cubic in the share of the step, the constant first."""
         ends, weights = np.eye(len(self.matrix))[[0, -1]], self.matrix[-1]
-        return np.linalg.solve(_CONDITIONS, [*ends, weights, weights @ self.matrix])
+        cubic = np.linalg.solve(_CONDITIONS, [*ends, weights, weights @ self.matrix])
+        if not self.diagonal:
+            return cubic
+        # A fast rate magnifies the error of the start into a pattern in the stages' rates that moves no stage, but
+        # would spoil the cubic. It is told from what a smooth quantity gives, and taken out.
+        pattern = np.linalg.svd(self.matrix)[2][-1]
+        smooth = [*(self.shares**power for power in range(4)), self.matrix @ self.shares**2]
+        return cubic - np.outer(cubic @ pattern, np.linalg.pinv([*smooth, pattern])[:, -1])
 
 
 def integrated(start: Array, length: Array, rates: Sequence[Array]) -> tuple[Array, ...]:
@@ -69,6 +85,7 @@ class Step(NamedTuple):
     start: State
     length: Array
     stages: Slopes  # with a first axis of stages
+    unsettled: State | None = None  # by how much the stages of an implicit pair may miss their equations
 
     def moved(self, weights: Any) -> State:
         rates = self.stages.rates
@@ -80,25 +97,30 @@ class Step(NamedTuple):
         return self.moved(self.tableau.matrix[-1])
 
     def inside(self, share: Array) -> State:
-        """Dense output, of fourth order: the integral of the rates' cubic."""
+        """Dense output, of the embedded method's order: the integral of the rates' cubic."""
         rows = (self.tableau.cubic / np.arange(1, 5)[:, None]).astype(self.length.dtype)
         return self.moved(share * polynomial(rows, share))
 
     def cubic(self, values: Array) -> tuple[Array, ...]:
         """Of a quantity that is given at the stages."""
+        if self.tableau.diagonal:
+            return tuple(_combined(self.tableau.cubic, values))
         return values[0], *_combined(self.tableau.cubic[1:], values)
 
     def error(self, values: Array) -> Array:
         """In the mean over the step of a quantity that is given at the stages."""
         return _combined(self.tableau.error, values)
 
+    def last_gap(self, key: str) -> tuple[Array, Array]:
+        """Between the last two stages: the gap in a state's rate, and that in the state over the step's length."""
+        rates, matrix = self.stages.rates[key], self.tableau.matrix
+        return rates[-1] - rates[-2], _combined(matrix[-1] - matrix[-2], rates)
+
 
 def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:
-    """`slopes_at` takes a state and a share of the step."""
+    """Of an explicit pair. `slopes_at` takes a state and a share of the step."""
     slopes_at, count = jax.jit(slopes_at), len(tableau.matrix)  # so that it is traced once
-    matrix, shares = (
-        jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.matrix.sum(1).round(15))
-    )
+    matrix, shares = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.shares))
 
     def add_stage(stages: Slopes, row: tuple) -> tuple[Slopes, None]:
         index, weights, share = row

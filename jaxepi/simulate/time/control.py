@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxepi.causes import Cause
 from jaxepi.model.expression import Expr
-from jaxepi.model.system import System
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import State
@@ -33,11 +32,13 @@ def step_errors(
     run, system = now.run, now.run.system
     errors = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
     largest = {key: jnp.abs(error).max() for key, error in errors.items()}
+    if step.unsettled:
+        largest = {key: error + step.unsettled[key].max() for key, error in largest.items()}
     sizes = {
         name: jnp.maximum(*(jnp.abs(run.size(state, name)) for state in (now.state, after)))
         for name in run.classes
     }
-    kin, brevity = _kin(system), jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
+    kin, brevity = run.structure.kin, jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
     everyone = {group: sum(now.convert(sizes[name], name, None) for name in group) for group in kin.values()}
     infected = {
         group: sum(sizes[name] for name in group if name in system.infected) for group in kin.values()
@@ -78,16 +79,6 @@ def step_errors(
         )
     ratios += [("a delayed value", brevity * ratio) for ratio in _history_errors(now, step, highest, floors)]
     return [(name, ratio / run.setting.limits.step_tolerance) for name, ratio in ratios]
-
-
-def _kin(system: System) -> dict[str, tuple[str, ...]]:
-    """For each compartment, those that flows join it to. They count in one unit, and others may not."""
-    kin = {name: (name,) for name in system.compartments}
-    for flow in system.flows:
-        if flow.source and flow.target:
-            group: tuple = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
-            kin |= dict.fromkeys(group, group)
-    return kin
 
 
 def blamed(errors: list[tuple[str, Array]]) -> Verdict:

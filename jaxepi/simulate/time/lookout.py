@@ -22,7 +22,7 @@ from jaxepi.simulate.time.events import Population
 from jaxepi.simulate.time.features import BIRTHS, Features, View
 
 _PIECES = 8  # into which a stretch is cut, to see whether a curve's change is spread over it
-_MOST_TRIALS = 2**17  # in a whole run, that are spent on bounds which prove nothing
+_MOST_TRIALS = 2**15  # in a whole run, that are spent on bounds which prove nothing
 _OPAQUE_TRIALS = 8192  # in a whole run, where bounds are only samples
 _HUGE = (
     1e30  # a part of a formula that is beyond this, or below its inverse, is judged by the formula around it
@@ -32,6 +32,7 @@ _HUGE = (
 class Outlook(NamedTuple):
     switch: Array  # the time of the next, or infinity
     searched: Array  # the time up to which switches were looked for
+    effort: Array  # for each switch, the recent trials that its bounds could not decide
     smooth: Array  # the time up to which one step can follow every curve
     stretch: Array  # the length of time that ends there
     largest: Array  # each curve's size so far
@@ -42,13 +43,13 @@ class Lookout:
         """`spacing` is that of the saved times."""
         self.run, self.setting, self.views = run, run.setting, features.views
         self.spacing = spacing if features.is_opaque else None
-        self._has_switches = any(view.switches for view in self.views)
+        self._switches = sum(len(view.switches) for view in self.views)
         self._curves = sum(len(view.curves) for view in self.views)
 
     def first(self) -> Outlook | None:
         zero = jnp.zeros(())
-        largest = jnp.full(self._curves, 1 / _HUGE)
-        return Outlook(zero, zero, zero, self.setting.horizon, largest) if self.views else None
+        effort, largest = jnp.zeros(self._switches), jnp.full(self._curves, 1 / _HUGE)
+        return Outlook(zero, zero, effort, zero, self.setting.horizon, largest) if self.views else None
 
     def ahead(
         self,
@@ -63,7 +64,7 @@ class Lookout:
             (time + self.setting.tick, jnp.minimum(next_break, self.setting.end))
         )
         stops = [] if self.spacing is None else [start + self.spacing]
-        if (old := outlook) and self._has_switches:
+        if (old := outlook) and self._switches:
             outlook = when(
                 is_running & (old.searched <= start),
                 lambda: self._to_switch(old, population, start, limit, is_running & (old.searched <= start)),
@@ -90,8 +91,8 @@ class Lookout:
     ) -> Outlook:
         """March on over stretches that provably hold no switch, and halve one that may.
 
-        Bounds cannot prove that a level which only touches 0, or stays there, does not cross. So the longer the march
-        makes no headway, the wider are the stretches that it accepts on the evidence of their two ends.
+        Bounds cannot prove that a level which only touches 0, or stays there, does not cross. So the longer one holds
+        the march up, the wider are the stretches that it passes on the evidence of their two ends.
         """
         tick, horizon, views = self.setting.tick, self.setting.horizon, list(self._scopes(population, True))
         widest = horizon if self.spacing is None else jnp.minimum(self.spacing, horizon / _OPAQUE_TRIALS)
@@ -99,31 +100,35 @@ class Lookout:
         def march(held: tuple) -> tuple:
             place, width, growth, effort, goes_on = held
             width = jnp.minimum(jnp.minimum(width, widest), limit - place)
-            may_switch = switches = jnp.asarray(False)
+            by_switch = []
             for view, scope, is_held in views:
                 bounds = Bounds(scope, TIME, place, place + width)
                 ends = [scope.given({TIME: end}) for end in (place, place + width)]
                 for level, piece, _ in view.switches:
-                    may_switch |= jnp.any(is_held & _differ(*map(piece, bounds(level))))
-                    switches |= jnp.any(is_held & _differ(*(piece(end(level)) for end in ends)))
-            is_clear = ~switches & (~may_switch | (width <= tick * jnp.exp(effort / 64)))
-            is_found = switches & (width <= tick)
+                    pairs = bounds(level), [end(level) for end in ends]
+                    by_switch.append([jnp.any(is_held & _differ(*map(piece, pair))) for pair in pairs])
+            may_switch, switches = map(jnp.stack, zip(*by_switch, strict=True))
+            is_doubtful = may_switch & ~switches
+            is_clear = ~jnp.any(switches | (is_doubtful & (width > tick * jnp.exp(effort / 64))))
+            is_found = switches.any() & (width <= tick)
+            effort = jnp.maximum(effort + is_doubtful - is_clear * width * (_MOST_TRIALS / horizon), 0)
             moved = (
                 jnp.where(is_clear, place + width, place),
                 width * jnp.where(is_clear, growth, jnp.where(is_found, 1, 0.5)),
                 jnp.where(is_clear, 2, jnp.ones_like(growth)),
-                jnp.maximum(effort + 1 - is_clear * width * (_MOST_TRIALS / horizon), 0),
+                jnp.where(switches & is_found, 0, effort),
                 ~is_found & ~(is_clear & (place + width + tick >= limit)),
             )
             return tuple(jnp.where(goes_on, new, old) for new, old in zip(moved, held, strict=True))
 
-        zero = jnp.zeros(())
-        first = start, limit - start, zero + 1, zero, is_wanted & (start + tick < limit)
-        place, width, *_ = lax.while_loop(lambda held: any_lane(held[-1]), march, first)
+        first = start, limit - start, jnp.ones(()), outlook.effort, is_wanted & (start + tick < limit)
+        place, width, _, effort, _ = lax.while_loop(lambda held: any_lane(held[-1]), march, first)
         is_found = place + tick < limit
         switch = place + width + self._shift(population, place, place + width)
         return outlook._replace(
-            switch=jnp.where(is_found, switch, jnp.inf), searched=jnp.where(is_found, place + width, limit)
+            switch=jnp.where(is_found, switch, jnp.inf),
+            searched=jnp.where(is_found, place + width, limit),
+            effort=effort,
         )
 
     def _shift(self, population: Population, before: Array, after: Array) -> Array:

@@ -16,10 +16,10 @@ from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import State
 from jaxepi.simulate.history import History, Window, put_row
 from jaxepi.simulate.instant import Instant, at_least_zero
-from jaxepi.simulate.methods import runge_kutta
+from jaxepi.simulate.methods import implicit, runge_kutta
 from jaxepi.simulate.methods.runge_kutta import Slopes, Step, integrated
 from jaxepi.simulate.run import SCALE, Run
-from jaxepi.simulate.time import control
+from jaxepi.simulate.time import control, stiffness
 from jaxepi.simulate.time.clock import Clock
 from jaxepi.simulate.time.events import Events, Population
 from jaxepi.simulate.time.features import features_of
@@ -38,7 +38,7 @@ class Trace(NamedTuple):
     status: Array
     cause: Array
     steps: Array
-    last_step: Array  # its start and end
+    ending: Array  # two times between which it ended
     overflows: Array  # it needs more capacity
     quadrature_error: Array
     past: tuple[Array, Array] | None  # the history's rows and their number, if they were asked for
@@ -74,13 +74,14 @@ class Stepper:
         verdict = loop.verdict.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
         verdict = verdict.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
         peaks, peak_times = map(jnp.stack, zip(*map(loop.peaks.get, run.system.infected), strict=True))
+        saved_around = jnp.append(0, self.times)[loop.saves], self.times[loop.saves]
         return Trace(
             jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, loop.saved[:-1], jnp.nan),
             peaks,
             peak_times,
             *verdict,
             loop.clock.steps,
-            jnp.stack([loop.clock.previous, loop.clock.time]),
+            jnp.clip(jnp.stack([loop.clock.previous, loop.clock.time]), *saved_around),
             loop.population.overflows,
             sum((scheme.error for scheme in run.schemes.values()), jnp.zeros(())),
             (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
@@ -143,7 +144,8 @@ class Stepper:
         def slopes_at(state: State, share: Array) -> Slopes:
             return inside(state, share).slopes()
 
-        step = runge_kutta.step(setting.resolution.tableau, slopes_at, now.state, length)
+        method = implicit if setting.resolution.is_implicit else runge_kutta
+        step = method.step(setting.resolution.tableau, slopes_at, now.state, length)
         after = step.end()
         errors = control.step_errors(now, step, after, loop.highest, clock.slack)
         error = lax.stop_gradient(jnp.stack([error for _, error in errors]).max())
@@ -164,13 +166,18 @@ class Stepper:
         loop = self._saved(loop, clock.time, step, inside, has_moved)
         if loop.history:
             loop = self._remembered(loop, now, step, clock.mark, has_moved)
-        has_steps_left = loop.clock.steps < setting.limits.most_steps
-        return loop._replace(
-            is_running=loop.is_running
-            & has_steps_left
-            & (loop.verdict.status == Status.ok)
-            & ~loop.population.overflows
-        )
+        return self._limited(loop, clock, step)
+
+    def _limited(self, loop: _Loop, clock: Clock, step: Step) -> _Loop:
+        """Stop a run that has failed, has used up its steps, or would do better with the implicit pair."""
+        verdict, most_steps = loop.verdict, self.setting.limits.most_steps
+        if self.setting.resolution.is_implicit:
+            most_steps = jnp.minimum(most_steps, stiffness.most_implicit_steps(step))
+        else:
+            is_stiff = stiffness.is_stiff(self.run, clock, step, loop.is_running)
+            verdict = verdict.unless(~is_stiff, Status.inaccurate, Cause.STIFF)
+        goes_on = (loop.clock.steps < most_steps) & (verdict.status == Status.ok) & ~loop.population.overflows
+        return loop._replace(verdict=verdict, is_running=loop.is_running & goes_on)
 
     def _settled(self, loop: _Loop, observe: Callable[[Population], Instant]) -> _Loop:
         run, anchors = self.run, dict(loop.anchors)
