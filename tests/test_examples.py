@@ -67,16 +67,7 @@ def year_of_return(rate):
     state, earlier = [100, 0, 0], None
     options = {"method": "LSODA", "dense_output": True, "rtol": 1e-9, "atol": 1e-9}
     for start in range(0, 200, 5):
-        path = solve_ivp(
-            slopes,
-            (start, start + 5),
-            state,
-            "LSODA",
-            args=(earlier,),
-            dense_output=True,
-            rtol=1e-9,
-            atol=1e-9,
-        )
+        path = solve_ivp(slopes, (start, start + 5), state, args=(earlier,), **options)
         state, earlier = path.y[:, -1], path.sol
         if start and len(seen := path.t[path.y[1] > np.log(1e-3)]):
             return seen[0]
