@@ -147,7 +147,7 @@ class Instant:
         return self._sum(totals, compartment) if totals else None
 
     def hazard(self, compartment: str, age_class: AgeClass) -> Array:
-        hazard = age_class.values(self.run.hazards[compartment], self)
+        hazard = age_class.hazard(self.run.hazards[compartment], self)
         drain = self.drain(compartment)
         if drain is None or not self.run.system.ageing[compartment].is_aged:
             return hazard

@@ -44,7 +44,7 @@ class Run:
             )
             self.delays |= scheme.delays
         self.cohorts = {
-            name: Cohorts(f"{name} cohorts")
+            name: Cohorts(f"{name} cohorts", stand_ins=self.schemes[name].stand_ins)
             for name, ageing in system.ageing.items()
             if ageing.is_aged and name not in structure.chains and structure.cohort_count(name)
         }
@@ -78,7 +78,7 @@ class Run:
 
     def size(self, state: State, compartment: str) -> Array:
         """In the compartment's own units."""
-        first, *others = (jnp.sum(state[age_class.key]) for age_class in self.classes[compartment])
+        first, *others = (jnp.sum(one.people(state[one.key])) for one in self.classes[compartment])
         return sum(others, first)
 
     def first_state(self) -> State:
@@ -130,6 +130,6 @@ class Run:
             factor = lift(size, floor * common) / common
             state |= {key: state[key] * factor for key in self.counted(name)}
             if young := self.schemes[name].infectious:
-                factor = lift(lax.stop_gradient(sum(jnp.abs(state[key]) for key in young)), floor)
+                factor = lift(lax.stop_gradient(sum(jnp.sum(jnp.abs(state[key])) for key in young)), floor)
                 state |= {key: state[key] * factor for key in young}
         return state | {SCALE: state[SCALE] + jnp.log(common)}

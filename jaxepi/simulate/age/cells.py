@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxepi.model.expression import AGE, ONE
+from jaxepi.model.expression import AGE, Expr
+from jaxepi.model.scope import Scope
 from jaxepi.model.system import Ageing
 from jaxepi.numerics.panels import gauss, lagrange, times
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.stay import curves_of
 from jaxepi.simulate.age.mesh import age_mesh
+from jaxepi.simulate.age.nodes import Basis, Nodes
 from jaxepi.simulate.age.origin import Origin, resting_inflow
 from jaxepi.simulate.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
 from jaxepi.simulate.history import Channel
@@ -38,11 +40,19 @@ def crossing(people: Array, speeds: Array) -> Array:
     return speeds * times(people.T, _operators(len(people))[2])
 
 
-def upwind(people: Array, speeds: Array, inflow: Array) -> Array:
-    """The change in people that ageing makes."""
+def upwind(people: Array, speeds: Array, inflow: Array, kept: Array | None = None) -> Array:
+    """The change in people that ageing makes. Of those who cross a cell, the share `kept` enters the next."""
     moves, entry, _ = (matrix.astype(people.dtype) for matrix in _operators(len(people)))
-    entering = jnp.append(inflow, crossing(people, speeds)[:-1])
+    entering = jnp.append(inflow, crossing(people, speeds if kept is None else speeds * kept)[:-1])
     return speeds * times(people.T, moves.T).T + entry[:, None] * entering
+
+
+def fading(scope: Scope, curve: Expr, age: Array, horizon: Array) -> Array:
+    """The fastest exponential decay from an age that stays above a curve for the horizon."""
+    later = horizon * (4.0 ** -np.arange(10)).astype(age.dtype)
+    first, values = (jnp.abs(scope.given({AGE: age + step})(curve)) for step in (0, later))
+    slopes = jnp.where(values > tiny() ** 2, jnp.log(first / values) / later, jnp.inf)
+    return lax.stop_gradient(jnp.maximum(slopes.min(), 0))
 
 
 class Cells(AgeScheme):
@@ -57,44 +67,92 @@ class Cells(AgeScheme):
     ) -> None:
         super().__init__()
         self.name, self.origin, self.has_end = ageing.compartment, origin, ageing.after is not None
-        mesh, scope = setting.resolution.mesh, setting.scope
-        found = age_mesh(ageing, origin, scope, setting.horizon, mesh, is_infected)
-        widths, end = jnp.diff(found.edges, axis=0), found.edges[-1]
+        self.mesh = mesh = age_mesh(ageing, origin, setting, is_infected)
+        scope, count = setting.scope, setting.resolution.mesh.nodes
+        widths, end = jnp.diff(mesh.edges, axis=0), mesh.edges[-1]
         self.has_width = end > setting.tick
         self.speeds = jnp.where(self.has_width, 1 / (widths + tiny()), 0)
-        nodes, weights = (array[:, None].astype(end.dtype) for array in gauss(mesh.nodes))
-        self.node_widths = weights * widths
-        ages = found.edges[:-1] + nodes * widths + tiny()
-        self.cells = AgeClass.at(
-            f"{self.name} cells", ages, ageing.formulas, scope, curves=found.curves, is_used=self.has_width
+        self.fastest = lax.stop_gradient(count * self.speeds.max())  # a rate that shortens no time step
+        basis = Basis(ageing, origin, mesh, count)
+        start, self.kept = basis.start(), basis.kept
+        self.cells = Nodes.at(
+            f"{self.name} cells",
+            mesh.edges[:-1] + gauss(count)[0][:, None].astype(end.dtype) * widths + tiny(),
+            ageing.formulas,
+            scope,
+            is_used=self.has_width,
+            curves=basis.curves,
+            shares=basis.shares,
+            weights=basis.weights,
+            fixed_hazard=basis.fixed_hazard,
+            changing=basis.changing,
         )
-        step_aside = by_precision(1e-9, 1e-5) * (-1 if self.has_end else 1)
-        self.pool = AgeClass.at(f"{self.name} pool", end * (1 + step_aside) + tiny(), ageing.formulas, scope)
-        if is_infected and not self.has_end:
-            self._let_weights_fade(ageing, setting, end)
+        pool_age = end * (1 + by_precision(1e-9, 1e-5) * (-1 if self.has_end else 1)) + tiny()
+        self.pool = AgeClass.at(f"{self.name} pool", pool_age, ageing.formulas, scope)
+        self.old_rates = self._slowed(basis.steep_rates, scope.given({AGE: pool_age}))
+        self.pool.known |= self.old_rates
+        self.tails: dict[str, Array] = {}  # with the rate at which each fades
         self.classes = [self.cells, self.pool]
-        self.first_state = {self.cells.key: found.people, self.pool.key: found.beyond}
-        self.overdue, self.breakpoints = found.overdue, found.breakpoints
-        self.is_valid, self.error = found.is_valid, found.error
+        if is_infected and not self.has_end:
+            self._add_tails(ageing, setting, pool_age)
+        self.first_state = {self.cells.key: start.state} | dict.fromkeys(
+            (self.pool.key, *self.tails), start.beyond
+        )
+        self.overdue, self.breakpoints = start.overdue, mesh.breakpoints
+        self.is_valid, self.error = mesh.is_valid, mesh.error
         if ageing.after:
             after = scope(ageing.after.amount)
             self.delays[self.name] = setting.delay(jnp.minimum(after, 1 / tiny()), rank)
             self.channels.append(Channel(f"{self.name} inflow", is_scaled))
-            self.first_state[f"{self.name} survival"] = found.survival * self.node_widths
+            self.first_state[f"{self.name} survival"] = start.survival
             self.shares.append(f"{self.name} survival")
             # What the pool holds is error, and among the infected it must die away faster than an epidemic can.
             self.leak = jnp.where(self.has_width & (after <= end) & is_infected, 6 / (end + tiny()), 0)
 
-    def _let_weights_fade(self, ageing: Ageing, setting: Setting, end: Array) -> None:
-        """Old cases stay in the pool for long. A trace of infectivity there would outlast a collapsing epidemic."""
-        far = setting.scope.given({AGE: lax.stop_gradient(end + setting.horizon)})
+    def _slowed(self, rates: dict[Expr, Expr], old: Scope) -> dict[Expr, Array]:
+        """Steep curves for those past the last cell. If they are next to none, they must not set the time step."""
+        hazard = sum((old(factor) * old(curve) for curve, factor in rates.items()), jnp.zeros(()))
+        is_slowed = self.mesh.is_emptied & (hazard > self.fastest)
+        share = jnp.where(is_slowed, self.fastest / jnp.where(is_slowed, hazard, 1), 1)
+        self.slowed_from = jnp.where(is_slowed, self.mesh.edges[-1], jnp.inf)
+        return {curve: share * old(curve) for curve in rates}
+
+    def _add_tails(self, ageing: Ageing, setting: Setting, age: Array) -> None:
+        """Old cases stay in the pool for long, and a trace of infectivity there would outlast a collapsing epidemic.
+
+        So each weight counts them in a state of its own, which fades as the weight does. It errs towards infection,
+        by less where the cells reach further, so a trough that depends on it shows in the error estimate.
+        """
         in_rates = curves_of([flow.amount for flow in ageing.exits])
-        for curve in curves_of([integral.args[0] for integral in ageing.integrals]):
-            if curve is not ONE and curve not in in_rates:
-                near = setting.scope.given({AGE: self.pool.known[AGE]})(curve)
-                self.pool.curves[curve] = jnp.where(
-                    jnp.abs(far(curve)) < 0.5 * jnp.abs(near), far(curve), near
-                )
+        weights = [node.args[0] for node in ageing.integrals if not node.args[0].is_dynamic]
+        weights = [curve for curve in weights if curve not in in_rates]
+        zero = jnp.zeros(())
+        self.pool.curves = dict.fromkeys(weights, zero)
+        for index, curve in enumerate(weights):
+            own = {curve: self.pool.known[curve]}
+            tail = Nodes(
+                f"{self.name} tail {index}", self.pool.known, self.pool.curves | own, shares=zero, weights=own
+            )
+            self.tails[tail.key] = jnp.minimum(
+                fading(setting.scope, curve, age, setting.horizon), self.fastest
+            )
+            self.classes.append(tail)
+        self.infectious = [self.cells.key, *self.tails]
+
+    def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
+        onset = self.mesh.onset
+        if not (onset.finite and scope.side):
+            return {}
+        scope = Scope(scope.known | onset.inputs, side=Scope(scope.side.known | onset.inputs))
+        values = {curve: scope(onset.finite[curve]) for curve in self.cells.curves if curve in onset.finite}
+        is_old = scope.side(AGE) > self.slowed_from
+        return values | {
+            curve: jnp.where(is_old, old, values[curve]) for curve, old in self.old_rates.items()
+        }
+
+    def _passing(self, state: Array) -> Array:
+        """Out of the last cell."""
+        return crossing(state, self.speeds if self.kept is None else self.speeds * self.kept)[-1]
 
     def leaving(self, now: Moment) -> Array:
         first, delay = jnp.zeros(()), self.delays[self.name]
@@ -104,19 +162,23 @@ class Cells(AgeScheme):
         elif self.origin.resting_hazard:
             first = now.setting.scope(resting_inflow(self.name))
         entered = now.looking_back(self.name, f"{self.name} inflow", now.inflow_if_known(self.name), first)
-        survival = jnp.where(self.has_width, crossing(now.state[f"{self.name} survival"], self.speeds)[-1], 1)
+        survival = jnp.where(self.has_width, self._passing(now.state[f"{self.name} survival"]), 1)
         return entered * survival + self.leak * now.state[self.pool.key]
 
     def ageing_rates(self, now: Moment) -> tuple[State, State]:
         people, inflow = now.state[self.cells.key], now.inflow(self.name)
-        passing = crossing(people, self.speeds)[-1]
+        passing = self._passing(people)
         if not self.has_end:
-            return {self.cells.key: upwind(people, self.speeds, inflow), self.pool.key: passing}, {}
+            rates = {key: passing - rate * now.state[key] for key, rate in self.tails.items()}
+            return rates | {
+                self.cells.key: upwind(people, self.speeds, inflow, self.kept),
+                self.pool.key: passing,
+            }, {}
         survival = now.state[f"{self.name} survival"]
         rates = {
-            self.cells.key: upwind(people, self.speeds, jnp.where(self.has_width, inflow, 0)),
+            self.cells.key: upwind(people, self.speeds, jnp.where(self.has_width, inflow, 0), self.kept),
             self.pool.key: jnp.where(self.has_width, passing, inflow) - now.leaving(self.name),
-            f"{self.name} survival": upwind(survival, self.speeds, 1.0 * self.has_width)
+            f"{self.name} survival": upwind(survival, self.speeds, 1.0 * self.has_width, self.kept)
             - now.hazard(self.name, self.cells) * survival,
         }
         return rates, {f"{self.name} inflow": inflow}

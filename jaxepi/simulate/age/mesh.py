@@ -1,4 +1,4 @@
-"""Cells over age for one compartment at one point: where their edges go, and what each node stands for."""
+"""Cells over age for one compartment at one point: where their edges go."""
 
 from typing import NamedTuple
 
@@ -12,84 +12,84 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.system import Ageing
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.edges import ages_of, inserted
-from jaxepi.numerics.panels import NODES, WEIGHTS, Panels, before, fitted, gauss, reach, times
+from jaxepi.numerics.panels import NODES, WEIGHTS, Panels, fitted, reach, times
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.stay import curves_of, least_hazard
-from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
+from jaxepi.simulate.age.origin import Origin
+from jaxepi.simulate.age.scheme import Setting
+from jaxepi.simulate.age.steep import Onset, is_steep, last_age, onset
 from jaxepi.simulate.resolution import SPARE_CELLS, Mesh
 
+_STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
 # From a panel's values to its Legendre coefficients of degrees 5 and 6: what a cell's polynomial struggles with.
 _ROUGHNESS = WEIGHTS[:, None] * legendre.legvander(2 * NODES - 1, 6)[:, 5:] * [11, 13]
 
 
 class AgeMesh(NamedTuple):
     edges: Array
-    curves: dict[Expr, Array]  # by node and cell: each one's best polynomial, so no narrow bump is lost
-    people: Array  # at time 0, by node and cell
-    beyond: Array  # people older than the last edge
-    overdue: Array  # people older than `after`
-    survival: Array  # by node and cell: 1, or the survival to each age where the start is a steady state
+    panels: Panels  # on which the curves integrate well
+    onset: Onset
+    scope: Scope  # with the onset's inputs
+    density: Density | None
+    is_emptied: Array  # whether next to nobody reaches the last edge
     breakpoints: Array
     is_valid: Array
     error: Array  # of the quadrature
 
 
-def age_mesh(
-    ageing: Ageing, origin: Origin, scope: Scope, horizon: Array, mesh: Mesh, is_infected: bool
-) -> AgeMesh:
-    curves = [curve for curve in curves_of(ageing.formulas) if curve is not ONE]
-    hazard = least_hazard(ageing)
-    lifetime = reach(scope, hazard, mesh.quadrature.depth * (2 if is_infected else 1))
+def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool) -> AgeMesh:
+    scope, mesh = setting.scope, setting.resolution.mesh
+    curves, hazard = [curve for curve in curves_of(ageing.formulas) if curve is not ONE], least_hazard(ageing)
     density = Density(scope, origin.density) if origin.density else None
-    oldest = jnp.minimum(lifetime, 1.0137 * horizon) + (density.oldest if density else 0)
-    if origin.resting_hazard:
-        oldest = jnp.minimum(lifetime, reach(scope, origin.resting_hazard, mesh.quadrature.depth) + horizon)
+    oldest = _oldest(hazard, origin, density, setting, is_infected)
+    # The span shrinks with the step's tolerance, so its effect shows in the error estimate.
+    span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
+    span = lax.stop_gradient(jnp.maximum(span, 100 * setting.tick))
+    every = [*curves, hazard, *([origin.resting_hazard] if origin.resting_hazard else [])]
+    first = onset(scope, every if any(map(is_steep, curves)) else (), hazard, span)
+    scope, effort = scope.given(first.inputs), mesh.quadrature
+    if first.finite:
+        effort = effort._replace(splits=max(effort.splits, _STEEP_SPLITS))
+    *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
     after = scope(ageing.after.amount) if ageing.after else jnp.asarray(jnp.inf)
-    panels = fitted(
-        scope, curves, hazard, jnp.where(after < oldest, after, lax.stop_gradient(oldest)), mesh.quadrature
-    )
+    panels = fitted(scope, curves, hazard, jnp.where(after < oldest, after, oldest), effort)
 
     on_nodes = panels.scope(scope)
-    exposure = panels.cumulative(on_nodes(hazard))[0]
-    weight = _weight(exposure, density.on(panels) if density else None)
+    weight = _weight(panels.cumulative(on_nodes(hazard))[0], density.on(panels) if density else None)
     values = [panels.spread(on_nodes(curve)) for curve in curves]
     masses = [panels.integrals(jnp.abs(value) * weight).sum() + tiny() for value in values]
-    knots = ages_of(scope, *ageing.breakpoints)
-    end = panels.edges[-1]
+    shares = [value * weight / mass for value, mass in zip(values, masses, strict=True)]
+    knots, end = ages_of(scope, *ageing.breakpoints), panels.edges[-1]
     if not ageing.after:
-        negligible = np.exp(-mesh.quadrature.depth * (0.9 if is_infected else 0.7))
-        end = _last_change(panels, values, weight, masses, max(negligible, by_precision(0, 1e-7)), knots)
-    cells = _cells_wanted(panels, values, weight, masses, [*knots, after], end, is_infected)
+        end = _last_change(panels, _changes(panels, values, weight, masses), knots, mesh, is_infected)
+    per_age = _roughness(panels, shares, first.span > 0 if first.finite else None)
+    cells = _cells_wanted(panels, per_age, weight, [*knots, after], end, is_infected, bool(first.finite))
     edges = _edges(panels.edges, cells, knots, end, mesh.split)
 
-    fine = panels.cut_at(edges)
-    sizes = gauss(mesh.nodes)[1][:, None] * jnp.maximum(jnp.diff(edges), tiny())
-    projected = {
-        curve: _moments(fine, fine.scope(scope)(curve), edges, mesh.nodes) / sizes for curve in curves
-    }
-    people, survival, beyond, overdue = jnp.zeros_like(sizes), sizes, jnp.zeros(()), jnp.zeros(())
-    is_valid = jnp.all(jnp.isfinite(edges))
-    if density:
-        cut = density.panels.cut_at(edges)
-        people = _moments(cut, density.on(cut), edges, mesh.nodes)
-        _, beyond, overdue = density.between(jnp.stack([0.0, end, after]))
-        is_valid &= density.is_valid
-    elif origin.resting_hazard:
-        survival = _moments(
-            fine, jnp.exp(-fine.cumulative(fine.scope(scope)(origin.resting_hazard))[0]), edges, mesh.nodes
-        )
-        people = scope(resting_inflow(ageing.compartment)) * survival
-        beyond = scope(resting_size(ageing.compartment)) - people.sum()
-
+    is_valid = jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True)
     is_reached = ~(weight < 1e-12) & (panels.widths > 0)[:, None]
-    for rate in (flow.amount for flow in ageing.rates if not flow.amount.is_dynamic):
+    for rate in (first.finite.get(f.amount, f.amount) for f in ageing.rates if not f.amount.is_dynamic):
         is_valid &= jnp.all(~is_reached | ((on_nodes(rate) >= 0) & (on_nodes(rate) < jnp.inf)))
-    error = sum(
-        (panels.errors(value * weight).sum() / mass for value, mass in zip(values, masses, strict=True)),
-        jnp.zeros(()),
-    )
-    breakpoints = jnp.stack([*knots, jnp.inf])
-    return AgeMesh(edges, projected, people, beyond, overdue, survival / sizes, breakpoints, is_valid, error)
+    is_emptied = jnp.where(panels.ages <= end, weight, 1).min() < by_precision(1e-9, 1e-6)
+    error = sum((panels.errors(share).sum() for share in shares), jnp.zeros(()))
+    onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
+    breakpoints = jnp.stack([*knots, *onsets, jnp.inf])
+    return AgeMesh(edges, panels, first, scope, density, is_emptied, breakpoints, is_valid, error)
+
+
+def _oldest(
+    hazard: Expr, origin: Origin, density: Density | None, setting: Setting, is_infected: bool
+) -> Array:
+    """An age that nobody passes in the run."""
+    scope, depth = setting.scope, setting.resolution.mesh.quadrature.depth
+    oldest = 1.0137 * setting.horizon
+    if origin.resting_hazard:
+        oldest = reach(scope, origin.resting_hazard, depth) + setting.horizon
+    depth *= 2 if is_infected else 1
+    oldest = jnp.minimum(oldest, reach(scope, hazard, depth))
+    if is_steep(hazard):
+        oldest = last_age(scope, hazard, oldest, depth)
+    return lax.stop_gradient(oldest + density.oldest if density else oldest)
 
 
 def _weight(exposure: Array, density: Array | None) -> Array:
@@ -102,44 +102,60 @@ def _weight(exposure: Array, density: Array | None) -> Array:
     return lax.stop_gradient(jnp.exp(-exposure))
 
 
-def _last_change(
-    panels: Panels,
-    values: list[Array],
-    weight: Array,
-    masses: list[Array],
-    negligible: float,
-    knots: list[Array],
-) -> Array:
-    """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
+def _changes(panels: Panels, values: list[Array], weight: Array, masses: list[Array]) -> Array:
+    """At each age, roughly the share of the curves that would be wrong if they kept their last values from there."""
     last_live = jnp.where(panels.widths > 0, jnp.arange(len(panels.widths)), 0).max()
-    changes = jnp.zeros_like(panels.widths)
-    for value, mass in zip(values, masses, strict=True):
-        changes += panels.integrals(jnp.abs(value - value[last_live, -1]) * weight) / mass
-    is_needed = (before(changes[::-1])[::-1] + changes > negligible) & (panels.widths > 0)
-    end = lax.stop_gradient(
-        jnp.where(jnp.any(is_needed), jnp.where(is_needed, panels.edges[1:], 0).max(), panels.edges[-1])
+    changes = sum(
+        jnp.abs(value - value[last_live, -1]) / mass for value, mass in zip(values, masses, strict=True)
     )
+    return lax.stop_gradient(jnp.where((panels.widths > 0)[:, None], changes * weight * panels.ages, 0))
+
+
+def _last_change(panels: Panels, changes: Array, knots: list[Array], mesh: Mesh, is_infected: bool) -> Array:
+    """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
+    following = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
+    depth = min(mesh.quadrature.depth * (0.9 if is_infected else 0.7), by_precision(np.inf, 16))
+    is_needed = changes > np.exp(-depth)
+    end = jnp.where(jnp.any(is_needed), jnp.where(is_needed, following, 0).max(), panels.edges[-1])
+    if is_infected:
+        # A tail that falls slower than an exponential carries the infection through a trough.
+        deepest = np.exp(-min(mesh.tail_depth, by_precision(np.inf, 40)))
+        is_heavy = changes > jnp.maximum(jnp.exp(-0.7 * depth / (end + tiny()) * panels.ages), deepest)
+        end = jnp.maximum(end, jnp.where(is_heavy, following, 0).max())
+    end = lax.stop_gradient(end)
     for knot in knots:
         end = jnp.where(knot == end, knot, end)  # so that the last edge moves with a breakpoint
     return end
 
 
+def _roughness(panels: Panels, shares: list[Array], is_infinite: Array | None) -> Array:
+    """The cells for a unit of age that would even out the error in these curves, up to a factor."""
+    per_age = jnp.zeros_like(panels.widths)
+    for share in shares:
+        roughness = jnp.nan_to_num(jnp.abs(times(share, _ROUGHNESS)).sum(-1) * panels.widths)
+        own = roughness ** (1 / 7) / (panels.widths + tiny())
+        if is_infinite is not None:
+            # The nodes' weights take a pole at age 0 exactly, so it needs no cells of its own.
+            typical = panels.integrals(jnp.abs(share) * jnp.sqrt(panels.ages)).sum() ** 2
+            own = jnp.where(
+                is_infinite & (panels.middles < typical / 2), jnp.minimum(own, 0.8 / typical), own
+            )
+        per_age = jnp.maximum(per_age, own)
+    return lax.stop_gradient(per_age)
+
+
 def _cells_wanted(
     panels: Panels,
-    values: list[Array],
+    per_age: Array,
     weight: Array,
-    masses: list[Array],
     jumps: list[Array],
     end: Array,
     is_infected: bool,
+    has_fronts: bool,
 ) -> Array:
-    """The number of cells that each panel deserves, up to a factor: it evens out the error of the cells."""
-    is_live = (panels.middles < end) & (panels.widths > 0)
-    widths = jnp.where(is_live, panels.widths, 0)
-    roughness = jnp.zeros_like(widths)
-    for value, mass in zip(values, masses, strict=True):
-        roughness = jnp.maximum(roughness, jnp.abs(times(value * weight, _ROUGHNESS)).sum(-1) * widths / mass)
-    per_age = jnp.where(is_live, jnp.nan_to_num(roughness) ** (1 / 7) / (widths + tiny()), 0)
+    """The number of cells that each panel deserves, up to a factor."""
+    widths = jnp.diff(jnp.minimum(panels.edges, end))
+    per_age = jnp.where(widths > 0, per_age, 0)
     for jump in jumps:
         # A front must stay sharp all the way to a breakpoint.
         arriving = jnp.where(panels.middles < jump, weight[:, -1], 1).min() ** 0.25
@@ -151,7 +167,7 @@ def _cells_wanted(
     halfway = jnp.interp(counts[-1] / 2, jnp.append(0, counts), jnp.minimum(panels.edges, end))
     # The narrowest cell sets the time step, and detail at one age is lost unless it is carried there.
     per_age = jnp.minimum(per_age, 2.5 * counts[-1] / (halfway + tiny()))
-    per_age = jnp.maximum(per_age, 0.3 * lax.cummax(per_age, reverse=True))
+    per_age = jnp.maximum(per_age, (0.7 if has_fronts else 0.3) * lax.cummax(per_age, reverse=True))
     # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
     per_age = jnp.maximum(per_age, (0.4 if is_infected else 0.1) * counts[-1] / (end + tiny()))
     return lax.stop_gradient(per_age * widths)
@@ -179,19 +195,3 @@ def _edges(panel_edges: Array, cells: Array, knots: list[Array], end: Array, spl
     return jnp.append(
         ends[stretch] + jnp.where(index == first[stretch], 0, share) * jnp.diff(ends)[stretch], end
     )
-
-
-def _moments(fine: Panels, values: Array, edges: Array, nodes: int) -> Array:
-    """The integral of values against each node's Lagrange polynomial. No fine panel may straddle an edge."""
-    cell = jnp.searchsorted(edges[1:], fine.middles, method="compare_all")
-    inside = jnp.minimum(cell, len(edges) - 2)
-    place = jnp.clip((fine.ages - edges[inside, None]) / (jnp.diff(edges)[inside, None] + tiny()), -1, 2)
-    roots = gauss(nodes)[0]
-    bases = []
-    for node in roots:
-        basis = fine.spread(values)
-        for other in roots[roots != node]:
-            basis = basis * ((place - float(other)) * float(1 / (node - other)))
-        bases.append(basis)
-    parts = fine.widths * times(jnp.stack(bases), WEIGHTS)
-    return jnp.where(cell[:, None] == jnp.arange(len(edges) - 1), parts[:, :, None], 0).sum(1)

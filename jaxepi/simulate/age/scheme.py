@@ -102,23 +102,35 @@ class AgeClass:
         products = (factor if curve is None else factor * curve for factor, curve in self.terms(formula, now))
         return sum(products, jnp.zeros(()))
 
-    def weigh(self, people: Array, formula: Expr, now: Moment) -> Array:
+    def people(self, state: Array) -> Array:
+        """The people whom the class's state stands for."""
+        return state
+
+    def hazard(self, formula: Expr, now: Moment) -> Array:
+        """The rate at which the state falls, given the compartment's whole hazard."""
+        return self.values(formula, now)
+
+    def weigh(self, state: Array, formula: Expr, now: Moment) -> Array:
         products = (
-            factor * jnp.sum(people if curve is None else people * curve)
+            factor * jnp.sum(state if curve is None else state * curve)
             for factor, curve in self.terms(formula, now)
         )
         return sum(products, jnp.zeros(()))
 
 
+@dataclass
 class Cohorts(AgeClass):
     """People who entered together, at the start or in a pulse. Each cohort keeps its exact age."""
 
+    stand_ins: Callable[[Scope], dict[Expr, Array]] | None = None  # see AgeScheme
+
     def scope(self, now: Moment) -> Scope:
-        births = now.births[self.key]
-        # A rate may be infinite at age 0 and yet have a finite integral.
-        youngest = now.setting.tick
+        births, youngest = now.births[self.key], now.setting.tick
         ages = [jnp.where(time - births > youngest, time - births, youngest) for time in (now.time, now.side)]
-        return Scope(now.scope.known, now.scope, now.side_scope).at(AGE, *ages)
+        scope = Scope(now.scope.known, now.scope, now.side_scope).at(AGE, *ages)
+        return (
+            Scope(scope.known | self.stand_ins(scope), scope.signal, scope.side) if self.stand_ins else scope
+        )
 
 
 class AgeScheme:
@@ -150,6 +162,10 @@ class AgeScheme:
     def ageing_rates(self, now: Moment) -> tuple[State, State]:
         """What entry and ageing add to the derivative of the state, and the values of the channels."""
         raise NotImplementedError
+
+    def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
+        """Values for curves that no time step could follow as they are, at the ages of the cohorts' `scope`."""
+        return {}
 
     def thinned(self, state: State, kept: Callable[[AgeClass], Array]) -> State:
         """Changes to the scheme's own bookkeeping when a pulse leaves a share of each age class."""

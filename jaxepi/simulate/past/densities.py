@@ -88,7 +88,7 @@ class Densities:
 
 def _hazards(ageing: Ageing) -> tuple[Expr, Expr]:
     """The part that depends on age alone, and the part that changes with time."""
-    people = apply("maximum", size(ageing.compartment), constant(1e-37))
+    people = apply("maximum", size(ageing.compartment), constant(tiny() ** 2))
     rates = [flow.amount for flow in ageing.rates]
     rates += [flow.amount / people for flow in ageing.exits if flow.kind == "total"]
     return total(rate for rate in rates if not rate.is_dynamic), total(

@@ -1,0 +1,95 @@
+"""Curves in age that no polynomial follows: infinite at age 0, or all but a jump, as a nearly fixed stay's hazard is."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, COMPARISONS, LOGIC, PROFILES, ZERO, Expr, apply, name, rewrite, walk
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.panels import gauss, lagrange, times
+from jaxepi.numerics.precision import by_precision, tiny
+
+_BOUNDED = (
+    *("age", "add", "subtract", "multiply", "negative", "where", "minimum", "maximum", "abs"),
+    *("exp", "expm1", "log1p", "sqrt", "sin", "cos", "tanh", *COMPARISONS, *LOGIC, *PROFILES),
+)
+_NODES, _WEIGHTS = gauss(20)
+_RUNNING = legendre.legval(2 * _NODES - 1, legendre.legint(lagrange(_NODES), lbnd=-1)) / 2
+
+
+@lru_cache(maxsize=4096)
+def is_steep(curve: Expr) -> bool:
+    """Whether the formula's tree allows it, for some values of the parameters."""
+
+    def is_doubtful(node: Expr) -> bool:
+        last = node.args[-1] if node.args else node
+        match node.op:
+            case "divide":
+                at_zero = rewrite(last, lambda part: ZERO if part is AGE else part)
+                return last.has_age and algebra.without(at_zero, ()) is ZERO or _has_root(last)
+            case "power":
+                return not (last.op == "constant" and 0 <= last.data <= 4)
+        return node.op not in _BOUNDED
+
+    marks = set(algebra.landmarks([curve], AGE)) - set(algebra.breakpoints([curve], AGE)[0])
+    return bool(marks) or any(is_doubtful(node) for node in walk(curve) if node.has_age)
+
+
+def _has_root(formula: Expr) -> bool:
+    """Of the kind that folding constants does not show to be zero at age 0."""
+    return any(
+        node.has_age and node.op in ("sqrt", "tanh", "expm1", "log1p", "sin") for node in walk(formula)
+    )
+
+
+def last_age(scope: Scope, hazard: Expr, bound: Array, depth: float) -> Array:
+    """The age at which the cumulative hazard passes `depth`, or `bound`. A steep one overflows soon after."""
+
+    def narrowed(_: int, bound: Array) -> Array:
+        ages = bound * (np.arange(1, 129) / 128).astype(bound.dtype)
+        rates = jnp.broadcast_to(scope.given({AGE: ages})(hazard), ages.shape)
+        least = jnp.cumsum(jnp.minimum(rates[:-1], rates[1:])) * (bound / len(ages))
+        return jnp.where(least > depth, ages[1:], bound).min()
+
+    return lax.stop_gradient(lax.fori_loop(0, 2, narrowed, lax.stop_gradient(bound)))
+
+
+class Onset(NamedTuple):
+    """Curves that are infinite at age 0, made constant over a short first span of ages.
+
+    The constants are means weighted by survival, so as many leave by each exit within the span, and infect as many,
+    as truly do. Only their timing inside it is lost.
+    """
+
+    span: Array  # 0 where no curve is infinite
+    inputs: dict[Expr, Array]
+    finite: dict[Expr, Expr]  # for each steep curve, its stand-in, which reads the `inputs`
+
+
+def onset(scope: Scope, curves: Sequence[Expr], hazard: Expr, span: Array) -> Onset:
+    """With a = span*x^m, a power of a that is infinite at 0 becomes a high power of x, which Gauss's rule suits."""
+    steep = [curve for curve in dict.fromkeys(curves) if is_steep(curve)]
+    if not steep:
+        return Onset(jnp.zeros(()), {}, {})
+    power = by_precision(24, 6)
+    shares, slopes = (array.astype(span.dtype) for array in (_NODES**power, power * _NODES ** (power - 1)))
+    early = scope.given({AGE: jnp.maximum(span * shares, tiny() ** 2)})
+    rates = early(hazard) * slopes * span
+    survival, lost = jnp.exp(-times(rates, _RUNNING)), times(rates, _WEIGHTS)
+    is_slight = lost < 1e-4
+    stay = jnp.where(is_slight, 1 - lost / 2, -jnp.expm1(-lost) / jnp.where(is_slight, 1, lost))
+
+    inputs, finite, is_infinite = {}, {}, jnp.asarray(False)
+    for index, curve in enumerate(steep):
+        values, mean = early(curve), name(f"first mean {index}")
+        inputs[mean] = times(values * slopes * survival, _WEIGHTS) / stay
+        finite[curve] = apply("where", apply("less", AGE, name("first span")), mean, curve)
+        is_infinite |= jnp.abs(values[len(values) // 2]) > 1.01 * jnp.abs(values[-1])
+    span = jnp.where(is_infinite, span, 0)
+    return Onset(span, inputs | {name("first span"): span}, finite)
