@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -63,6 +64,18 @@ class Instant:
         """Of each compartment, in plain people."""
         sizes = {name: self.run.size(self.state, name) for name in self.run.classes}
         return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaled}
+
+    def without_ripples(self) -> Instant:
+        """Beside a sharp front, the cells' polynomials dip below 0. That is no fault of the model's."""
+        rippling = [pair for scheme in self.run.schemes.values() for pair in scheme.rippling.items()]
+        smooth = copy(self)
+        smooth.scope = self.scope.given(
+            {
+                node: jnp.where(is_error, jnp.abs(self.scope(node)), self.scope(node))
+                for node, is_error in rippling
+            }
+        )
+        return smooth
 
     def weigh(self, compartment: str, formula: Expr) -> Array:
         if not formula.has_age:

@@ -15,17 +15,18 @@ class Mesh(NamedTuple):
     nodes: int  # in each cell
     split: int  # cells into which each cell of the coarsest mesh is cut
     quadrature: Effort
-    tail_depth: float  # cells follow a heavy tail of the infected down to exp(-tail_depth)
+    # Cells of the infected end where what is left of their curves is exp(-depth): for most tails, and for heavy ones.
+    depths: tuple[float, float]
 
 
 MESHES = (
-    Mesh(5, 1, Effort(11, 0, 34.0), 30.0),
-    Mesh(7, 1, Effort(11, 0, 34.0), 36.0),
-    Mesh(7, 2, Effort(13, 24, 38.0), 60.0),
-    Mesh(7, 4, Effort(15, 48, 42.0), 110.0),
-    Mesh(7, 8, Effort(16, 64, 46.0), 190.0),
-    Mesh(7, 16, Effort(18, 80, 50.0), 300.0),
-    Mesh(7, 32, Effort(19, 96, 54.0), 400.0),
+    Mesh(5, 1, Effort(11, 0, 34.0), (14, 20)),
+    Mesh(7, 1, Effort(11, 0, 34.0), (17, 28)),
+    Mesh(7, 2, Effort(13, 24, 38.0), (20, 50)),
+    Mesh(7, 4, Effort(15, 48, 42.0), (25, 100)),
+    Mesh(7, 8, Effort(16, 64, 46.0), (32, 180)),
+    Mesh(7, 16, Effort(18, 80, 50.0), (42, 300)),
+    Mesh(7, 32, Effort(19, 96, 54.0), (56, 400)),
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 MAX_CAPACITY = 4

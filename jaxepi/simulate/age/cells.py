@@ -91,6 +91,11 @@ class Cells(AgeScheme):
         self.pool = AgeClass.at(f"{self.name} pool", pool_age, ageing.formulas, scope)
         self.old_rates = self._slowed(basis.steep_rates, scope.given({AGE: pool_age}))
         self.pool.known |= self.old_rates
+        self.rippling = {
+            integral: jnp.all(self.cells.known[weight] >= 0)
+            for integral in ageing.integrals
+            if (weight := integral.args[0]) in self.cells.known
+        }
         self.tails: dict[str, Array] = {}  # with the rate at which each fades
         self.classes = [self.cells, self.pool]
         if is_infected and not self.has_end:

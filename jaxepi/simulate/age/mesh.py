@@ -63,14 +63,16 @@ def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool
     if not ageing.after:
         end = _last_change(panels, _changes(panels, values, weight, masses), knots, mesh, is_infected)
     per_age = _roughness(panels, shares, first.span > 0 if first.finite else None)
-    cells = _cells_wanted(panels, per_age, weight, [*knots, after], end, is_infected, bool(first.finite))
+    # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
+    even = (0.4 if mesh.split == 1 else 1.2) if is_infected else 0.1
+    cells = _cells_wanted(panels, per_age, weight, [*knots, after], end, even, 0.7 if first.finite else 0.3)
     edges = _edges(panels.edges, cells, knots, end, mesh.split)
 
     is_valid = jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True)
     is_reached = ~(weight < 1e-12) & (panels.widths > 0)[:, None]
     for rate in (first.finite.get(f.amount, f.amount) for f in ageing.rates if not f.amount.is_dynamic):
         is_valid &= jnp.all(~is_reached | ((on_nodes(rate) >= 0) & (on_nodes(rate) < jnp.inf)))
-    is_emptied = jnp.where(panels.ages <= end, weight, 1).min() < by_precision(1e-9, 1e-6)
+    is_emptied = jnp.where(panels.ages <= end, weight, 1).min() < 1e-5
     error = sum((panels.errors(share).sum() for share in shares), jnp.zeros(()))
     onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
     breakpoints = jnp.stack([*knots, *onsets, jnp.inf])
@@ -114,12 +116,12 @@ def _changes(panels: Panels, values: list[Array], weight: Array, masses: list[Ar
 def _last_change(panels: Panels, changes: Array, knots: list[Array], mesh: Mesh, is_infected: bool) -> Array:
     """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
     following = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
-    depth = min(mesh.quadrature.depth * (0.9 if is_infected else 0.7), by_precision(np.inf, 16))
+    depth = mesh.depths[0] if is_infected else min(0.7 * mesh.quadrature.depth, by_precision(np.inf, 16))
     is_needed = changes > np.exp(-depth)
     end = jnp.where(jnp.any(is_needed), jnp.where(is_needed, following, 0).max(), panels.edges[-1])
     if is_infected:
         # A tail that falls slower than an exponential carries the infection through a trough.
-        deepest = np.exp(-min(mesh.tail_depth, by_precision(np.inf, 40)))
+        deepest = np.exp(-min(mesh.depths[1], by_precision(np.inf, 40)))
         is_heavy = changes > jnp.maximum(jnp.exp(-0.7 * depth / (end + tiny()) * panels.ages), deepest)
         end = jnp.maximum(end, jnp.where(is_heavy, following, 0).max())
     end = lax.stop_gradient(end)
@@ -150,10 +152,13 @@ def _cells_wanted(
     weight: Array,
     jumps: list[Array],
     end: Array,
-    is_infected: bool,
-    has_fronts: bool,
+    even: float,
+    carried: float,
 ) -> Array:
-    """The number of cells that each panel deserves, up to a factor."""
+    """The number of cells that each panel deserves, up to a factor.
+
+    No age gets less than the share `even` of the mean, nor than the share `carried` of what an older age gets.
+    """
     widths = jnp.diff(jnp.minimum(panels.edges, end))
     per_age = jnp.where(widths > 0, per_age, 0)
     for jump in jumps:
@@ -167,9 +172,8 @@ def _cells_wanted(
     halfway = jnp.interp(counts[-1] / 2, jnp.append(0, counts), jnp.minimum(panels.edges, end))
     # The narrowest cell sets the time step, and detail at one age is lost unless it is carried there.
     per_age = jnp.minimum(per_age, 2.5 * counts[-1] / (halfway + tiny()))
-    per_age = jnp.maximum(per_age, (0.7 if has_fronts else 0.3) * lax.cummax(per_age, reverse=True))
-    # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
-    per_age = jnp.maximum(per_age, (0.4 if is_infected else 0.1) * counts[-1] / (end + tiny()))
+    per_age = jnp.maximum(per_age, carried * lax.cummax(per_age, reverse=True))
+    per_age = jnp.maximum(per_age, even * counts[-1] / (end + tiny()))
     return lax.stop_gradient(per_age * widths)
 
 

@@ -146,6 +146,7 @@ class AgeScheme:
     def __init__(self) -> None:
         self.delays: dict[str, Array] = {}
         self.channels: list[Channel] = []
+        self.rippling: dict[Expr, Array] = {}  # integrals that can dip below 0, and whether that is an error
         # States beside the classes, by what they hold, which decides how their error is judged.
         self.counted: list[str] = []  # numbers of people
         self.logarithms: list[str] = []

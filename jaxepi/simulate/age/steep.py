@@ -1,4 +1,4 @@
-"""Curves in age that no polynomial follows: infinite at age 0, or all but a jump, as a nearly fixed stay's hazard is."""
+"""Curves in age that no polynomial follows: infinite at age 0, or all but a jump, like a nearly fixed stay."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -32,20 +32,13 @@ def is_steep(curve: Expr) -> bool:
         match node.op:
             case "divide":
                 at_zero = rewrite(last, lambda part: ZERO if part is AGE else part)
-                return last.has_age and algebra.without(at_zero, ()) is ZERO or _has_root(last)
+                return last.has_age and algebra.without(at_zero, ()) is ZERO
             case "power":
                 return not (last.op == "constant" and 0 <= last.data <= 4)
         return node.op not in _BOUNDED
 
     marks = set(algebra.landmarks([curve], AGE)) - set(algebra.breakpoints([curve], AGE)[0])
     return bool(marks) or any(is_doubtful(node) for node in walk(curve) if node.has_age)
-
-
-def _has_root(formula: Expr) -> bool:
-    """Of the kind that folding constants does not show to be zero at age 0."""
-    return any(
-        node.has_age and node.op in ("sqrt", "tanh", "expm1", "log1p", "sin") for node in walk(formula)
-    )
 
 
 def last_age(scope: Scope, hazard: Expr, bound: Array, depth: float) -> Array:

@@ -128,6 +128,7 @@ def _on_flows(now: Instant) -> Verdict:
     """No rate or total may be negative or infinite, beyond what rounding and the step's error can explain."""
     run, verdict = now.run, Verdict.ok()
     noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
+    now = now.without_ripples()
     for flow in run.system.flows:
         if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
             continue
