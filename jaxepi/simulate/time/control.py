@@ -92,13 +92,15 @@ def blamed(errors: list[tuple[str, Array]]) -> Verdict:
 
 def _integral_error(now: Instant, integral: Expr, after: State, errors: State, spare: Array) -> Array:
     """Infectiousness can fall far below the number still counted as infected, so it is judged on its own."""
-    error, scale = jnp.zeros(()), jnp.asarray(_least())
+    error, ripple, scale = jnp.zeros(()), jnp.zeros(()), jnp.asarray(_least())
     for age_class in now.run.classes[integral.data]:
         weight = age_class.values(integral.args[0], now)
         people = jnp.maximum(jnp.abs(now.state[age_class.key]), jnp.abs(after[age_class.key]))
         error += jnp.sum(weight * errors[age_class.key])
+        # An unstable step shows as a ripple over the cells, which the sum cancels. It would fill a trough.
+        ripple += jnp.sum(jnp.abs(weight * errors[age_class.key]))
         scale += jnp.sum(jnp.abs(weight) * (people + spare))
-    return jnp.abs(error) / scale
+    return jnp.maximum(jnp.abs(error), 0.003 * ripple) / scale
 
 
 def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> list[Array]:
