@@ -174,7 +174,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     count, has_value = scan.crossings.sum(dtype=jnp.int32), ~jnp.isnan(scan.values)
     keeps_growing = scan.values[last_true(has_value)] > 0
     level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
-    if branch.is_crowded or has_rival_strains(system):
+    if branch.is_crowded or has_rival_strains(system) or not branch.has_scale:
         # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
         level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[last_true(has_value)], level))
         count, keeps_growing = count + keeps_growing, jnp.asarray(False)

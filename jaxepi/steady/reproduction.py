@@ -48,19 +48,19 @@ def spectral_radius(matrix: Array) -> Array:
 
 def next_generation(
     network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
-) -> tuple[Array, Array, Array]:
-    """The spectral radius of the next-generation matrix, its error, and whether its rates are valid.
+) -> tuple[Array, Array, Verdict]:
+    """The spectral radius of the next-generation matrix, its error, and the verdict on it.
 
     The matrix acts on `drivers`, the infected sizes and integrals that flows read: it gives those of the cases that
     they cause. With `growth`, cases count for less the later they come.
     """
     system = network.system
     if not drivers:
-        return jnp.zeros(()), jnp.zeros(()), jnp.asarray(True)
+        return jnp.zeros(()), jnp.zeros(()), Verdict.ok()
     fixed = free.signals | ({} if growth is None else {GROWTH: growth})
     nobody = {signal: jnp.zeros(()) for signal in system.signals if signal.data in system.infected}
 
-    def caused(trial: Array, few: np.ndarray) -> tuple[Array, tuple[Array, Array, Array]]:
+    def caused(trial: Array, few: np.ndarray) -> tuple[Array, tuple[Array, Verdict, Array]]:
         errors: list[Array] = []
         signals = fixed | nobody | dict(zip(drivers, trial, strict=True))
         scope = point.scope.given(signals)
@@ -75,9 +75,11 @@ def next_generation(
                 signals[signal] = susceptible(signal.data, signal.args[0])
                 scope = point.scope.given(signals)
         arrivals: dict[str, Array] = {}
+        by_flow = []
         for flow in system.infections:
             cases = scope(flow.amount) if flow.kind == "total" else susceptible(str(flow.source), flow.amount)
             arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + cases
+            by_flow.append(cases)
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
         limit = (
             fixed
@@ -85,35 +87,34 @@ def next_generation(
             | dict(zip(drivers, jnp.asarray(1e-30 * few), strict=True))
         )
         found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
-        stacked = jnp.stack([*(found.signals[driver] for driver in drivers), *arrivals.values()])
-        return stacked, (largest([found.error, *errors]), found.is_valid, found.is_regular)
+        stacked = jnp.stack([*(found.signals[driver] for driver in drivers), *by_flow])
+        return stacked, (largest([found.error, *errors]), found.validity(), found.is_regular)
 
-    def radius(few: np.ndarray) -> tuple[Array, Array, Array]:
-        slopes, (error, is_valid, is_regular) = jax.jacfwd(caused, has_aux=True)(jnp.zeros(len(drivers)), few)
+    def radius(few: np.ndarray) -> tuple[Array, Array, Verdict]:
+        slopes, (error, verdict, is_regular) = jax.jacfwd(caused, has_aux=True)(jnp.zeros(len(drivers)), few)
         value = spectral_radius(slopes[: len(drivers)])
         if growth is None:
+            for flow, cases in zip(system.infections, slopes[len(drivers) :], strict=True):
+                verdict = verdict.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
             # Someone who never stops infecting has no bound but the trickle's.
-            return (
-                jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value),
-                error,
-                is_valid & jnp.all(slopes[len(drivers) :] >= 0),
-            )
-        return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, is_valid
+            return jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value), error, verdict
+        return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, verdict
 
-    value, error, is_valid = radius(np.ones(len(drivers)))
+    value, error, verdict = radius(np.ones(len(drivers)))
     rates = (flow.amount for flow in network.flows if flow.source in system.infected and flow.kind == "rate")
     if any(sum(signal in drivers for signal in algebra.signals_in(rate)) > 1 for rate in rates):
         # Such a rate could depend on the mix of cases, and then there is no matrix.
-        error = jnp.maximum(error, jnp.abs(radius(1.0 + np.arange(len(drivers)))[0] / value - 1))
-    return value, error, is_valid
+        spread = jnp.abs(radius(1.0 + np.arange(len(drivers)))[0] / value - 1)
+        spread = jnp.where((value == 0) | jnp.isinf(value), 0, spread)
+        verdict = verdict.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
+        error = jnp.maximum(error, spread)
+    return value, error, verdict
 
 
 def reproduction_number(point: Point, start: Start) -> Result:
     free, verdict = disease_free_balance(point, start)
     network = Network(point.system, point.system.infected, breeds=False)
-    value, error, is_valid = next_generation(network, network.unknowns, point, free, None)
-    own = Verdict.ok().unless(
-        is_valid & ~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a flow of the infected"
-    )
+    value, error, own = next_generation(network, network.unknowns, point, free, None)
+    own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
     return Result(value, verdict.where(verdict.status > Status.inaccurate, verdict.worst(own)))
