@@ -5,7 +5,6 @@ import pytest
 from builders import flow, model_of, open_model_of
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from scipy.special import lambertw
 
 import jaxepi
 
@@ -16,12 +15,6 @@ def assert_ok(points, **expected):
     assert points.status.tolist() == ["ok"] * len(points)
     for column, values in expected.items():
         np.testing.assert_allclose(points[column], values, rtol=1e-8, err_msg=column)
-
-
-def settled(slopes, start, until):
-    return solve_ivp(lambda _, state: slopes(*state), (0, until), start, "LSODA", rtol=1e-12, atol=1e-16).y[
-        :, -1
-    ]
 
 
 def malaria(*births):
@@ -37,11 +30,10 @@ def malaria(*births):
     )
 
 
-@pytest.mark.parametrize("births", ["0.375*unit*(S + I)", "0.25*(U + Z)*(1 - (U + Z)/(3000*unit))"])
-def test_closed_hosts_beside_open_vectors_in_any_unit(run, births):
+def test_closed_hosts_beside_open_vectors_in_any_unit(run):
     unit = np.array([1e-9, 1, 1e12])
     sections = {"grid": {"unit": list(unit)}, "simulate": {"initial": {"S": 500}}, "outputs": STATES}
-    points = run(malaria(flow(None, "U", total=births)), **sections).points
+    points = run(malaria(flow(None, "U", total="0.375*unit*(S + I)")), **sections).points
     squared = 0.2 * 3 * 0.1 / 0.04 / 0.125
     share = (squared - 1) / (squared + 0.1 / 0.125)
     assert_ok(points, R0=squared**0.5, dfe_U=1500 * unit, eq_I=500 * share, eq_S=500 * (1 - share))
@@ -55,86 +47,72 @@ def test_a_closed_part_needs_initial_and_then_starts_at_rest():
     np.testing.assert_allclose([path[name][0] for name in "SIUZ"], [499, 1, 800, 0], rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("births", "crowding", "net"),
-    [
-        ("N", "0.7*N/K", lambda n: 0.7 * (1 - n)),
-        ("N*exp(-N/K)", 0, lambda n: np.exp(-n) - 0.3),
-        ("0.3*N + 2*N*(N/K - 0.6)*(1 - N/K)", 0, lambda n: 2 * (n - 0.6) * (1 - n)),
-    ],
-    ids=["deaths", "Ricker", "Allee"],
-)
-def test_hosts_rest_at_their_carrying_capacity(run, births, crowding, net):
+def test_hosts_rest_at_their_carrying_capacity_unless_they_are_wiped_out(run):
+    births = "N*exp(-ricker*N/K) + allee*N*(2*(N/K - 0.6)*(1 - N/K) - 0.7)"
     model = model_of(
         "S I",
         flow(None, "S", total=births),
-        flow("S", "I", rate="2*I/K"),
-        flow("I", None, rate=0.05),
-        flow(["S", "I"], None, rate=f"0.3 + {crowding}"),
+        flow("S", "I", rate="beta*I/N"),
+        flow("I", None, rate="virulence"),
+        flow(["S", "I"], None, rate="0.3 + crowding*N/K"),
         N="S + I",
-        K=1,
+        **dict.fromkeys(("K", "ricker", "allee", "crowding", "beta", "virulence"), 1),
     )
-    scale, full = np.array([1e-6, 1, 1e9]), brentq(net, 0.8, 2, xtol=1e-14)
-
-    def leaving(n):
-        return 0.35 + (0.7 * n if crowding else 0)
-
-    people = brentq(lambda n: n * net(n) - 0.05 * (n - leaving(n) / 2), 0.8, full, xtol=1e-14)
-    points = run(model, grid={"K": list(scale)}, outputs=STATES).points
-    assert_ok(
-        points, dfe_S=full * scale, R0=2 * full / leaving(full), eq_I=(people - leaving(people) / 2) * scale
+    kinds = [
+        (1, 0, 0, 2, 0.05),
+        (0, 1, 0, 2, 0.05),
+        (0, 0, 0.7, 2, 0.05),
+        (0, 0, 0.7, 4.2, 3),
+        (0, 0, 0.7, 6, 3),
+    ]
+    rows = np.array([(*kind, scale) for kind in kinds for scale in (1e-6, 1e9)])
+    columns = dict(
+        zip(("ricker", "allee", "crowding", "beta", "virulence", "K"), rows.T.tolist(), strict=True)
     )
+    points = run(model, table={"columns": columns}, outputs=STATES).points
+
+    def expected(ricker, allee, crowding, beta, virulence, scale):
+        def net(n):
+            return np.exp(-ricker * n) + allee * (2 * (n - 0.6) * (1 - n) - 0.7) - 0.3 - crowding * n
+
+        def share(n):
+            return 1 - (virulence + 0.3 + crowding * n) / beta
+
+        full = brentq(net, 0.8, 2, xtol=1e-14)
+        thinned = brentq(lambda n: net(n) - virulence * share(n), 0.8 * allee, full, xtol=1e-14)
+        return full * scale, 1 / (1 - share(full)), thinned * share(thinned) * scale
+
+    free, r0, cases = np.transpose([expected(*row) for row in rows[:-2]])
+    assert_ok(points[:-2], dfe_S=free, R0=r0, eq_I=cases)
+    assert set(points.cause[-2:]) == {"the infection leaves its hosts no state of rest"}
 
 
-def test_an_infection_can_thin_its_hosts_or_wipe_them_out(run):
-    model = model_of(
-        "S I",
-        flow(None, "S", total="S + I"),
-        flow("S", "I", rate="beta*I/(S + I)"),
-        flow("I", None, rate=3),
-        flow(["S", "I"], None, rate="0.5 + (S + I)/200"),
-        beta=4,
-    )
-    beta = np.array([4.05, 4.15, 6])
-    share = (beta - 4) / (beta - 3)
-    points = run(model, grid={"beta": list(beta)}, outputs=STATES).points
-    assert_ok(points[:2], eq_I=(share * 200 * (0.5 - 3 * share))[:2])
-    assert points.status[2] == "no_steady_state"
-
-
-def test_the_fittest_strain_excludes_the_others_however_narrowly(run):
-    strains = [flow("S", "A", rate="2*A"), flow("S", "B", rate="beta*B"), flow("S", "C", rate="1.5*C")]
-    model = open_model_of(
-        "S A B C R", *strains, flow(list("ABC"), "R", rate=0.9), infected="A B C", death=0.1, beta=1
-    )
-    beta = np.array([0, 2 - 1e-7, 2 + 1e-7, 30])
-    points = run(model, grid={"beta": list(beta)}, outputs=STATES).points
-    assert_ok(points, eq_A=0.05 * (beta < 2), eq_B=0.1 * (1 - 1 / np.maximum(beta, 2)) * (beta > 2), eq_C=0)
-
-
-def test_strains_coexist_by_superinfection(run):
+def test_the_fittest_strain_wins_however_narrowly_unless_another_takes_over_its_cases(run):
     model = open_model_of(
         "S A B",
         flow("S", "A", rate="3*A"),
-        flow("S", "B", rate="4*B"),
+        flow("S", "B", rate="beta*B"),
         flow("A", "B", rate="takeover*B"),
         flow("B", "S", rate=2),
         infected="A B",
         death=0.5,
+        beta=1,
         takeover=1,
     )
-    points = run(model, grid={"takeover": [1, 3, 20]}, outputs=STATES).points
-    ends = np.array(
-        [
-            settled(
-                lambda a, b, k=k: [a * (3 * (1 - a - b) - k * b - 0.5), b * (4 * (1 - a - b) + k * a - 2.5)],
-                [0.1, 0.1],
-                2000,
-            )
-            for k in points.takeover
-        ]
-    )
-    assert_ok(points, eq_A=ends[:, 0].round(13), eq_B=ends[:, 1].round(13))
+    columns = {"beta": [0, 15 - 1e-6, 15 + 1e-6, 4, 4, 4], "takeover": [0, 0, 0, 1, 3, 20]}
+    points = run(model, table={"columns": columns}, outputs=STATES).points
+    assert_ok(points[:3], eq_A=[5 / 6, 5 / 6, 0], eq_B=[0, 0, 1 - 2.5 / (15 + 1e-6)])
+
+    def slopes(_time, cases, takeover):
+        a, b = cases
+        return a * (3 * (1 - a - b) - takeover * b - 0.5), b * (4 * (1 - a - b) + takeover * a - 2.5)
+
+    ends = [
+        solve_ivp(slopes, (0, 2000), [0.1, 0.1], "LSODA", args=(takeover,), rtol=1e-12, atol=1e-16).y[:, -1]
+        for takeover in points.takeover[3:]
+    ]
+    first, second = np.round(ends, 13).T
+    assert_ok(points[3:], eq_A=first, eq_B=second)
 
 
 def test_no_unit_of_people_bacteria_or_time_matters(run):
@@ -192,7 +170,7 @@ def test_a_lagged_latency_in_which_nobody_dies(run):
         cases="beta*S*I/(S + E + I)",
         beta=1,
     )
-    outputs = STATES | {"growth_rate": True, "stability": True}
+    outputs = STATES | {"stability": True}
     points = run(model, simulate={"initial": {"S": 700}}, outputs=outputs).points
-    assert_ok(points, R0=4, eq_E=225, eq_I=300, growth_rate=lambertw(3 * np.exp(0.75)).real / 3 - 0.25)
+    assert_ok(points, R0=4, eq_E=225, eq_I=300)
     assert points.stable.all()

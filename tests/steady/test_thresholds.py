@@ -119,6 +119,11 @@ def test_a_bad_point_gets_its_status_and_leaves_the_others_alone(run):
     table["columns"]["death"] = [DEATH, DEATH, DEATH, 0, DEATH]
     points = run("vaccine_age", table=table, outputs={"equilibrium": True}).points
     assert points.status.tolist() == ["ok", "invalid", "invalid", "no_steady_state", "ok"]
+    assert points.cause[1:4].tolist() == [
+        "the `rate` of flow 5 (I to R) is out of range",
+        "beta is out of range",
+        "S fills without end",
+    ]
     good = chickenpox_r0(0.5, np.exp(-5 * DEATH) / (1 + 65 * DEATH))
     np.testing.assert_allclose(points.R0, [good, np.nan, np.nan, np.nan, good])
 
