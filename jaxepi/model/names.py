@@ -11,6 +11,7 @@ from jaxepi.model import algebra, indexed
 from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, names_in, rewrite, walk
 from jaxepi.model.flows import tree_of
 from jaxepi.model.indexed import index, renamed
+from jaxepi.model.integrals import with_integrals_named
 from jaxepi.model.model import Model
 from jaxepi.model.parameters import Definition, Key, defined, read_key
 from jaxepi.model.parse import point_at_name
@@ -307,7 +308,7 @@ def column_formula(
 ) -> tuple[Expr, set[str]]:
     """A formula of parameters and output columns, and the parameters that it reads."""
     with located(place):
-        tree = tree_of(value)
+        tree = with_integrals_named(tree_of(value), {})
     for word in names_in(tree) & set(columns) & set(model._words):
         raise InputError(
             f"{place}: '{word}' is both a parameter and a column of the results. Rename the parameter."

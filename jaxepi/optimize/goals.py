@@ -10,6 +10,7 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.model.expression import COMPARISONS, LOGIC, ZERO, Expr, name, names_in, rewrite
+from jaxepi.model.integrals import integrals_in
 from jaxepi.model.names import column_formula
 from jaxepi.model.scope import Scope
 from jaxepi.optimize.columns import BEST, BEST_COST
@@ -40,6 +41,7 @@ class Goals:
     ) -> None:
         self._model, self._inputs, self._derived = model, inputs, derived
         known = {column.name: column for column in each(_KINDS, names_of(model, inputs))}
+        known |= {word: steady.INTEGRAL.of(word) for word in integrals_in(derived)}
         # A parameter hides a column of its name, which the sweep need not have asked for.
         own = {*model.parameters, *model.compartments, *inputs, *derived} - {steady.R0.name}
         self._known = {
@@ -75,6 +77,10 @@ class Goals:
         for column, definition in self._derived.items():
             meanings[column] = written_out(definition, f"[outputs]: columns.{column}")
         formula = written_out(text, place)
+        if any(word.startswith("_integral_") for word in names_in(formula) - set(words)):
+            raise InputError(
+                f"{place}: give the integral() a name in [outputs] columns, and use that name here"
+            )
         for word in sorted(names_in(formula) & self._refused):
             raise InputError(
                 f"{place}: '{word}' has no derivative that the search could follow. "

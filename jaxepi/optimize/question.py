@@ -13,6 +13,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.expression import names_in
+from jaxepi.model.integrals import integrals_in
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.precision import by_precision
 from jaxepi.optimize.columns import BEST, BEST_COST, OPTIMIZE_STATUS
@@ -63,7 +64,9 @@ class OptimizeQuestion(Question):
         self._steady = simulation = None
         if self._resting:
             with located(f"[optimize]: {next(iter(self._resting))}"):
-                self._steady = Steady(model, inputs, simulate.initial)
+                self._steady = Steady(
+                    model, inputs, simulate.initial, integrals=integrals_in(outputs.columns)
+                )
                 self.reporters.append(
                     SteadyQuestion(model, inputs, outputs, simulate.initial, [*self._resting.values()])
                 )

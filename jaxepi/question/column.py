@@ -38,6 +38,7 @@ class Column:
     # What holds it: the accuracy of steady states, a simulation's tolerance, or nothing.
     tolerance: Literal["steady", "simulated", "none"] = "steady"
     has_derivative: bool = True
+    is_stored: bool = True  # or else only the formulas of other columns read it
     summary: Literal["always", "if infected", "never"] = "always"
     subject: str = ""
 

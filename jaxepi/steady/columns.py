@@ -13,6 +13,7 @@ CRITICAL_SIDE = text("critical_{}_side", ("below", "above"), about=("parameters"
 R0_WITHOUT = Column("R0_without_{}", about=("parameters",))
 R0_LIMIT = Column("R0_limit_{}", about=("parameters",))
 ELASTICITY = Column("elasticity_{}", about=("parameters",))
+INTEGRAL = Column("{}", is_stored=False)  # in one of the user's own columns, at equilibrium
 
 OF_EQUILIBRIUM = DFE, EQ, ENDEMIC_STATES
 OF_CRITICAL = CRITICAL, CRITICAL_STATUS, CRITICAL_SIDE, R0_WITHOUT, R0_LIMIT

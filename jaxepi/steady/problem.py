@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,8 @@ from jax import Array
 from jaxepi.causes import Cause
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
-from jaxepi.model.expression import Expr, name
+from jaxepi.model.expression import Expr, name, walk
+from jaxepi.model.integrals import Integrals
 from jaxepi.model.names import Resolver, scale_of, state_formulas
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
@@ -43,6 +45,7 @@ class Steady:
         inputs: Collection[str],
         initial: Mapping[str, Any] | None = None,
         scaled: Collection[str] = (),
+        integrals: Integrals | None = None,
     ) -> None:
         self.model, self.inputs, self.initial = model, tuple(inputs), initial
         self.resolver = Resolver(model, inputs, scaled)
@@ -54,6 +57,24 @@ class Steady:
         given = state_formulas(self.resolver, initial or {}, "initial") if self.closed else {}
         self.first_state = {member: formula for member, formula in given.items() if member in self.closed}
         self._check_closed()
+        self.integrals = integrals or {}
+        for tree, place in self.integrals.values():
+            self._observe(tree, place)
+
+    def _observe(self, tree: Expr, place: str) -> None:
+        """Keep track of an integral at rest. That makes the age of its compartment matter."""
+        formula, flows = self.resolver.tree(tree, place), self.rest.flows
+        if formula.has_age or any(node.op == "time" for node in walk(formula)):
+            raise InputError(
+                f"{place}: at equilibrium there is no time `t`, and no age `a` outside integral()"
+            )
+        self.system = replace(self.system, observed=(*self.system.observed, formula))
+        self.rest = network.at_rest(self.system)
+        for flow in (flow for flow in flows if flow not in self.rest.flows):
+            raise InputError(
+                f"{place}: {flow.place} is a `total`, which does not say at what age people leave. "
+                "Make it a `rate` or an `after`"
+            )
 
     def _check_closed(self) -> None:
         unsized = [
@@ -122,6 +143,10 @@ class SteadyPoint:
     def endemic(self, free: SteadyState) -> tuple[SteadyState, Array]:
         """The equilibrium, and the number of endemic states."""
         return endemic_state(self._point, self._start, free)
+
+    def integrals(self, state: SteadyState) -> dict[str, Array]:
+        scope, steady = self._point.scope.given(state.signals), self._steady
+        return dict(zip(steady.integrals, map(scope, steady.rest.observed), strict=True))
 
     def states(self) -> tuple[SteadyState, SteadyState, Array]:
         free = self.disease_free()

@@ -12,6 +12,7 @@ from jaxepi.engine.device import Points, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import located
 from jaxepi.model import Model
+from jaxepi.model.integrals import integrals_in
 from jaxepi.numerics.panels import EFFORTS, NARROW_PANELS, Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.column import Column, each
@@ -35,13 +36,15 @@ def measured(
         return list(dict.fromkeys(column.subject for column in columns if column.kind in wanted))
 
     found[kinds.R0] = r0
-    if subjects(*kinds.OF_EQUILIBRIUM):
+    if subjects(*kinds.OF_EQUILIBRIUM, kinds.INTEGRAL):
         free = point.disease_free()
         found |= {kinds.DFE.of(name): (value, free.verdict) for name, value in free.values.items()}
-    if subjects(kinds.EQ, kinds.ENDEMIC_STATES):
+    if subjects(kinds.EQ, kinds.ENDEMIC_STATES, kinds.INTEGRAL):
         endemic, count = point.endemic(free)
         found |= {kinds.EQ.of(name): (value, endemic.verdict) for name, value in endemic.values.items()}
         found[kinds.ENDEMIC_STATES] = count, endemic.verdict
+        for name, value in point.integrals(endemic).items():
+            found[kinds.INTEGRAL.of(name)] = value, endemic.verdict
     if subjects(kinds.GROWTH_RATE):
         growth = point.growth_rate()
         found[kinds.GROWTH_RATE] = growth.value, r0.verdict.worst(growth.verdict)
@@ -95,7 +98,7 @@ class SteadyQuestion(Question):
         is_optional: bool = False,
     ) -> None:
         """`more` are further columns. Where R0 `is_optional`, a point that has none keeps its status."""
-        self._steady = steady = Steady(model, inputs, initial)
+        self._steady = steady = Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
         self._is_optional, self.used_names = is_optional, frozenset(steady.resolver.used)
         everything = [name for name in dict.fromkeys((*model.parameters, *inputs)) if name in self.used_names]
         elastic = everything if outputs.elasticities is True else outputs.elasticities or ()
@@ -105,6 +108,7 @@ class SteadyQuestion(Question):
             *[kinds.GROWTH_RATE] * outputs.growth_rate,
             *(kind.of(name) for name in outputs.critical for kind in kinds.OF_CRITICAL),
             *map(kinds.ELASTICITY.of, elastic),
+            *map(kinds.INTEGRAL.of, steady.integrals),
         ]
         self.columns = list(dict.fromkeys((*asked, *more)))
         for column in (column for column in self.columns if column.about == ("parameters",)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxepi.engine.device import Device, Points
 from jaxepi.errors import InputError, located
+from jaxepi.model.integrals import integrals_in
 from jaxepi.question.column import STATUS, refuse_twins
 from jaxepi.question.derived import DerivedQuestion
 from jaxepi.question.question import Answers, Question, worst
@@ -41,7 +42,7 @@ class Evaluator:
             numeric = [column.name for one in questions for column in one.columns if column.type != "string"]
             self._derived = DerivedQuestion(request.model, request.outputs.columns, inputs, numeric)
             questions.append(self._derived)
-        columns = [STATUS, *(column for one in questions for column in one.columns)]
+        columns = [STATUS, *(column for one in questions for column in one.columns if column.is_stored)]
         refuse_twins("point", *(column.name for column in columns))
         self.columns = {column.name: column for column in columns}
         self.trajectory_columns = tuple(
@@ -70,7 +71,7 @@ class Evaluator:
                 ).columns
         return Answers(
             status,
-            {STATUS.name: status, **columns},
+            {STATUS.name: status} | {name: columns[name] for name in columns if name in self.columns},
             {name: paths for one in answers for name, paths in one.trajectories.items()},
             {name: paths for one in answers for name, paths in one.densities.items()},
             cause,
@@ -134,6 +135,7 @@ def _questions(
     request: Request, simulate: Simulate, inputs: tuple[str, ...], times: np.ndarray, ages: np.ndarray
 ) -> list[Question]:
     only_simulates = len(times) > 0 and request.outputs == Outputs(columns=request.outputs.columns)
+    only_simulates &= not integrals_in(request.outputs.columns)
     questions: list[Question] = []
     try:
         questions.append(
