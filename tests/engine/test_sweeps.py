@@ -100,7 +100,7 @@ def test_trouble_is_said_once_and_xla_gives_the_answer(run, small_parts, monkeyp
 
 
 def test_a_folder_from_before_the_engine_is_finished(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "sweep" / "format_1", tmp_path / "old")
+    folder = shutil.copytree(Path(__file__).parents[1] / "results" / "format_1", tmp_path / "old")
     whole = jaxepi.read(folder)
     expected = whole.points.final_I
     whole.files()[1].unlink()
