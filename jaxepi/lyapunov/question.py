@@ -84,6 +84,7 @@ class LyapunovQuestion(Question):
                 values = np.maximum(values - steady[_OFFSET][rows, None, None], 0)
                 found[rows] = np.where(is_infinite == 0, values, np.nan)
                 gap[rows] = np.where((is_infinite == 1).any((1, 2)), Gap.zero, Gap.none)
+                cause[rows] = np.where(refined.status > status[rows], refined.cause, cause[rows])
                 status[rows] = np.maximum(status[rows], refined.status)
         found[~is_endemic, :, 1:] = np.nan
         note = np.where((gap != Gap.none) & (status <= Status.inaccurate), np.array(NOTES)[gap], "")
