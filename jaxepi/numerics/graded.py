@@ -66,8 +66,8 @@ def _beyond(values: Array) -> tuple[Array, Array]:
 class _Cohort:
     """Survival on panels in log age, under a hazard at their nodes and a constant discount of either sign."""
 
-    def __init__(self, edges: Array, hazard: Array, discount: Array) -> None:
-        self.panels, self.discount = Panels(edges), discount
+    def __init__(self, edges: Array, hazard: Array, discount: Array, may_decline: bool) -> None:
+        self.panels, self.discount, self.may_decline = Panels(edges), discount, may_decline
         self.ages, limits = jnp.exp(self.panels.ages), jnp.exp(edges)
         # Formulas may overflow or turn negative at ages that nobody reaches.
         rates = self.panels.spread(hazard)
@@ -92,11 +92,17 @@ class _Cohort:
         factor, exponent = (panels.spread(on_grid(part)) for part in scaled(weight))
         is_unreached = (self.log_survival < -by_precision(100, 40)) & ~jnp.isfinite(factor + exponent)
         factor, exponent = jnp.where(is_unreached, 0, factor), jnp.where(is_unreached, 0, exponent)
-        values = factor * _exp(exponent + self.log_survival + panels.ages)
+        size = lax.stop_gradient(jnp.where(jnp.abs(factor) > tiny() ** 2, jnp.abs(factor), 1))
+        log_weights = exponent + jnp.log(size) + panels.ages  # for each unit of log age
+        values = factor / size * _exp(log_weights + self.log_survival)
+        if self.may_decline:
+            values = jnp.where(
+                self.ages > self._last_to_count(jnp.where(factor == 0, -jnp.inf, log_weights)), 0, values
+            )
         parts = panels.integrals(values)
         head, head_error = _beyond(values[0, ::-1])
         head = jnp.where(jnp.isnan(head), jnp.inf, head)
-        tail, tail_error = self._tail(values[-1], factor[-1] * _exp(exponent[-1]))
+        tail, tail_error = self._tail(values[-1], (factor / size * _exp(log_weights - panels.ages))[-1])
         value = head + parts.sum() + tail
 
         sizes = jnp.abs(parts).at[-1].add(jnp.abs(tail))
@@ -105,6 +111,17 @@ class _Cohort:
         errors = panels.errors(values) / whole + self.hazard_errors * onward
         found = errors, (head_error + tail_error) / whole, onward
         return Integral(value, *(lax.stop_gradient(jnp.where(jnp.isinf(value), 0, one)) for one in found))
+
+    def _last_to_count(self, log_weights: Array) -> Array:
+        """The age by which both a weight and its integrand have died away, if there is one.
+
+        Under a negative discount, any lognormal kernel diverges in the end. If it is narrow, that happens at ages
+        whose weight no outbreak lasts long enough to feel, and the decline that is seen is the one without them.
+        """
+        last_heavy = jnp.where(log_weights >= log_weights.max() - 60, self.ages, 0).max()
+        is_later, logs = self.ages > last_heavy, log_weights + self.log_survival
+        is_gone = is_later & (logs < jnp.where(is_later, -jnp.inf, logs).max() - 30)
+        return jnp.where(is_gone, self.ages, jnp.inf).min()
 
     def _tail(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """A falling power of age, or else a constant weight under a constant hazard."""
@@ -127,10 +144,13 @@ class Graded:
     """Ages for a compartment with any rates and weights. The first and last panels are never split."""
 
     def __init__(self, ageing: Ageing, scope: Scope, effort: Effort) -> None:
-        self._outer, self._splits = scope, effort.splits
+        self._outer, self._is_discounted = scope, False
+        # A wave needs panels in every period.
+        has_waves = any(node.op in ("sin", "cos") for node in algebra.nodes_reading(ageing.formulas, AGE))
+        self._splits = effort.splits * (6 if has_waves else 1)
         self._ageing, self._curves, self._hazard = ageing, curves_of(ageing.formulas), least_hazard(ageing)
         places, switches = ageing.breakpoints
-        switching = switching_ages(scope, switches, effort.splits)
+        switching = switching_ages(scope, switches, self._splits)
         self._sure_until = switching.sure_until
         marks = [mark for mark in algebra.landmarks(ageing.formulas, AGE) if mark not in places]
         known = [*ages_of(scope, places), *map(lax.stop_gradient, ages_of(scope, marks))]
@@ -148,17 +168,19 @@ class Graded:
         self._start = jnp.concatenate(
             [jnp.stack([first - 1, first]), inner, jnp.stack([last, last + is_open])]
         )
-        self._fit(jnp.zeros(()))
+        self.edges, self._slots = self._start, jnp.arange(len(self._start) - 1, dtype=jnp.int32)
+        self._fit(jnp.zeros(()), self._splits)
 
     def discounted(self, rate: Array) -> Graded:
         """With panels that suit a survival curve times exp(-rate*a)."""
         other = copy.copy(self)
-        other._fit(rate)
+        other._is_discounted = True
+        other._fit(rate, self._splits // 3)
         return other
 
-    def _fit(self, discount: Array) -> None:
+    def _fit(self, discount: Array, spare: int) -> None:
         """Halve all panels that err much, round after round. The spare panels wait, empty, before the last."""
-        start, count = lax.stop_gradient(self._start), len(self._start)
+        start = lax.stop_gradient(self.edges)
         scope, discount = Scope(lax.stop_gradient(self._outer.known)), lax.stop_gradient(discount)
 
         def split(state: tuple) -> tuple:
@@ -173,11 +195,11 @@ class Graded:
             halved = halved.at[jnp.minimum(moved, len(edges))].set(edges[:-1])
             return rounds + 1, jnp.append(halved[:-2], edges[-1]), moved[slots], unseen, added[-1] > 0
 
-        padded = jnp.concatenate([start[:-1], jnp.full(self._splits, start[-2]), start[-1:]])
-        state = 0, padded, jnp.arange(count - 1, dtype=jnp.int32), jnp.zeros((), start.dtype), True
+        padded = jnp.concatenate([start[:-1], jnp.full(spare, start[-2]), start[-1:]])
+        state = 0, padded, self._slots, jnp.zeros((), start.dtype), True
         _, edges, slots, self._unseen, _ = lax.while_loop(lambda s: s[-1] & (s[0] < _ROUNDS), split, state)
         # Breakpoints and `after` carry their derivatives.
-        moves = self._start - start
+        moves, self._slots = self._start - lax.stop_gradient(self._start), slots
         at_end = jnp.where(jnp.arange(len(edges)) > slots[-1], moves[-2], 0)
         self.edges = edges + at_end.at[slots].set(moves[:-1])
         ages = jnp.exp(Panels(self.edges).ages)
@@ -186,7 +208,7 @@ class Graded:
     def _errors(self, scope: Scope, edges: Array, discount: Array) -> tuple[Array, Array]:
         """Each panel's share of error, and the sum of the part that only bounds can show."""
         on_grid, limits = scope.given({AGE: jnp.exp(Panels(edges).ages)}), jnp.exp(edges)
-        cohort = _Cohort(edges, on_grid(self._hazard), discount)
+        cohort = _Cohort(edges, on_grid(self._hazard), discount, self._is_discounted)
         bounds, is_live = Bounds(scope, AGE, limits[:-1], limits[1:]), jnp.diff(edges) > 0
 
         def at_stake(formula: Expr, share: Array) -> Array:
@@ -210,7 +232,7 @@ class Graded:
         return errors + unseen, unseen.sum()
 
     def survival(self, hazard: Array, discount: Array) -> Survival:
-        cohort = _Cohort(self.edges, hazard, discount)
+        cohort = _Cohort(self.edges, hazard, discount, self._is_discounted)
 
         def integrate(weight: Expr, on_grid: Scope) -> Estimate:
             found = cohort.integral(on_grid, weight)

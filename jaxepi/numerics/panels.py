@@ -13,6 +13,7 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of, inserted
+from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import accuracy, tiny
 
@@ -97,6 +98,17 @@ class Panels(NamedTuple):
         """Of formulas in each panel."""
         return Bounds(scope, AGE, self.edges[:-1] + tiny(), self.edges[1:] + tiny())
 
+    def unseen(self, scope: Scope, curve: Expr, weight: Array) -> Array:
+        """By panel, the most that features which the nodes may miss could add to the integral of curve * weight."""
+        bounds = self.bounds(scope)
+        hides = may_hide([curve], bounds)
+        if not hides.ndim:
+            return jnp.zeros_like(self.widths)
+        most = self.widths * self.spread(weight).max(-1)
+        seen = self.integrals(jnp.abs(self.scope(scope)(curve)) * weight).sum() + tiny()
+        stake = jnp.fmin((bounds(curve).high - bounds(curve).low) * most, seen)
+        return lax.stop_gradient(jnp.where(hides & (most > 0), stake, 0))
+
     def spread(self, values: Array) -> Array:
         return jnp.broadcast_to(values, (len(self.edges) - 1, len(NODES)))
 
@@ -146,8 +158,10 @@ def fitted(scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, eff
         rates = panels.spread(on_nodes(hazard))
         survival = jnp.exp(-panels.cumulative(rates)[0])
         errors = panels.errors(rates) * survival[:, 0]
-        for integrand in (on_nodes(curve) * survival for curve in curves):
-            errors += panels.errors(integrand) / (panels.integrals(jnp.abs(integrand)).sum() + tiny())
+        for curve in curves:
+            integrand = on_nodes(curve) * survival
+            doubts = panels.errors(integrand) + panels.unseen(scope, curve, survival)
+            errors += doubts / (panels.integrals(jnp.abs(integrand)).sum() + tiny())
         worst = jnp.argmax(errors)
         # A rate may be singular at age 0, and there steep grading gains most.
         cut = panels.edges[worst] + panels.widths[worst] * jnp.where(worst == 0, 1 / 16, 1 / 2)

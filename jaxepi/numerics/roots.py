@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.precision import by_precision, tiny
 
 Scalar = Callable[[Array], Array]
 
@@ -18,6 +18,11 @@ def excess(ratio: Array) -> Array:
     is_huge = jnp.isinf(ratio)
     finite = jnp.where(is_huge, 1, ratio)
     return jnp.where(is_huge, jnp.sign(ratio), (finite - 1) / (jnp.abs(finite) + 1))
+
+
+def log_ratio(ratio: Array) -> Array:
+    """A finite logarithm. On it a peak shows from afar, and Newton's method has a nearly straight line to follow."""
+    return jnp.log(jnp.clip(ratio, tiny() ** 2, 1 / tiny()))
 
 
 def last_true(flags: Array) -> Array:

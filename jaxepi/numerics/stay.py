@@ -153,7 +153,9 @@ class Curved:
                 jnp.abs(far - near) + rate_drift * jnp.abs(near) + self._old_heights.get(weight, 0)
             )
             error = (panels.errors(integrand).sum() + doubt) / (jnp.abs(parts).sum() + jnp.abs(tail) + tiny())
-            return Estimate(parts.sum() + tail, lax.stop_gradient(error + hazard_error))
+            # A weight that overflows here, as a high power of age may, has a NaN error and is tried again.
+            value = parts.sum() + tail
+            return Estimate(jnp.where(jnp.isnan(value), 1, value), lax.stop_gradient(error + hazard_error))
 
         def is_sound(rates: Array) -> Array:
             # Arithmetic is several times quicker here than comparisons. An infinite rate makes it NaN.

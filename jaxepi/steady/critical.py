@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.roots import Scan, newton_in_bracket, sharpened
+from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.roots import Scan, log_ratio, newton_in_bracket, sharpened
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
@@ -44,9 +44,7 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
     bounds, stretch, places = search.range.bounds, search.range.value_at, search.places
 
     def surplus_of(result: Result) -> Array:
-        # On a logarithmic scale a peak shows from afar, and Newton's method has a nearly straight line to follow.
-        logarithm = jnp.log(jnp.clip(result.value, tiny() ** 2, 1 / tiny()))
-        return jnp.where(result.status <= Status.inaccurate, logarithm, jnp.nan)
+        return jnp.where(result.status <= Status.inaccurate, log_ratio(result.value), jnp.nan)
 
     def surplus(place: Array) -> Array:
         return surplus_of(r0_at(stretch(place)))

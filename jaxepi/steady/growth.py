@@ -16,7 +16,7 @@ from jaxepi.model.expression import ONE, ZERO, Expr
 from jaxepi.model.system import System
 from jaxepi.numerics.graded import Graded
 from jaxepi.numerics.precision import accuracy, age_range, by_precision
-from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket
+from jaxepi.numerics.roots import log_ratio, newton_in_bracket
 from jaxepi.numerics.stay import Curved
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
@@ -42,22 +42,24 @@ def growth_rate(growing: System, point: Point, start: Start) -> Result:
         return next_generation(network, drivers, fitted, free, rate)[:2]
 
     def surplus(place: Array) -> Array:
-        return excess(discounted(place)[0])
+        return log_ratio(discounted(place)[0])
 
-    far = by_precision(64, 32)
-    places = jnp.asarray([-far, -8, -3, -1, 0, 1, 3, 8, far], float)
-    scan = Scan(places, lax.stop_gradient(lax.map(surplus, places)))
-    is_bracketed = jnp.any(scan.crossings)
-    place = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), is_bracketed)
-    rate, (ratio, error) = unit * jnp.sinh(place), discounted(place)
-    # Without a root, the search ends where the integrals begin to diverge.
-    is_root = is_bracketed & (jnp.abs(ratio - 1) < by_precision(1e-4, 1e-2))
-    is_exact = error <= accuracy()
+    # The discounted R0 only falls as the rate rises, so there is one root at most.
+    far = by_precision(100.0, 40.0)
+    place = newton_in_bracket(surplus, tuple(jnp.asarray([-far, far, 1, -1])), jnp.asarray(True))
+    rate = unit * jnp.sinh(place)
+    # Without a root, the search ends where the integrals begin to diverge. If they get there by growing without
+    # bound, there is a root, and it is closer to that place than rounding can tell.
+    aside = jnp.asarray([0, by_precision(4e-9, 1e-4), by_precision(1e-5, 1e-2)])
+    ratios, errors = lax.map(discounted, lax.stop_gradient(place) + aside)
+    is_at_pole = (place < -0.5) & (ratios[1] < 1) & (ratios[1] > 2 * ratios[2])
+    is_root = is_at_pole | (jnp.abs(ratios[0] - 1) < by_precision(1e-4, 1e-2))
+    is_exact = jnp.where(is_at_pole, errors[2], errors[0]) <= accuracy()
     if any(isinstance(grid, Curved) for grid in grids.values()):
         is_sure = is_root & is_exact  # fixed panels cannot tell that an integral diverges
     else:
         is_root &= is_exact | (jnp.abs(rate) * age_range()[1] > by_precision(1e6, 1e3))
-        is_sure = ~is_root | is_exact
+        is_sure = (~is_root | is_exact) & (place < far - 1)
     verdict = Verdict.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
     return Result(jnp.where(is_root, rate, jnp.nan), verdict)
 
