@@ -153,7 +153,10 @@ class Graded:
         switching = switching_ages(scope, switches, self._splits)
         self._sure_until = switching.sure_until
         marks = [mark for mark in algebra.landmarks(ageing.formulas, AGE) if mark not in places]
-        known = [*ages_of(scope, places), *map(lax.stop_gradient, ages_of(scope, marks))]
+        # Edges that stand still step aside, so that a jump which moves has a panel on either hand.
+        still = [*marks, *(place for place in places if place.op == "constant")]
+        known = [lax.stop_gradient(age) * (1 + by_precision(1e-12, 2e-6)) for age in ages_of(scope, still)]
+        known += ages_of(scope, (place for place in places if place.op != "constant"))
         even = math.log(effort.growth) * np.arange(1 - effort.geometric, 1)
         usual = jnp.log(reach(scope, self._hazard, min(effort.depth, 60))) + jnp.asarray(
             np.concatenate([even[0] - _OUTER, even, _OUTER])
@@ -162,8 +165,8 @@ class Graded:
             _log_age(jnp.zeros(())),
             _log_age(scope(ageing.after.amount) if ageing.after else jnp.inf),
         )
-        inner = jnp.concatenate([usual, _log_age(jnp.asarray(known)), _log_age(switching.places)])
-        inner = jnp.sort(jnp.where(inner < last, jnp.where(inner > first, inner, first), last))
+        inner = _merged(jnp.append(usual, _log_age(jnp.asarray(known))), _log_age(switching.places))
+        inner = jnp.where(inner < last, jnp.where(inner > first, inner, first), last)
         is_open = last >= _log_age(jnp.inf)
         self._start = jnp.concatenate(
             [jnp.stack([first - 1, first]), inner, jnp.stack([last, last + is_open])]
@@ -245,6 +248,19 @@ class Graded:
 
         is_open = cohort.panels.widths[-1] > 0
         return Survival(integrate, jnp.where(is_open, 0, cohort.at_end), is_sound)
+
+
+def _merged(few: Array, rising: Array) -> Array:
+    """Both, in order. Placing by rank keeps derivatives, which the native engine cannot take through a sort."""
+    index = np.arange(len(few))
+    precedes = (few < few[:, None]) | ((few == few[:, None]) & (index < index[:, None]))
+    ranks = precedes.sum(1, dtype=jnp.int32)
+    merged = jnp.zeros(len(few) + len(rising))
+    if len(rising):
+        is_earlier = rising < few[:, None]
+        ranks += is_earlier.sum(1, dtype=jnp.int32)
+        merged = merged.at[np.arange(len(rising)) + (~is_earlier).sum(0, dtype=jnp.int32)].set(rising)
+    return merged.at[ranks].set(few)
 
 
 def _log_age(age: Array | float) -> Array:
