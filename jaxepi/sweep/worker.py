@@ -42,7 +42,7 @@ class Worker:
         self._sweep, self._evaluator, self._engine = sweep, evaluator, engine
         self._shape, self._cache, self._log = Shape.of(sweep, evaluator), Cache.of_user(), Log()
         self._cards = cards = find_cards(device, engine)
-        self._loads: dict[Any, int] = dict.fromkeys([*cards] or [None], 0)  # points on each
+        self._loads: dict[Any, int] = dict.fromkeys(cards, 0) or {None: 0}  # points on each
         self._lock = threading.Lock()
         self._description = described(cards, cores)
         self.devices, self.threads, self._points_per_task = len(cards) or cores, cores, 0
