@@ -16,10 +16,11 @@ from jaxepi.api.records import Trajectory, as_status
 from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
+from jaxepi.model.totals import Totals
 from jaxepi.numerics.lanes import when
 from jaxepi.simulate.past.densities import Densities
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.refine import Amend, Refined, Refiner, compared, judged
+from jaxepi.simulate.problem import Amend, Simulation
+from jaxepi.simulate.refine import Refined, Refiner, compared, judged
 from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
 from jaxepi.simulate.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
@@ -66,12 +67,12 @@ def simulate(
     def solved(simulation: Simulation, amend: Amend | None = None) -> Refined:
         if is_traced(values):
             return _at_resolution(simulation, amend, level, float(tolerance))(values, times)
-        points = Points({name: np.reshape(value, 1) for name, value in values.items()}, 1)
+        points = Points({name: np.asarray(value)[None] for name, value in values.items()}, 1)
         refined = _refiner(simulation, amend, span.until, span.every, float(tolerance))(points)
         return jax.tree.map(lambda column: jnp.asarray(column[0]), refined)
 
-    def named(names: Sequence[str], table: Array) -> OrderedDict[str, Array]:
-        return OrderedDict(zip(names, map(known, table.T), strict=True))
+    def named(totals: Totals, table: Array) -> OrderedDict[str, Array]:
+        return OrderedDict((name, known(table[..., totals.places[name]])) for name in totals.strata)
 
     wanted = (densities,) if isinstance(densities, str) else tuple(densities)
     if ages is not None and not wanted:
@@ -87,9 +88,9 @@ def simulate(
         status, error = jnp.maximum(status, second.status), jnp.maximum(error, second.error)
     return Trajectory(
         jnp.asarray(times),
-        named(simulation.structure.columns, found.saved),
-        named(binding.model.infected, found.peaks),
-        named(binding.model.infected, found.peak_times),
+        named(simulation.structure.saved, found.saved),
+        named(simulation.structure.peaks, found.peaks),
+        named(simulation.structure.peaks, found.peak_times),
         jnp.asarray(ages),
         by_age,
         as_status(status),

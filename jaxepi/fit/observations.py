@@ -1,18 +1,22 @@
 """What a model predicts for each column of data."""
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
+from jaxepi.model.across import across, own
 from jaxepi.model.expression import TIME, Expr, name, names_in, rewrite, size, walk
 from jaxepi.model.names import Resolver
 from jaxepi.model.parse import parse
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import array_input
 from jaxepi.simulate.columns import CUMULATIVE
 from jaxepi.simulate.problem import Simulation
 from jaxepi.simulate.section import Simulate
@@ -45,36 +49,40 @@ class Observations:
     def __init__(
         self, model: Model, inputs: Collection[str], observe: Mapping[str, str], simulate: Simulate
     ) -> None:
-        self._model = model
         # A formula of flows is worked out from what the simulation saves, and any other inside it.
-        flows = {*model.flow_names, *(CUMULATIVE.of(flow).name for flow in model.flow_names)}
+        flows = {flow: flow for flow in model.flow_names} | {
+            CUMULATIVE.of(flow).name: flow for flow in model.flow_names
+        }
+        # Here a flow's name means the flow, even where a parameter has it too.
+        self._aliases = {word: word + "_saved" * (word in (*model._words, *inputs)) for word in flows}
+        strata = {self._aliases[word]: model._flow_strata[flow] for word, flow in flows.items()}
+        grouped = {alias: own for alias, own in strata.items() if own}
+        saved = [array_input(alias) if own else alias for alias, own in strata.items()]
         places = {column: f"[fit]: observe.{column}" for column in observe}
-        resolver = Resolver(model, inputs)
+        resolver = Resolver(model, [*inputs, *saved], totals=grouped)
         inside: dict[Any, Any] = {}
-        resolver.known += sorted(flows)
         self._formulas: list[Expr] = []
         for column, text in observe.items():
             with located(places[column]):
                 tree = parse(text)
             if names_in(tree).isdisjoint(flows):
                 resolver.formula(text, places[column])
-                self._formulas.append(Expr("saved", data=f"observed {len(inside)}"))
+                self._formulas.append(name(f"observed {len(inside)}"))
                 inside[places[column]] = text
             else:
-                self._formulas.append(self._of_flows(tree, flows, resolver, places[column], text))
+                self._formulas.append(self._of_flows(tree, resolver, places[column], text))
         self.simulation = Simulation(model, inputs, simulate, inside)
-        self.used_names = frozenset(resolver.used | self.simulation.resolver.used)
-        self.is_counted = np.array(
-            [
-                any(node.op == "saved" and node.data in model.flow_names for node in walk(one))
-                for one in self._formulas
-            ]
-        )
+        self.used_names = frozenset(resolver.used - {*strata, *saved} | self.simulation.resolver.used)
+        counts = {
+            spelling
+            for flow in model.flow_names
+            for spelling in (self._aliases[flow], array_input(self._aliases[flow]))
+        }
+        self.is_counted = np.array([not names_in(one).isdisjoint(counts) for one in self._formulas])
 
-    @staticmethod
-    def _of_flows(tree: Expr, flows: set[str], resolver: Resolver, place: str, text: str) -> Expr:
+    def _of_flows(self, tree: Expr, resolver: Resolver, place: str, text: str) -> Expr:
         def marked(node: Expr) -> Expr:
-            return Expr("saved", data=node.data) if node.op == "name" and node.data in flows else node
+            return name(self._aliases.get(node.data, node.data)) if node.op == "name" else node
 
         formula = resolver.tree(rewrite(tree, marked), place, text)
         if formula.has_age or any(node.op in ("lag", "integral") for node in walk(tree, formula)):
@@ -86,14 +94,27 @@ class Observations:
 
     def predicted(self, values: Mapping[str, Array], saved: Array, windows: Windows) -> Array:
         """From the inputs and a trace's values at `windows.times`: by window and observed column."""
-        columns = dict(zip(self.simulation.structure.columns, jnp.moveaxis(saved, -1, 0), strict=True))
-        at_ends = {column: path[windows.ends] for column, path in columns.items()}
-        known: dict[Expr, Any] = {name(word): value for word, value in values.items()}
-        known |= {Expr("saved", data=column): path for column, path in at_ends.items()}
-        known |= {size(compartment): at_ends[compartment] for compartment in self._model.compartments}
-        for flow in self._model.flow_names:
-            total = CUMULATIVE.of(flow).name
-            known[Expr("saved", data=flow)] = at_ends[total] - columns[total][windows.starts]
-        scope = Scope(known | {TIME: jnp.asarray(windows.times[windows.ends])})
-        shape = windows.ends.shape
-        return jnp.stack([jnp.broadcast_to(scope(formula), shape) for formula in self._formulas], -1)
+        system, totals = self.simulation.system, self.simulation.structure.saved
+
+        def in_window(values: Mapping[str, Array], start: Array, end: Array, time: Array) -> Array:
+            inputs = Scope.of(values)
+            known = (
+                inputs.known
+                | {TIME: time}
+                | {name(word): end[totals.places[word]] for word in totals.strata if " " in word}
+            )
+            for compartment in system.compartments:
+                known[size(compartment)] = own(
+                    totals.by_group(end, compartment), totals.strata[compartment], inputs
+                )
+            for flow in system.flow_names:
+                total = CUMULATIVE.of(flow).name
+                for alias, row in ((self._aliases[flow], end - start), (self._aliases[total], end)):
+                    known |= {
+                        name(alias): row[totals.places[total]],
+                        name(array_input(alias)): totals.by_group(row, total),
+                    }
+            return jnp.stack(list(map(Scope(known), self._formulas)))
+
+        rows = saved[windows.starts], saved[windows.ends], jnp.asarray(windows.times[windows.ends])
+        return across(system.strata, lambda values: jax.vmap(partial(in_window, values))(*rows), values)

@@ -17,6 +17,7 @@ SIGNALS = ("size", "integral", "lag")  # what a formula can read of the populati
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
 ROUNDINGS = ("floor", "ceil")
+OF_GROUPS = ("whole", "along", "pick", "dot")  # see `indexed`
 PROFILES = ("steps", "lines")
 
 

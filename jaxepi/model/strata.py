@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -151,6 +151,11 @@ def spelt(key: str) -> str:
 def array_input(word: str) -> str:
     """The input that holds a whole indexed parameter as one array."""
     return f"{word}[:]"
+
+
+def with_groups(words: Iterable[str], strata_of: Mapping[str, Sequence[Stratum]]) -> list[str]:
+    """Each name, and behind it its elements."""
+    return [name for word in words for name in (word, *elements(word, strata_of[word]))]
 
 
 def elements(word: str, strata: Sequence[Stratum]) -> list[str]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxepi.causes import Cause
+from jaxepi.model import across
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
 from jaxepi.model.system import System
 from jaxepi.status import Status
 
@@ -28,6 +31,13 @@ class Verdict(NamedTuple):
 
     def worst(self, other: Verdict) -> Verdict:
         return other.where(other.status > self.status, self)
+
+    def over(self, strata: Sequence[Stratum]) -> Verdict:
+        """The worst of all groups'."""
+        if not strata:
+            return self
+        worst = across.over(jnp.max, self.status << 24 | jnp.where(self.status > 0, self.cause, 0), strata)
+        return Verdict(worst >> 24, worst & (2**24 - 1))
 
     def where(self, holds: Any, otherwise: Verdict) -> Verdict:
         return Verdict(*(jnp.where(holds, own, other) for own, other in zip(self, otherwise, strict=True)))

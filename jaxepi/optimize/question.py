@@ -52,7 +52,7 @@ class OptimizeQuestion(Question):
         simulate: Simulate,
         times: np.ndarray,
     ) -> None:
-        self.optimize, self._model, inputs = optimize, model, (*swept, *optimize.vary)
+        self.optimize, inputs = optimize, (*swept, *optimize.vary)
         with located("[optimize]: vary"):
             ranges = allowed_ranges(optimize.vary, model, swept)
         self.goals = goals = Goals(optimize, model, inputs, outputs.columns)
@@ -75,6 +75,7 @@ class OptimizeQuestion(Question):
                 raise InputError(f"[optimize]: {next(iter(self._simulated))} needs [simulate], with `until`")
             self.reporters.append(reporter := SimulateQuestion(model, inputs, simulate, times))
             simulation = reporter.simulation
+            self._structure = simulation.structure
         self.used_names = frozenset(goals.used_names).union(*(one.used_names for one in self.reporters))
         read = names_in(*(side for goal in goals.goals for side in goal[:2]))
         with located("[optimize]: vary"):
@@ -118,11 +119,7 @@ class OptimizeQuestion(Question):
             status = jnp.stack([verdict.status for verdict in verdicts.values()]).max()
             known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)
         if trace is not None:
-            known |= {
-                one.name: value
-                for one, value in summaries(self._model, trace).items()
-                if one.name in self._simulated
-            }
+            known |= summaries(self._structure, trace, self._simulated)
         return self.goals.sides(known), status
 
     def __call__(self, points: Points) -> Answers:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points
 from jaxepi.model import Model
+from jaxepi.model.strata import with_groups
 from jaxepi.question.column import Column, Names
 
 
@@ -40,6 +41,7 @@ class Question:
 
     columns: Sequence[Column] = ()
     trajectory_columns: tuple[str, ...] = ()
+    density_columns: tuple[str, ...] = ()
     used_names: frozenset[str] = frozenset()  # the parameters that it reads
     seconds_per_point = 1e-5  # on a core, within a factor of ten: it sizes the parts of a sweep
     worth_native = 2048  # points in a sweep, from which compiling native code saves time
@@ -54,4 +56,8 @@ class Question:
 
 
 def names_of(model: Model, inputs: Iterable[str] = ()) -> Names:
-    return Names(model.compartments, model.infected, model.flow_names, (*model.parameters, *inputs))
+    strata_of = model._flow_strata | {word: model._strata_of[word] for word in model.compartments}
+    counts = (
+        with_groups(words, strata_of) for words in (model.compartments, model.infected, model.flow_names)
+    )
+    return Names(next(counts), next(counts), next(counts), (*model._words, *inputs))

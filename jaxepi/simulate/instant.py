@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.model.across import arriving
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
@@ -128,17 +129,21 @@ class Instant:
             self._leaving.setdefault(compartment, self.run.schemes[compartment].leaving(self))
         return self._leaving[compartment]
 
-    def flow(self, flow: Flow, units: str | None) -> Array:
-        """People moved in a unit of time, in the units of a compartment."""
+    def flow(self, flow: Flow, units: str | None, amount: Expr | None = None) -> Array:
+        """People who leave this group in a unit of time, in the units of a compartment, if `amount` is the flow's."""
+        amount = amount or flow.amount
         if flow.kind == "total":
-            return self.convert(self.scope(flow.amount), None, units)
+            return self.convert(self.scope(amount), None, units)
         source = str(flow.source)
         return self.convert(
-            self.leaving(source) if flow.kind == "after" else self.weigh(source, flow.amount), source, units
+            self.leaving(source) if flow.kind == "after" else self.weigh(source, amount), source, units
         )
 
-    def _sum(self, flows: list[Flow], units: str | None) -> Array:
-        return sum((self.flow(flow, units) for flow in flows if flow.kind != "fraction"), jnp.zeros(()))
+    def _sum(self, flows: Iterable[Flow], people: Callable[[Flow], Array]) -> Array:
+        return sum((people(flow) for flow in flows if flow.kind != "fraction"), jnp.zeros(()))
+
+    def _arriving(self, flow: Flow) -> Array:
+        return arriving(flow, partial(self.flow, flow, flow.target), self.scope)
 
     def inflow(self, compartment: str) -> Array:
         known = self.inflow_if_known(compartment)
@@ -149,15 +154,14 @@ class Instant:
         """None while it is being worked out."""
         if compartment not in self._inflows:
             self._inflows[compartment] = None
-            self._inflows[compartment] = self._sum(
-                [f for f in self.run.system.flows if f.target == compartment], compartment
-            )
+            flows = (flow for flow in self.run.system.flows if flow.target == compartment)
+            self._inflows[compartment] = self._sum(flows, self._arriving)
         return self._inflows[compartment]
 
     def drain(self, compartment: str) -> Array | None:
         """What totals take out."""
         totals = [flow for flow in self.run.system.ageing[compartment].exits if flow.kind == "total"]
-        return self._sum(totals, compartment) if totals else None
+        return self._sum(totals, partial(self.flow, units=compartment)) if totals else None
 
     def hazard(self, compartment: str, age_class: AgeClass) -> Array:
         hazard = age_class.hazard(self.run.hazards[compartment], self)
@@ -182,18 +186,23 @@ class Instant:
             if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
                 rates[scheme.classes[0].key] -= drain
         for name, key in run.totals.items():
-            rates[key] = self._sum([flow for flow in system.flows if flow.name == name], None)
+            rates[key] = self._sum(
+                (flow for flow in system.flows if flow.name == name),
+                lambda flow: run.as_named(flow, self.flow(flow, None)),
+            )
         channels |= {f"into {name}": self.inflow(name) for name in run.structure.recorded}
         growth = {
-            name: self.inflow(name) - self._sum(list(system.ageing[name].exits), name)
+            name: self.inflow(name) - self._sum(system.ageing[name].exits, partial(self.flow, units=name))
             for name in system.infected
-        }  # type: ignore[operator]
+        }
         if run.structure.is_logarithmic:
-            everyone = sum(run.size(state, name) for name in system.infected)
-            rates[SCALE] = sum(growth.values()) / jnp.where(everyone == 0, 1, everyone)
+            everyone = sum(run.everywhere(run.size(state, name), name) for name in system.infected)
+            rates[SCALE] = sum(map(run.everywhere, growth.values(), growth)) / jnp.where(
+                everyone == 0, 1, everyone
+            )
             for key in (age_class.key for name in system.infected for age_class in run.classes[name]):
                 rates[key] -= rates[SCALE] * state[key]
-                if len(system.infected) == 1:
+                if run.structure.is_scale_alone:
                     del rates[key]
         return Slopes(
             {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth

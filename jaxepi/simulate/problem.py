@@ -1,6 +1,7 @@
 """A simulation of a model from a given start, as a function of its inputs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,22 +10,26 @@ from jax import Array
 
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
-from jaxepi.model.expression import Expr, name, rewrite, total
+from jaxepi.model.across import across
+from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
 from jaxepi.model.names import Resolver, state_formulas
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulate.age.scheme import Setting
+from jaxepi.simulate.age.scheme import Setting, State
 from jaxepi.simulate.resolution import MESHES, Limits, Resolution
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.structure import Structure
 from jaxepi.simulate.time.stepper import Stepper, Trace
+from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.populations import is_wholly_closed
 from jaxepi.steady.problem import Steady
+
+Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
 
 STARTS = ("disease_free", "equilibrium")
 
@@ -41,11 +46,11 @@ class Simulation:
         """`observed` maps places, for messages, to formulas that are saved too. For `recorded`, see Structure."""
         self.resolver, self.start = Resolver(model, inputs), simulate.start
         watched = tuple(self._observable(formula, place) for place, formula in (observed or {}).items())
-        given = state_formulas(self.resolver, simulate.initial, "initial")
-        past = state_formulas(self.resolver, simulate.history, "history")
+        given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
+        past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
         self.system = bind(self.resolver, watched)
-        if model.strata or any(ageing.family or ageing.doses for ageing in self.system.ageing.values()):
-            raise InputError("simulation is not available with groups, keep_age or at_age")
+        if any(ageing.family or ageing.doses for ageing in self.system.ageing.values()):
+            raise InputError("simulation is not available with keep_age or at_age")
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:
@@ -59,8 +64,25 @@ class Simulation:
             seeds = model.infected if self.start == "disease_free" else ()
             given = {key: given[key] for key in given if key not in self.steady.closed or key in seeds}
         for compartment, formula in given.items():
+            if resting_size(compartment) in formula.leaves and self.system.ageing[compartment].is_aged:
+                raise InputError(
+                    f"initial: the ages of {compartment} matter, so beside `start` give all its groups or none"
+                )
             origins[compartment] = Origin(density=formula) if formula.has_age else Origin(newcomers=formula)
         self.structure = Structure(self.system, origins, past, tuple(recorded))
+
+    def _unnamed_groups(self, compartment: str) -> Expr:
+        """The start of those groups of a compartment that `initial` leaves out."""
+        is_empty = self.start is None or (
+            self.start == "disease_free" and compartment in self.resolver.model.infected
+        )
+        return ZERO if is_empty else resting_size(compartment)
+
+    def _standing(self, given: Mapping[str, Expr], compartment: str) -> Expr:
+        """The past of those groups of a compartment that `history` leaves out."""
+        if (first := given.get(compartment, self._unnamed_groups(compartment))).has_age:
+            raise InputError(f"history: {compartment} starts from a density, so give all its groups or none")
+        return first
 
     def _observable(self, value: Any, place: str) -> Expr:
         formula = self.resolver.formula(value, place)
@@ -115,20 +137,34 @@ class Simulation:
             )
             inputs |= resting
         scope = Scope(inputs)
-        setting = Setting(inputs, scope, horizon, resolution, Limits(*limits))
+        setting = Setting(inputs, scope, horizon, resolution, Limits(*limits), self.system.strata)
         return Run(self.structure, setting), verdict_on(self.system, scope).worst(verdict)
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
         """How many numbers a run carries."""
-        first = jax.eval_shape(
-            lambda values: self.prepare(values, jnp.ones(()), resolution, jnp.ones(4))[0].first_state(),
-            values,
-        )
-        return sum(held.size for held in first.values())
+
+        def first(values: Mapping[str, Array]) -> State:
+            return self.prepare(values, jnp.ones(()), resolution, jnp.ones(4))[0].first_state()
+
+        shapes = jax.eval_shape(partial(across, self.system.strata, first), values)
+        return self.structure.groups * sum(held.size for held in shapes.values())
 
     def trace(
-        self, values: Mapping[str, Array], times: Array, resolution: Resolution, limits: Array
+        self,
+        values: Mapping[str, Array],
+        times: Array,
+        resolution: Resolution,
+        limits: Array,
+        amend: Amend | None = None,
     ) -> Trace:
-        """Run once. `times` rise from 0 or later."""
-        run, verdict = self.prepare(values, times[-1], resolution, limits)
-        return Stepper(run, times).solve(verdict)
+        """Run once. `times` rise from 0 or later. `amend` may change what is saved, from the run's whole past."""
+
+        def in_group(values: Mapping[str, Array]) -> Trace:
+            run, verdict = self.prepare(values, times[-1], resolution, limits)
+            trace = Stepper(run, times).solve(verdict)
+            if amend:
+                trace = amend(values, trace, resolution)
+                trace = trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan))
+            return trace._replace(past=None)
+
+        return across(self.system.strata, in_group, values)

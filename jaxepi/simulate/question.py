@@ -1,5 +1,6 @@
 """The columns, trajectories and age densities of [simulate], for a batch of points."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,31 @@ import numpy as np
 from jaxepi.engine.device import Points
 from jaxepi.errors import located
 from jaxepi.model import Model
-from jaxepi.question.column import Column, each
+from jaxepi.model.strata import with_groups
+from jaxepi.question.column import each
 from jaxepi.question.question import Answers, Question, names_of
-from jaxepi.simulate.columns import ERROR, FINAL, PEAK, PEAK_TIME, TOTAL
+from jaxepi.simulate.columns import CUMULATIVE, ERROR, FINAL, PEAK, PEAK_TIME, TOTAL
 from jaxepi.simulate.past.densities import Densities
 from jaxepi.simulate.problem import Simulation
 from jaxepi.simulate.refine import Refiner
 from jaxepi.simulate.section import Simulate
+from jaxepi.simulate.structure import Structure
 
 
-def summaries(model: Model, run: Any) -> dict[Column, Any]:
+def summaries(structure: Structure, run: Any, wanted: Container[str] | None = None) -> dict[str, Any]:
     """From the saved values and peaks of one run, or of many with the points first."""
-    ends = enumerate(each((FINAL, TOTAL), names_of(model)))
-    found = {column: run.saved[..., -1, index] for index, column in ends}
-    for index, name in enumerate(model.infected):
-        found |= {PEAK.of(name): run.peaks[..., index], PEAK_TIME.of(name): run.peak_times[..., index]}
-    return found
+    system, saved = structure.system, structure.saved.places
+    found: dict[str, tuple[Any, tuple]] = {}
+    for name in with_groups(system.compartments, system.strata_of):
+        found[FINAL.of(name).name] = run.saved, (..., -1, saved[name])
+    for name in with_groups(system.flow_names, system.strata_of):
+        found[TOTAL.of(name).name] = run.saved, (..., -1, saved[CUMULATIVE.of(name).name])
+    for name, place in structure.peaks.places.items():
+        found |= {
+            PEAK.of(name).name: (run.peaks, (..., place)),
+            PEAK_TIME.of(name).name: (run.peak_times, (..., place)),
+        }
+    return {name: table[place] for name, (table, place) in found.items() if wanted is None or name in wanted}
 
 
 class SimulateQuestion(Question):
@@ -32,19 +42,17 @@ class SimulateQuestion(Question):
         with located("[simulate]"):
             self.simulation = Simulation(model, inputs, simulate)
         self._refiner = Refiner(self.simulation, times, simulate.tolerance, keeps_paths=simulate.trajectories)
-        self._model, self._keeps_trajectories, structure = (
-            model,
-            simulate.trajectories,
-            self.simulation.structure,
-        )
-        peaks = (kind.of(name) for name in model.infected for kind in (PEAK, PEAK_TIME))
+        self._keeps_trajectories, structure = simulate.trajectories, self.simulation.structure
+        peaks = (kind.of(name) for name in structure.peaks.names for kind in (PEAK, PEAK_TIME))
         self.columns = [*each((FINAL, TOTAL), names_of(model)), *peaks, ERROR]
         self.trajectory_columns, self.used_names = structure.columns, frozenset(self.simulation.resolver.used)
-        self.seconds_per_point = 3e-5 * (1 + 4 * len(structure.meshed)) * (1 + len(times) / 300)
+        self.seconds_per_point = (
+            3e-5 * (1 + 4 * len(structure.meshed)) * (1 + len(times) / 300) * structure.groups
+        )
 
     def __call__(self, points: Points) -> Answers:
         refined = self._refiner(points)
-        columns = {column.name: values for column, values in summaries(self._model, refined).items()}
+        columns = summaries(self.simulation.structure, refined)
         stored = self.trajectory_columns if self._keeps_trajectories else ()
         trajectories = {name: refined.saved[:, :, index] for index, name in enumerate(stored)}
         return Answers(
@@ -61,8 +69,9 @@ class DensityQuestion(Question):
         self._refiner = Refiner(
             densities.simulation, times, simulate.tolerance, densities.amend, is_wide=True
         )
+        self.density_columns = densities.stored.names
         self.used_names = frozenset(densities.simulation.resolver.used)
-        self.seconds_per_point = 3e-3 + 1e-6 * len(times) * len(ages) * len(densities.compartments)
+        self.seconds_per_point = 3e-3 + 1e-6 * len(times) * len(ages) * len(self.density_columns)
 
     def __call__(self, points: Points) -> Answers:
         refined = self._refiner(points)

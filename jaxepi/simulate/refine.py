@@ -12,12 +12,10 @@ from jaxepi.causes import Cause
 from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Resolution, limits
+from jaxepi.simulate.problem import Amend, Simulation
+from jaxepi.simulate.resolution import LEAST_SHARE, MAX_CAPACITY, MESHES, Resolution, limits
 from jaxepi.simulate.time.stepper import Trace
 from jaxepi.status import Status
-
-Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
 
 _HELD_BYTES = 2**25  # of saved values, on a processor
 
@@ -61,12 +59,7 @@ def compared(
     """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
 
     def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
-        resolution = Resolution(MESHES[mesh], capacity, is_implicit)
-        trace = simulation.trace(values, times, resolution, limits)
-        if amend:
-            trace = amend(values, trace, resolution)
-            trace = trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan))
-        return trace._replace(past=None)
+        return simulation.trace(values, times, Resolution(MESHES[mesh], capacity, is_implicit), limits, amend)
 
     if simulation.structure.meshed:
         coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)
@@ -80,7 +73,11 @@ def compared(
     difference, size = (
         jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved)
     )
-    peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (held.peaks + least), 0)
+    structure, heights = simulation.structure, held.peaks
+    if structure.system.strata:
+        heights += LEAST_SHARE * heights[structure.peaks.total_of]
+        size += LEAST_SHARE * (0 if amend else size[structure.saved.total_of])
+    peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (heights + least), 0)
     error = jnp.hstack([difference / (size + least), peaks, held.quadrature_error]).max()
     gap = jnp.maximum(held.ending[0] - coarse.ending[1], coarse.ending[0] - held.ending[1])
     return Pair(
@@ -186,7 +183,7 @@ def as_needed(
 
 def _alike_together(points: Points) -> np.ndarray:
     """The points along Morton's curve. Neighbours on it take much the same steps, so lanes seldom wait."""
-    code, columns = np.zeros(points.count, np.int64), list(points.values.values())[:6]
+    code, columns = np.zeros(points.count, np.int64), [x for x in points.values.values() if x.ndim == 1][:6]
     ranks = [np.argsort(np.argsort(column, kind="stable")) * 1024 // points.count for column in columns]
     for bit in range(9, -1, -1):
         for rank in ranks:

@@ -29,6 +29,7 @@ MESHES = (
     Mesh(7, 32, Effort(19, 96, 54.0), (56, 400)),
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
+LEAST_SHARE = 1e-9  # a group with less of its total than this is held to the tolerance of that much
 MAX_CAPACITY = 4
 MOST_STEPS = 400_000
 

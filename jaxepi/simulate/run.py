@@ -1,9 +1,15 @@
 """A structure with numbers in it: the schemes, the delay lines and the state at time 0."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import TIME, Expr, total
+from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulate.age.cells import Cells
@@ -81,6 +87,27 @@ class Run:
         first, *others = (jnp.sum(one.people(state[one.key])) for one in self.classes[compartment])
         return sum(others, first)
 
+    def everywhere(self, value: Any, name: str) -> Array:
+        """The sum over the groups of a compartment or a named flow."""
+        return over(jnp.sum, value, self.system.strata_of[name])
+
+    def as_named(self, flow: Flow, people: Array) -> Array:
+        """What a flow adds to its name's total, which may have fewer strata than the flow."""
+        strata = self.system.strata_of
+        return over(
+            jnp.sum,
+            people,
+            (one for one in strata[flow.source or str(flow.target)] if one not in strata[str(flow.name)]),
+        )
+
+    def raveled(self, state: State) -> tuple[Array, Callable[[Array], State]]:
+        """The states of all groups as one vector, and the way back to this group's."""
+        strata, (vector, unravel) = self.setting.strata, ravel_pytree(state)
+        every = whole(vector, strata)
+        return every.ravel(), lambda found: unravel(
+            own(found.reshape(every.shape), strata, self.setting.scope)
+        )
+
     def first_state(self) -> State:
         """The state at time 0, but for the people who enter as cohorts."""
         zeros = jnp.zeros(())
@@ -118,7 +145,7 @@ class Run:
             )
             for name in self.system.infected
         }
-        everyone = sum(sizes.values())
+        everyone = sum(self.everywhere(size, name) for name, size in sizes.items())
         common = jnp.where(everyone > 0, everyone, 1) if self.structure.scaled else jnp.ones(())
         # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
         floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))

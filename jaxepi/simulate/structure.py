@@ -1,11 +1,13 @@
 """What a model's structure decides about its simulation, before any number is known."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
+from jaxepi.model.totals import Totals
 from jaxepi.simulate.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulate.age.origin import Origin
 from jaxepi.simulate.age.stages import Chain, chain_for
@@ -48,8 +50,8 @@ class Structure:
         kin: dict[str, tuple[str, ...]] = {name: (name,) for name in self.system.compartments}
         for flow in self.system.flows:
             if flow.source and flow.target:
-                group = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
-                kin |= dict.fromkeys(group, group)
+                joined = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
+                kin |= dict.fromkeys(joined, joined)
         return kin
 
     def is_scaled(self, formula: Expr) -> bool:
@@ -67,6 +69,16 @@ class Structure:
         return has_one_unit and not has_past and not any(map(self.is_scaled, self.system.lags))
 
     @cached_property
+    def is_scale_alone(self) -> bool:
+        """Whether the common factor says all that there is to say of the infected."""
+        first, *others = self.system.infected
+        return self.is_logarithmic and not others and not self.system.strata_of[first]
+
+    @cached_property
+    def groups(self) -> int:
+        return math.prod(map(len, self.system.strata))
+
+    @cached_property
     def pulses(self) -> tuple[tuple[Flow, ...], ...]:
         """Each pulse of the model's list, as its flows from one or more sources."""
         flows = [flow for flow in self.system.flows if flow.kind == "fraction"]
@@ -77,6 +89,9 @@ class Structure:
         """How many cohorts can enter an aged compartment."""
         origin = self.origins[compartment]
         count = float(origin.newcomers is not ZERO)
+        arrivals = (flow for flow in self.system.flows if flow.target == compartment)
+        if any(flow.route and flow.kind in ("fraction", "after") for flow in arrivals):
+            return math.inf  # each group may send its own, at times of its own
         for first, *_ in self.pulses:
             if first.target == compartment:
                 count += float("inf") if first.repeats else len(first.times)
@@ -88,11 +103,19 @@ class Structure:
         return count
 
     @cached_property
-    def columns(self) -> tuple[str, ...]:
+    def saved(self) -> Totals:
         """What is saved at each time."""
-        cumulative = (CUMULATIVE.of(name).name for name in self.system.flow_names)
-        return (
-            *self.system.compartments,
-            *cumulative,
-            *(f"observed {index}" for index in range(len(self.system.observed))),
+        system = self.system
+        return Totals(
+            {name: system.strata_of[name] for name in system.compartments}
+            | {CUMULATIVE.of(name).name: system.strata_of[name] for name in system.flow_names}
+            | {f"observed {index}": () for index in range(len(system.observed))}
         )
+
+    @cached_property
+    def peaks(self) -> Totals:
+        return Totals({name: self.system.strata_of[name] for name in self.system.infected})
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return self.saved.names

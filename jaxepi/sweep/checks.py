@@ -76,8 +76,7 @@ def _check_names(sweep: Sweep, evaluator: Evaluator) -> None:
 
 
 def _check_size(sweep: Sweep, evaluator: Evaluator) -> None:
-    densities = sweep.request.simulate.densities if sweep.request.simulate else ()
-    per_time = len(evaluator.trajectory_columns) + len(evaluator.ages) * len(densities)
+    per_time = len(evaluator.trajectory_columns) + len(evaluator.ages) * len(evaluator.density_columns)
     if (size := len(evaluator.times) * per_time) > limits.VALUES_PER_POINT:
         raise InputError(
             f"[simulate]: one point would store {size:,} values, and the limit is "

@@ -49,6 +49,7 @@ class Evaluator:
             name for one in (*self._questions, self._decision) if one for name in one.trajectory_columns
         )
         refuse_twins("point", "t", *self.trajectory_columns)
+        self.density_columns = tuple(name for one in self._questions for name in one.density_columns)
         refuse_twins("point", "t", "age", *simulate.densities)
         self.used_names = frozenset().union(*(question.used_names for question in questions))
         self.is_worth_native = request.points >= min(question.worth_native for question in questions)

@@ -34,8 +34,8 @@ class Shape:
         if len(times) and evaluator.trajectory_columns and (simulate is None or simulate.trajectories):
             schemas["trajectories"] = numbers("t", *evaluator.trajectory_columns)
             axes["trajectories"] = {"t": times}
-        if len(times) and simulate and simulate.densities:
-            schemas["densities"] = numbers("t", "age", *simulate.densities)
+        if len(times) and evaluator.density_columns:
+            schemas["densities"] = numbers("t", "age", *evaluator.density_columns)
             axes["densities"] = {"t": times, "age": evaluator.ages}
         return cls(schemas, axes, cause)
 

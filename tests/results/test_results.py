@@ -127,7 +127,12 @@ def test_the_summary_counts_what_went_wrong_and_warns_of_a_backward_bifurcation(
     )
     tally = Tally.of(table.slice(0, 2))
     tally.add(Tally.of(table.slice(2)))
-    model = {"compartments": ["S", "I"], "infected": ["I"], "flows": [], "parameters": {}}
+    model = {
+        "compartments": ["S", "I"],
+        "infected": ["I"],
+        "flows": [{"from": "I", "rate": 1}],
+        "parameters": {},
+    }
     record = {
         "tables": {"points": {"columns": table.column_names}},
         "sweep": {"model": model, "fit": {"vary": {}}},

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model import algebra
+from jaxepi.model.across import over
 from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulate.history import Channel
 from jaxepi.simulate.methods.runge_kutta import State
@@ -27,6 +29,11 @@ class Setting(NamedTuple):
     horizon: Array
     resolution: Resolution
     limits: Limits
+    strata: tuple[Stratum, ...]
+
+    def of_all(self, reduction: Callable[..., Array], value: Any) -> Array:
+        """Over all groups. They take their steps together."""
+        return over(reduction, value, self.strata)
 
     @property
     def tick(self) -> Array:

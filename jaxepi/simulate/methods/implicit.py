@@ -21,16 +21,22 @@ from jaxepi.simulate.methods.runge_kutta import Slopes, State, Step, Tableau
 _ITERATIONS = 4
 
 
-def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:
-    """`slopes_at` takes a state and a share of the step."""
+def step(
+    tableau: Tableau,
+    slopes_at: Callable[[State, Array], Slopes],
+    start: State,
+    length: Array,
+    ravel: Callable[[State], tuple[Array, Callable[[Array], State]]] = ravel_pytree,
+) -> Step:
+    """`slopes_at` takes a state and a share of the step. `ravel` gives all states as one vector, and the way back."""
     slopes_at, zero = jax.jit(slopes_at), jnp.zeros((), length.dtype)
     first = slopes_at(start, zero)
-    origin, unravel = ravel_pytree({key: start[key] for key in first.rates})
+    origin, unravel = ravel({key: start[key] for key in first.rates})
     reach = length * float(tableau.diagonal)
 
     def rates_at(state: Array, share: Array) -> tuple[Array, Slopes]:
         slopes = slopes_at(start | unravel(state), share)
-        return ravel_pytree(slopes.rates)[0], slopes._replace(rates={})
+        return ravel(slopes.rates)[0], slopes._replace(rates={})
 
     jacobian = jax.jacfwd(lambda state: rates_at(state, zero + 0.5)[0])(lax.stop_gradient(origin))
     jacobian = lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), reach * jacobian, 0))
@@ -51,7 +57,7 @@ def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: S
         earlier = lax.dynamic_update_index_in_dim(earlier, rates, index, 0, allow_negative_indices=False)
         return (earlier, rates, jnp.maximum(unsettled, jnp.abs(length * change))), slopes
 
-    count, rates = len(tableau.matrix), ravel_pytree(first.rates)[0]
+    count, rates = len(tableau.matrix), ravel(first.rates)[0]
     weights, shares = (
         table[1:].astype(length.dtype) for table in (np.tril(tableau.matrix, -1), tableau.shares)
     )

@@ -11,6 +11,7 @@ from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.expression import ZERO, Expr, apply, constant, size, total
 from jaxepi.model.system import Ageing
+from jaxepi.model.totals import Totals
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulate.past.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
@@ -36,18 +37,19 @@ class Densities:
             raise InputError("ages: expected a list of finite ages, none below 0")
         self.compartments = tuple(dict.fromkeys(simulate.densities))
         self.simulation = Simulation(model, inputs, simulate, recorded=self.compartments)
+        self.stored = Totals({name: self.simulation.system.strata_of[name] for name in self.compartments})
 
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
         past = past_of(self.simulation, values, trace, resolution, self.times[-1])
         return trace._replace(
-            saved=jnp.stack([self._density(past, name).ravel() for name in self.compartments], -1)
+            saved=self.stored.packed(self._density(past, name).ravel() for name in self.compartments).T
         )
 
     def tables(self, saved: Any) -> dict[str, Any]:
         """Each compartment's density, with last axes of times and ages."""
         shape = (*saved.shape[:-2], len(self.times), len(self.ages))
-        return {name: saved[..., index].reshape(shape) for index, name in enumerate(self.compartments)}
+        return {name: saved[..., index].reshape(shape) for name, index in self.stored.places.items()}
 
     def _density(self, past: Past, compartment: str) -> Array:
         ageing, first, scope = past.system.ageing[compartment], First(past, compartment), past.scope

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.model.across import whole
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulate.age.scheme import Setting
 from jaxepi.simulate.history import RowFormat, Window
@@ -74,8 +75,12 @@ class Clock(NamedTuple):
         mark = marks.max()
         for time, is_sharpest in zip(times[::-1], (marks == mark)[::-1], strict=True):
             stop = jnp.where(is_sharpest, time, stop)
+        for stratum in setting.strata:
+            times, marks = whole(stop, [stratum]), whole(mark, [stratum])
+            marks = jnp.where(times <= lax.stop_gradient(times).min() + tick, marks, 0)
+            stop, mark = times[jnp.argmax(marks)], marks.max()
         stop = jnp.where(stop < self.time, self.time, stop)
-        distance, longest = lax.stop_gradient((stop - self.time, longest))
+        distance, longest = lax.stop_gradient((stop - self.time, setting.of_all(jnp.min, longest)))
         owed = jnp.round(setting.limits.steps_per_break - self.credit)
         longest = jnp.minimum(
             longest, jnp.maximum(jnp.where(owed > 1, distance / owed, jnp.inf), _SLIVER * tick)

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.causes import Cause
+from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import State
 from jaxepi.simulate.instant import Instant
 from jaxepi.simulate.methods.runge_kutta import Step
+from jaxepi.simulate.resolution import LEAST_SHARE
 from jaxepi.simulate.run import SCALE
 from jaxepi.status import Status
 
@@ -39,17 +41,18 @@ def step_errors(
         for name in run.classes
     }
     kin, brevity = run.structure.kin, jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
-    everyone = {group: sum(now.convert(sizes[name], name, None) for name in group) for group in kin.values()}
-    infected = {
-        group: sum(sizes[name] for name in group if name in system.infected) for group in kin.values()
-    }
+    means = {name: over(jnp.mean, size, system.strata_of[name]) for name, size in sizes.items()}
+    everyone = {unit: sum(now.convert(means[name], name, None) for name in unit) for unit in kin.values()}
+    infected = {unit: sum(means[name] for name in unit if name in system.infected) for unit in kin.values()}
     ratios = [(system.infected[0], largest[SCALE])] if SCALE in largest else []
     floors = {}  # of the channels that count people
     for name, scheme in run.schemes.items():
-        scale, group, found = sizes[name] + _least(), kin[name], []
+        scale, unit, found = sizes[name] + _least(), kin[name], []
+        if system.strata_of[name]:
+            scale += 0.1 * LEAST_SHARE * means[name]
         if name in system.infected:
-            spare = slack * infected[group]
-            scale += spare + (0 if name in run.structure.scaled else slack**2 * everyone[group])
+            spare = slack * infected[unit]
+            scale += spare + (0 if name in run.structure.scaled else slack**2 * everyone[unit])
             if system.ageing[name].after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
             found += [
@@ -57,23 +60,28 @@ def step_errors(
             ]
             floors |= dict.fromkeys((f"into {name}", *(channel.name for channel in scheme.channels)), spare)
         else:
-            scale += slack * everyone[group] + 1e-3 * highest[name]
+            scale += slack * everyone[unit] + 1e-3 * highest[name]
         if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
             found.append(reduce(jnp.maximum, own) / scale)
-        if len(group) < len(run.classes):
-            is_empty = sum(jnp.abs(run.size(now.state, other)) for other in group) == 0
+        if len(unit) < len(run.classes):
+            is_empty = sum(run.everywhere(jnp.abs(run.size(now.state, other)), other) for other in unit) == 0
             found = [jnp.where(is_empty, brevity * ratio, ratio) for ratio in found]
         found += [largest[key] for key in scheme.logarithms]
         found += [largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares]
         ratios += [(name, ratio) for ratio in found]
     for name, key in run.totals.items():
-        group = next(kin[str(flow.source or flow.target)] for flow in system.flows if flow.name == name)
-        ratio = largest[key] / (jnp.abs(after[key]) + slack * everyone[group] + _least())
+        unit = next(kin[str(flow.source or flow.target)] for flow in system.flows if flow.name == name)
+        least = (
+            0.1 * LEAST_SHARE * over(jnp.mean, jnp.abs(after[key]), strata)
+            if (strata := system.strata_of[name])
+            else 0
+        )
+        ratio = largest[key] / (jnp.abs(after[key]) + least + slack * everyone[unit] + _least())
         ratios.append(
             (
                 name,
                 jnp.where(now.state[key] == 0, brevity * ratio, ratio)
-                if len(group) < len(run.classes)
+                if len(unit) < len(run.classes)
                 else ratio,
             )
         )
@@ -123,7 +131,7 @@ def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> 
 
 def fault(now: Instant, sizes: State, highest: State) -> Verdict:
     """The verdict that this moment gives the run."""
-    return _on_flows(now).worst(_on_drains(now, sizes, highest))
+    return _on_flows(now).worst(_on_drains(now, sizes, highest)).over(now.setting.strata)
 
 
 def _on_flows(now: Instant) -> Verdict:

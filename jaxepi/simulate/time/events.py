@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.model.expression import ZERO
+from jaxepi.model.across import arriving
+from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import AgeClass, State
@@ -69,9 +70,10 @@ class Events:
             after = run.system.ageing[name].after
             if after and origin.density:
                 overdue = run.schemes[name].overdue
-                population = self._counted(
-                    self._enter(population, after.target, overdue, zeros, zeros == 0), after, overdue
+                population = self._enter(
+                    population, after.target, self._arriving(after, overdue), zeros, zeros == 0
                 )
+                population = self._counted(population, after, overdue)
         return population
 
     def _enter(
@@ -91,22 +93,33 @@ class Events:
         return population._replace(
             state=population.state | {key: held + jnp.where(is_taken, people, 0)},
             births=population.births | {key: jnp.where(is_taken, time, births)},
-            overflows=population.overflows | is_lost,
+            overflows=population.overflows | self.setting.of_all(jnp.any, is_lost),
         )
 
     def _counted(self, population: Population, flow: Flow, people: Array) -> Population:
-        key = self.run.totals.get(flow.name or "", "")
-        return (
-            population._replace(state=population.state | {key: population.state[key] + people})
-            if flow.name
-            else population
+        if not flow.name:
+            return population
+        key = self.run.totals[flow.name]
+        return population._replace(
+            state=population.state | {key: population.state[key] + self.run.as_named(flow, people)}
         )
+
+    def _arriving(self, flow: Flow, people: Array) -> Array:
+        """Of a flow that has no further index."""
+        return arriving(flow, lambda _: people, self.setting.scope)
+
+    def _is_due_there(self, flow: Flow, is_due: Array) -> Array:
+        return self.setting.of_all(jnp.any, is_due) if flow.route else is_due
 
     def _moved(
         self, population: Population, flow: Flow, people: Array, now: Instant, is_due: Array
     ) -> Population:
         population = self._enter(
-            population, flow.target, now.convert(people, flow.source, flow.target), now.time, is_due
+            population,
+            flow.target,
+            now.convert(self._arriving(flow, people), flow.source, flow.target),
+            now.time,
+            self._is_due_there(flow, is_due),
         )
         return self._counted(population, flow, now.convert(people, flow.source, None))
 
@@ -178,10 +191,15 @@ class Events:
         population = population._replace(state=state, verdict=verdict)
         for flow, people in zip(flows, moved, strict=True):
             population = self._counted(population, flow, now.convert(people, flow.source, None))
-        arriving = sum(
-            now.convert(people, flow.source, flow.target) for flow, people in zip(flows, moved, strict=True)
-        )
-        return self._enter(population, flows[0].target, jnp.asarray(arriving), now.time, is_due)
+        arrivals, is_due_there = jnp.zeros(()), is_due
+        for flow in flows:
+
+            def leaving(amount: Expr, flow: Flow = flow) -> Array:
+                return jnp.where(is_due, now.weigh(str(flow.source), amount), 0)
+
+            arrivals += now.convert(arriving(flow, leaving, now.scope), flow.source, flow.target)
+            is_due_there |= self._is_due_there(flow, is_due)
+        return self._enter(population, flows[0].target, arrivals, now.time, is_due_there)
 
     def next_break(self, population: Population, time: Array) -> Array:
         """The next time at which something jumps. A cohort that is overdue makes it the present."""

@@ -16,6 +16,7 @@ from jaxepi.model.expression import (
     AGE,
     COMPARISONS,
     LOGIC,
+    OF_GROUPS,
     ONE,
     PROFILES,
     TIME,
@@ -137,7 +138,8 @@ def _state_free(formulas: Iterable[Expr], variable: Expr) -> Iterator[Expr]:
     while stack:
         if (node := stack.pop()) not in seen:
             seen.add(node)
-            if node.has_state or (node.has_age and variable is TIME):
+            joins_groups = any(part.op in OF_GROUPS and variable in part.leaves for part in walk(node))
+            if node.has_state or joins_groups or (node.has_age and variable is TIME):
                 stack += node.args
             elif variable in node.leaves:
                 yield node

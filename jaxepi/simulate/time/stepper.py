@@ -4,6 +4,7 @@ Saved values and peaks come from dense output, so the saved times have no effect
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ class Trace(NamedTuple):
     """One run at one resolution."""
 
     saved: Array  # by time and column, and NaN from where the run ended
-    peaks: Array  # by infected compartment
+    peaks: Array  # see Structure
     peak_times: Array
     status: Array
     cause: Array
@@ -51,7 +52,7 @@ class _Loop(NamedTuple):
     outlook: Outlook | None
     anchors: State
     highest: State  # so far, of each size and channel
-    peaks: dict[str, Peak]
+    peaks: dict[tuple[str, bool], Peak]  # by compartment, and whether it is this group's own or the total's
     saved: Array
     saves: Array
     verdict: Verdict
@@ -73,7 +74,14 @@ class Stepper:
         loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(verdict))
         verdict = loop.verdict.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
         verdict = verdict.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
-        peaks, peak_times = map(jnp.stack, zip(*map(loop.peaks.get, run.system.infected), strict=True))
+        totals, own = (
+            [loop.peaks[name, is_own and bool(run.system.strata_of[name])] for name in run.system.infected]
+            for is_own in (False, True)
+        )
+        peaks, peak_times = (
+            run.structure.peaks.packed(*([peak[part] for peak in one] for one in (own, totals)))
+            for part in (0, 1)
+        )
         saved_around = jnp.append(0, self.times)[loop.saves], self.times[loop.saves]
         return Trace(
             jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, loop.saved[:-1], jnp.nan),
@@ -83,7 +91,9 @@ class Stepper:
             loop.clock.steps,
             jnp.clip(jnp.stack([loop.clock.previous, loop.clock.time]), *saved_around),
             loop.population.overflows,
-            sum((scheme.error for scheme in run.schemes.values()), jnp.zeros(())),
+            self.setting.of_all(
+                jnp.max, sum((scheme.error for scheme in run.schemes.values()), jnp.zeros(()))
+            ),
             (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
         )
 
@@ -97,7 +107,7 @@ class Stepper:
             rows = self.setting.resolution.history_rows
             rows = min(16 * rows, 2**17) if is_recorded else rows
             history = History.empty(run.row_format.width, rows, run.delays)
-        verdict = verdict.worst(population.verdict)
+        verdict = verdict.worst(population.verdict).over(self.setting.strata)
         return _Loop(
             Clock.first(self.setting.horizon, self.depth),
             population._replace(state=run.rescaled(population.state)),
@@ -107,7 +117,11 @@ class Stepper:
             dict.fromkeys(
                 (*run.classes, *(channel.name for channel in channels if not channel.is_state)), zero
             ),
-            dict.fromkeys(run.system.infected, (zero, zero)),
+            {
+                (name, is_own): (zero, zero)
+                for name in run.system.infected
+                for is_own in (False, bool(run.system.strata_of[name]))
+            },
             jnp.zeros((len(self.times), len(run.structure.columns))),
             jnp.zeros((), jnp.int32),
             verdict,
@@ -144,11 +158,13 @@ class Stepper:
         def slopes_at(state: State, share: Array) -> Slopes:
             return inside(state, share).slopes()
 
-        method = implicit if setting.resolution.is_implicit else runge_kutta
-        step = method.step(setting.resolution.tableau, slopes_at, now.state, length)
+        method = (
+            partial(implicit.step, ravel=run.raveled) if setting.resolution.is_implicit else runge_kutta.step
+        )
+        step = method(setting.resolution.tableau, slopes_at, now.state, length)
         after = step.end()
         errors = control.step_errors(now, step, after, loop.highest, clock.slack)
-        error = lax.stop_gradient(jnp.stack([error for _, error in errors]).max())
+        error = setting.of_all(jnp.max, lax.stop_gradient(jnp.stack([error for _, error in errors]).max()))
         is_kept = loop.is_running & (error <= 1)
         is_stuck = loop.is_running & ~is_kept & (length < 4 * tick)
         state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
@@ -156,11 +172,11 @@ class Stepper:
             clock=clock.ticked(setting, target, error, is_kept, loop.is_running),
             population=loop.population._replace(state=state),
             peaks={
-                name: _peak(peak, now, name, step, is_kept, target.mark > 0)
-                for name, peak in loop.peaks.items()
+                key: _peak(peak, now, *key, step, is_kept, target.mark > 0)
+                for key, peak in loop.peaks.items()
             },
             outlook=outlook,
-            verdict=when(is_stuck, lambda: control.blamed(errors), loop.verdict),
+            verdict=when(is_stuck, lambda: control.blamed(errors).over(setting.strata), loop.verdict),
         )
         has_moved = is_kept & (length > tick)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
@@ -172,7 +188,7 @@ class Stepper:
         """Stop a run that has failed, has used up its steps, or would do better with the implicit pair."""
         verdict, most_steps = loop.verdict, self.setting.limits.most_steps
         if self.setting.resolution.is_implicit:
-            most_steps = jnp.minimum(most_steps, stiffness.most_implicit_steps(step))
+            most_steps = jnp.minimum(most_steps, stiffness.most_implicit_steps(self.run, step))
         else:
             is_stiff = stiffness.is_stiff(self.run, clock, step, loop.is_running)
             verdict = verdict.unless(~is_stiff, Status.inaccurate, Cause.STIFF)
@@ -185,7 +201,7 @@ class Stepper:
         for scheme in (scheme for scheme in run.schemes.values() if scheme.anchored):
             changed, times = scheme.recounted(observe(population), anchors)
             population, anchors = population._replace(state=population.state | changed), anchors | times
-        if not run.structure.is_logarithmic or len(run.system.infected) > 1:
+        if not run.structure.is_scale_alone:
             population = population._replace(state=run.rescaled(population.state))
         return loop._replace(population=population, anchors=anchors)
 
@@ -196,9 +212,15 @@ class Stepper:
             name: jnp.maximum(loop.highest[name], lax.stop_gradient(size)) for name, size in sizes.items()
         }
         peaks = {
-            name: _higher(peak, sizes[name], now.time, loop.is_running) for name, peak in loop.peaks.items()
+            (name, is_own): _higher(
+                peak,
+                sizes[name] if is_own else self.run.everywhere(sizes[name], name),
+                now.time,
+                loop.is_running,
+            )
+            for (name, is_own), peak in loop.peaks.items()
         }
-        verdict = loop.population.verdict.worst(control.fault(now, sizes, highest))
+        verdict = loop.population.verdict.over(self.setting.strata).worst(control.fault(now, sizes, highest))
         verdict = verdict.where(loop.is_running, loop.verdict)
         goes_on = (
             (verdict.status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
@@ -232,8 +254,10 @@ class Stepper:
             for name, after in self.events.afters.items():
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
-            people = jnp.stack([*sizes.values(), *(now.state[key] for key in run.totals.values())])
-            row = jnp.hstack([at_least_zero(people), *map(now.scope, run.system.observed)])
+            people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
+            row = run.structure.saved.packed(
+                [*people, *(jnp.asarray(now.scope(one)) for one in run.system.observed)]
+            )
             # A row whose time has not come is written over later.
             following = saves + is_due(time, verdict)
             return put_row(saved, saves, row), following, time_of(following), verdict
@@ -258,7 +282,9 @@ class Stepper:
         )
         overflows = loop.population.overflows
         for window in now.windows.values():
-            overflows |= loop.is_running & window.is_overrun & (window.delay < self.setting.horizon)
+            overflows |= loop.is_running & self.setting.of_all(
+                jnp.any, window.is_overrun & (window.delay < self.setting.horizon)
+            )
         if run.structure.recorded:
             overflows |= history.written >= len(history.rows)
         return loop._replace(
@@ -271,20 +297,27 @@ def _higher(best: Peak, size: Array, time: Array, counts: Array | bool = True) -
     return jnp.where(is_higher, size, best[0]), jnp.where(is_higher, time, best[1])
 
 
-def _peak(best: Peak, now: Instant, name: str, step: Step, is_kept: Array, ends_at_break: Array) -> Peak:
+def _peak(
+    best: Peak, now: Instant, name: str, is_own: bool, step: Step, is_kept: Array, ends_at_break: Array
+) -> Peak:
     """The higher of the peak so far and the step's own. That may be its end, just before a cohort leaves."""
-    first, last = step.stages.growth[name][0], step.stages.growth[name][-1]
+
+    def counted(people: Array) -> Array:
+        return people if is_own else now.run.everywhere(people, name)
+
+    rates = counted(step.stages.growth[name])
+    first, last = rates[0], rates[-1]
     turns = (first > 0) & (last <= 0)
 
     def searched() -> Peak:
-        growth = step.cubic(step.stages.growth[name])
+        growth = step.cubic(rates)
         share = first / jnp.where(turns, first - last, 1)
         for _ in range(2):
             slope = polynomial([power * term for power, term in enumerate(growth)][1:], share)
             share = jnp.clip(share - polynomial(growth, share) / jnp.where(slope < 0, slope, -jnp.inf), 0, 1)
         share = jnp.where(turns, share, 1)
         state = step.inside(share)
-        size = now.run.size(state, name) * (jnp.exp(state[SCALE]) if now.run.structure.scaled else 1)
+        size = counted(now.run.size(state, name)) * (jnp.exp(state[SCALE]) if now.run.structure.scaled else 1)
         return _higher(best, size, now.time + share * step.length)
 
     return when(is_kept & (turns | ends_at_break), searched, best)

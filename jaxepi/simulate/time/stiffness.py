@@ -14,12 +14,12 @@ _MOST_STATES = 1500
 _MOST_WORK = 2e11  # multiplications in the inverses of one implicit run
 
 
-def _states(step: Step) -> int:
-    return sum(rates.size // len(rates) for rates in step.stages.rates.values())
+def _states(run: Run, step: Step) -> int:
+    return run.structure.groups * sum(rates.size // len(rates) for rates in step.stages.rates.values())
 
 
-def most_implicit_steps(step: Step) -> float:
-    return max(_MOST_WORK / _states(step) ** 3, 2000)
+def most_implicit_steps(run: Run, step: Step) -> float:
+    return max(_MOST_WORK / _states(run, step) ** 3, 2000)
 
 
 def is_stiff(run: Run, clock: Clock, step: Step, is_running: Array) -> Array:
@@ -28,7 +28,7 @@ def is_stiff(run: Run, clock: Clock, step: Step, is_running: Array) -> Array:
     The last two stages are at one time, so the gap in their rates over that in their states is about the fastest rate
     (Hairer and Wanner 1996, IV.2). The explicit pair is stable while that rate times the step is below 3.5.
     """
-    states = _states(step)
+    states = _states(run, step)
     worthwhile = min(20_000 * (1 + (states / 20) ** 2), 0.5 * MOST_STEPS)
 
     def tested() -> Array:
@@ -38,6 +38,7 @@ def is_stiff(run: Run, clock: Clock, step: Step, is_running: Array) -> Array:
             for key in (age_class.key for age_class in classes if age_class.key in step.stages.rates):
                 gap = jnp.stack([jnp.abs(gap).max() for gap in step.last_gap(key)])
                 gaps = jnp.maximum(gaps, jnp.where(size > 0, gap / size, 0))
+        gaps = run.setting.of_all(jnp.max, gaps)
         left = run.setting.horizon - clock.time
         # A brief spell of short steps says little about the rest of the run.
         is_lasting = (clock.steps * left > worthwhile * clock.time) | (clock.steps > worthwhile / 4)
