@@ -75,16 +75,31 @@ def _age_column(table: Table, wanted: Wanted) -> str:
     names = _others(table, wanted)
     # A header such as 'years' or 'age at infection' may be the parameter's own.
     names = [name for name in names if not match_name(name, [wanted.parameter])] or names
-    best = max(names, key=headers.age_rank)
-    if headers.age_rank(best) == 1 and best != names[0] and _rises(table, names[0]):
-        if headers.age_rank(names[0]) < 0:
-            return best
-        if _rises(table, best):
-            raise InputError(
-                f"the ages could be in {quoted(names[0])} or in {quoted(best)}. Name their column with `ages`"
-            )
-        return names[0]
+    ranks = {name: headers.age_rank(name) for name in names}
+    best, first = max(names, key=ranks.__getitem__), names[0]
+    if ranks[best] == 1 or (ranks[best] == 2 and ranks[first] == 1):
+        return _unsure_age_column(table, best, [name for name in names if ranks[name] >= 0])
     return best
+
+
+def _unsure_age_column(table: Table, best: str, names: list[str]) -> str:
+    """Headers such as 'years of protection' may be above the ages or above the values. Ages must rise."""
+    rivals = [name for name in names if name != best and _rises(table, name)]
+    if not rivals:
+        return best
+    if best == names[0]:
+        remarks.warn(
+            f"{table.source}: the ages are read from {quoted(best)}, but {quoted(rivals[0])} could hold them too. "
+            "Name their column with `ages`"
+        )
+        return best
+    if rivals[0] != names[0]:
+        return best
+    if _rises(table, best):
+        raise InputError(
+            f"the ages could be in {quoted(names[0])} or in {quoted(best)}. Name their column with `ages`"
+        )
+    return names[0]
 
 
 def _rises(table: Table, name: str) -> bool:

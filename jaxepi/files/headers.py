@@ -20,16 +20,15 @@ _SINCE_ENTRY = re.compile(
     r"(since|after|post|from|of) (the |last |first )*(vacc|dos|inf|onset|birth|entry|age|rec)"
 )
 # From the surest to the least sure.
+_IN_UNITS = rf"( (in )?({_UNITS}|[ydwm]|mo|wks?))?"
 _AGES = (
-    rf"(a|ages?)( (in )?{_UNITS}| (at|of|since|from|start|lower|min|group|band|class)\b.*)?"
-    rf"|(?!.*\b(mean|median|average|by|per|with|at|for) ages?\b)(\w+ )+ages?( (in )?{_UNITS})?",
-    rf"(time|{_UNITS})( (in )?{_UNITS})? (since|after|post|from)\b.*",
-    rf"t|times?|{_UNITS}|(t|time) (in )?{_UNITS}",
+    rf"ages?{_IN_UNITS}|age ?(at|of|since|from|start|low|lower|min|mid|midpoint|group|grp|band|class|\d)\b.*"
+    rf"|(?!.*\b(mean|median|average|by|per|with|at|for) ages?\b)(\w+ )+ages?{_IN_UNITS}",
+    rf"(time|{_UNITS}){_IN_UNITS} (since|after|post|from|elapsed|vaccinated|infected)\b.*",
+    rf"(a|t|times?|time ?points?){_IN_UNITS}|{_UNITS}",
 )
-_STARTS_AS_AGE = re.compile(rf"(age|time|{_UNIT})s?\b")
-_OF_A_VALUE = re.compile(
-    r"\b(specific|dependent|varying|adjusted|weighted|related|standardi[sz]ed|to|rate)\b"
-)
+_STARTS_AS_AGE = re.compile(rf"(age|time|{_UNIT})s?(?![a-z])")
+_OF_A_VALUE = re.compile(r"\b(specific|dependent|varying|adjusted|weighted|related|standardi[sz]ed|rate)\b")
 
 
 def _words(header: str) -> str:
@@ -63,7 +62,7 @@ def says_label(header: str) -> bool:
 def says_calendar(header: str) -> bool:
     """True of 'time' and 'week', but not of 'weeks' or 'time since vaccination'."""
     words = _words(header)
-    if _SINCE_ENTRY.search(words) or _OF_A_VALUE.search(words):
+    if _SINCE_ENTRY.search(words) or _OF_A_VALUE.search(words) or words.startswith("time to "):
         return False
     return bool(
         _CALENDAR.fullmatch(words) or re.search(r"\b(calendar|date)\b|since (\d|start|the start)", words)
@@ -74,7 +73,7 @@ def age_rank(header: str) -> int:
     """How surely it names ages: 2 to 4 if it does, 1 if it only starts so, 0 if not, and -1 if it names values."""
     words = _words(header)
     for rank, pattern in zip((4, 3, 2), _AGES, strict=True):
-        if re.fullmatch(pattern, words) and not re.search(r"[/%]|-1|⁻", header):
+        if re.fullmatch(pattern, words) and not re.search(r"^\W*/|1 ?/|%|-1|⁻", header):
             return rank
     return -1 if _OF_A_VALUE.search(words) else int(bool(_STARTS_AS_AGE.match(words)))
 

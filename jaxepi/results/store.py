@@ -252,6 +252,8 @@ def _difference(stored: Mapping[str, Any], record: Mapping[str, Any]) -> str | N
     old, new = stored["sweep"], record["sweep"]
     if "time_unit" not in old["model"]:
         # The unit changes no number by itself: dates are stored converted. Older folders do not have it.
+        if "time_unit" in new["model"] and "fit" in old and old["fit"] != new.get("fit"):
+            return "[fit] differs, or its dates were counted in days and not in the model's `time_unit`"
         new = {**new, "model": {key: value for key, value in new["model"].items() if key != "time_unit"}}
     for key in {**old, **new}:
         # The order of axes and draws numbers the points, and a dict's equality ignores it.

@@ -68,7 +68,7 @@ def data(path, time_unit=None, **keys):
         "time-varying loss,years\n0.01,2\n0.07,4\n",
         "age_specific_rate,x\n0.01,2\n0.07,4\n",
         "x,age-dependent loss\n2,0.01\n4,0.07\n",
-        "x,time to loss\n2,0.01\n4,0.07\n",
+        "age_mid,time to loss\n2,0.01\n4,0.07\n",
         "years of cover,age\n0.01,2\n0.07,4\n",
         "loss,VaccineAge\n0.01,2\n0.07,4\n",
         "time since dose,loss per year\n2,0.01\n4,0.07\n",
