@@ -65,7 +65,7 @@ def lines(knots: Column, levels: Column, place: Array) -> Array:
     return first + share * (last - first)
 
 
-def after(knots: Column, place: Array) -> Array:
+def knot_after(knots: Column, place: Array) -> Array:
     """The first knot beyond `place`, or infinity."""
     index = passed(knots, place)
     return jnp.where(

@@ -23,7 +23,7 @@ def test_lookups_agree_with_numpy_on_and_beside_every_knot(grid, dtype):
 
     def look_up(x):
         between = knots.levels_between(*table, x, x + 0.004)
-        return knots.steps(*table, x), knots.lines(*table, x), knots.after(table[0], x), *between
+        return knots.steps(*table, x), knots.lines(*table, x), knots.knot_after(table[0], x), *between
 
     steps, lines, after, lowest, highest = jax.jit(look_up)(places)
     passed = np.searchsorted(at, places, "right")

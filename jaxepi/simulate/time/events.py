@@ -10,6 +10,7 @@ from jaxepi.causes import Cause
 from jaxepi.model.across import arriving
 from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
+from jaxepi.model.knots import knot_after
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import AgeClass, State
 from jaxepi.simulate.instant import Instant
@@ -42,6 +43,7 @@ class Events:
             self.pulse_times.append(times.at[0].add(-early) if first.repeats else jnp.sort(times) - early)
         landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
         self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
+        self.series = [(knots, scope(lead)) for knots, lead in features.series]
         self.afters = {
             name: scope(ageing.after.amount) for name, ageing in run.system.ageing.items() if ageing.after
         }
@@ -205,6 +207,9 @@ class Events:
         """The next time at which something jumps. A cohort that is overdue makes it the present."""
         later = time + self.setting.tick
         candidates = [self._next_pulse(index, fired) for index, fired in enumerate(population.fired)]
+        for knots, lead in self.series:
+            knot = knot_after(knots, later + lead) - lead
+            candidates.append(jnp.where(knot > later, knot, later))  # whatever the rounding, time moves on
         passing = [self.switch_times] if len(self.switch_times) else []
         for name, cohorts in self.run.cohorts.items():
             births, is_held = population.births[cohorts.key], population.state[cohorts.key] != 0

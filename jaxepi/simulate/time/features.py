@@ -5,7 +5,7 @@ one delay ago, or the first density at the age that now reaches the end of a del
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jaxepi.model.expression import (
     rewrite,
     walk,
 )
+from jaxepi.model.knots import Column, passed
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.structure import Structure
 
@@ -55,10 +56,7 @@ def switch_of(node: Expr) -> Switch | None:
         case "floor" | "ceil":
             return Switch(node.args[0], getattr(jnp, node.op), False)
         case op if op in PROFILES:
-            knots = node.data[0]
-            return Switch(
-                node.args[0], lambda level: jnp.searchsorted(jnp.asarray(knots), level, "right"), False
-            )
+            return Switch(node.args[0], partial(passed, node.data[0]), False)
     return None
 
 
@@ -72,6 +70,7 @@ class View(NamedTuple):
 
 class Features(NamedTuple):
     places: tuple[Expr, ...]  # breaks that are known in closed form
+    series: tuple[tuple[Column, Expr], ...]  # knots, and how far ahead of `t` they are read
     landmarks: tuple[Expr, ...]
     views: tuple[View, ...]
     is_opaque: bool  # a Python function that hides its inside follows time
@@ -83,7 +82,7 @@ def features_of(run: Run) -> Features:
     switches = _switches(parts, TIME)
     roots = {node: _root(switch, TIME) for node, switch in switches.items()}
     searched = [node for node, root in roots.items() if root is None]
-    views = [View(None, tuple(_switches(searched, TIME).values()), _curves(parts))]
+    views = [View(None, _to_search(searched), _curves(parts))]
     for compartment in run.cohorts:
         aged = list(_state_free(run.system.ageing[compartment].formulas, AGE))
         # The compartment's scheme knows the ages at which a formula in age alone breaks, where they are plain.
@@ -93,12 +92,13 @@ def features_of(run: Run) -> Features:
             if node.has_time or not algebra.linear_terms(switch.level, [AGE])
         ]
         aged = [_with(part, AGE, TIME - BIRTHS) for part in aged]
-        views.append(View(compartment, tuple(_switches(searched, TIME).values()), _curves(aged)))
+        views.append(View(compartment, _to_search(searched), _curves(aged)))
         formulas += aged
     places = tuple(dict.fromkeys(root for root in roots.values() if root))
     is_opaque = any(node.op == "call" and node.has_time for node in walk(*formulas))
     return Features(
         places,
+        tuple(dict.fromkeys((node.data[0], lead) for node in switches if (lead := _lead(node)))),
         tuple(mark for mark in algebra.landmarks(parts, TIME) if mark not in places) if is_opaque else (),
         tuple(view for view in views if view.switches or view.curves),
         is_opaque,
@@ -148,6 +148,18 @@ def _state_free(formulas: Iterable[Expr], variable: Expr) -> Iterator[Expr]:
 def _switches(formulas: Iterable[Expr], variable: Expr) -> dict[Expr, Switch]:
     found = ((node, switch_of(node)) for node in walk(*formulas) if variable in node.leaves)
     return {node: switch for node, switch in found if switch and variable in switch.level.leaves}
+
+
+def _to_search(formulas: Iterable[Expr]) -> tuple[Switch, ...]:
+    return tuple(switch for node, switch in _switches(formulas, TIME).items() if not _lead(node))
+
+
+def _lead(node: Expr) -> Expr | None:
+    """The `c` of a series that is read at `t + c` by everyone, so that its next knot needs no search."""
+    if node.op not in PROFILES or BIRTHS in node.leaves:
+        return None
+    line = algebra.linear_terms(node.args[0], [TIME])
+    return line.get(ONE, ZERO) if line and line.get(TIME) is ONE else None
 
 
 def _root(switch: Switch, variable: Expr) -> Expr | None:
