@@ -24,6 +24,16 @@ def as_status(code: Array) -> Status | Array:
     return code if isinstance(code, jax.core.Tracer) else Status(int(code))
 
 
+class _Caused:
+    cause_code: Array
+
+    @property
+    def cause(self) -> str | list | None:
+        """What is at fault, or None if the status is ok. After `vmap`, a list. Read it outside `jit`."""
+        phrases = np.frompyfunc(lambda code: phrase_of(code) if code else None, 1, 1)
+        return np.asarray(phrases(np.asarray(self.cause_code))).tolist()
+
+
 def _entry(values: Mapping[str, Array], name: str) -> Array:
     if name not in values:
         raise KeyError(f"there is no '{name}' here. {suggestion(str(name), values)}")
@@ -32,7 +42,7 @@ def _entry(values: Mapping[str, Array], name: str) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Critical:
+class Critical(_Caused):
     """The lowest value of a parameter at which R0 = 1."""
 
     value: Array  # NaN unless the status is ok
@@ -40,17 +50,19 @@ class Critical:
     safe_above: Array  # whether R0 < 1 lies above the value
     r0_without: Array  # R0 at the parameter's lower bound
     r0_limit: Array  # and at its upper one
+    cause_code: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Equilibrium:
+class Equilibrium(_Caused):
     """The endemic state with most infection, or else the disease-free one. Index it by compartment or named flow."""
 
     values: OrderedDict[str, Array]
     disease_free: OrderedDict[str, Array]
     endemic_states: Array
     status: Status | Array
+    cause_code: Array
 
     def __getitem__(self, name: str) -> Array:
         return _entry(self.values, name)
@@ -58,7 +70,7 @@ class Equilibrium:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Trajectory:
+class Trajectory(_Caused):
     """A simulation at the times `t`. Index it by compartment, or by `cumulative_` and a flow's name."""
 
     t: Array
@@ -73,12 +85,6 @@ class Trajectory:
 
     def __getitem__(self, name: str) -> Array:
         return _entry(self.values, name)
-
-    @property
-    def cause(self) -> str | list | None:
-        """What is at fault, or None if the status is ok. After `vmap`, a list. Read it outside `jit`."""
-        phrases = np.frompyfunc(lambda code: phrase_of(code) if code else None, 1, 1)
-        return np.asarray(phrases(np.asarray(self.cause_code))).tolist()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each time. After `vmap`, a column `point` counts the simulations."""

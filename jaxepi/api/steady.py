@@ -57,6 +57,7 @@ def critical(
         found.is_safe_above,
         known(found.at_lowest, is_sound),
         known(found.at_highest, is_sound),
+        found.verdict.cause,
     )
 
 
@@ -77,7 +78,7 @@ def equilibrium(
             (name, known(value, state.status <= Status.inaccurate)) for name, value in state.values.items()
         )
 
-    return Equilibrium(values(endemic), values(free), count, as_status(status))
+    return Equilibrium(values(endemic), values(free), count, as_status(status), endemic.verdict.cause)
 
 
 # Each question gives its answer, its status, and whether finer integrals could improve on them.

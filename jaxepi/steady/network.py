@@ -82,7 +82,9 @@ class Network:
         """Births that may be net of deaths, as r*N*(1 - N/K) is: what is born, and the rate of those deaths."""
         found = {}
         for flow, population in self._births.items():
-            if population.is_crowded and not self.system.ageing[str(flow.target)].is_aged:
+            # Without its uninfected, a population is crowded too, as in I' = beta*I*(N - I).
+            is_full = not population.uninfected and not population.hosts and flow not in self.fertility
+            if (population.is_crowded or is_full) and not self.system.ageing[str(flow.target)].is_aged:
                 gain, loss = gain_and_loss(flow.amount)
                 found[flow] = gain, _per_head(loss, str(flow.target))
         return found

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from jaxepi.model import algebra
-from jaxepi.model.expression import ONE, ZERO, Expr, apply, size, total
+from jaxepi.model.expression import ONE, ZERO, Expr, apply, size, total, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
 
@@ -129,6 +129,16 @@ def _population(rest: System, members: tuple[str, ...]) -> Population:
 
 def _nonzero(terms: algebra.Terms) -> list[Expr]:
     return [key for key, value in terms.items() if value is not ZERO]
+
+
+def is_net_of_deaths(system: System, flow: Flow) -> bool:
+    """Whether births may be negative, as r*N*(1 - N/K) is above K."""
+    if flow.source or flow.target in system.infected or system.ageing[str(flow.target)].is_aged:
+        return False
+    own = size(str(flow.target))
+    return own in flow.amount.leaves and any(
+        node.op in ("subtract", "log") and node.has_state for node in walk(flow.amount)
+    )
 
 
 def gain_and_loss(birth: Expr) -> tuple[Expr, Expr]:

@@ -47,6 +47,12 @@ def test_a_closed_part_needs_initial_and_then_starts_at_rest():
     np.testing.assert_allclose([path[name][0] for name in "SIUZ"], [499, 1, 800, 0], rtol=1e-9)
 
 
+def test_logistic_births_bring_a_crowd_down_to_its_capacity():
+    model = model_of("S I", flow(None, "S", total="S*(1 - S/50)"), flow("S", "I", rate="I"))
+    path = jaxepi.simulate(model, until=2, every=1, initial={"S": 200})
+    np.testing.assert_allclose(path["S"], 50 / (1 - 0.75 * np.exp(-path.t)), rtol=1e-4)
+
+
 def test_hosts_rest_at_their_carrying_capacity_unless_they_are_wiped_out(run):
     births = "N*exp(-ricker*N/K) + allee*N*(2*(N/K - 0.6)*(1 - N/K) - 0.7)"
     model = model_of(
