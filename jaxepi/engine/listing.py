@@ -27,6 +27,8 @@ class Value:
     """An array that a step reads or makes."""
 
     def __init__(self, aval: Any, constant: np.ndarray | None = None) -> None:
+        if getattr(aval, "dtype", None) == jax.dtypes.float0:  # the derivative of a flag, which nothing reads
+            aval = aval.update(dtype=np.dtype(bool))
         if not isinstance(getattr(aval, "dtype", None), np.dtype) or aval.dtype.char not in "?ilqILQfd":
             raise Unsupported(f"it has no rule for values of type {aval}")
         self.shape: tuple[int, ...] = tuple(aval.shape)
@@ -59,7 +61,8 @@ class Listing:
         self.steps = needed[::-1]
 
     def _constant(self, value: Any, aval: Any) -> Value:
-        array = np.asarray(value, aval.dtype)
+        is_void = aval.dtype == jax.dtypes.float0
+        array = np.zeros(aval.shape, bool) if is_void else np.asarray(value, aval.dtype)
         key = array.dtype, array.shape, array.tobytes()
         if key not in self._made:
             self._made[key] = Value(aval, array)
