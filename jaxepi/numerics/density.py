@@ -15,7 +15,7 @@ _HORIZONS = 1.0137e7 * 4.0 ** np.arange(12)  # the odd factor keeps panel edges 
 
 def _horizon(scope: Scope, formula: Expr) -> Array:
     """An age that nobody is older than, in any unit of time."""
-    horizons = jnp.asarray(_HORIZONS)
+    horizons = jnp.asarray(_HORIZONS.tolist())
     most = Bounds(scope, AGE, horizons[:-1], horizons[1:])(formula).high * horizons[1:]
     younger = Panels(jnp.asarray(_HORIZONS[0] * 4.0 ** np.arange(-20, 2)))
     people = younger.integrals(younger.scope(scope)(formula)).sum()

@@ -81,7 +81,7 @@ class Panels(NamedTuple):
     @property
     def ages(self) -> Array:
         """By panel and node. An empty panel at 0 keeps clear of a rate that is infinite there."""
-        return self.edges[:-1, None] + self.widths[:, None] * NODES + tiny()
+        return self.edges[:-1, None] + self.widths[:, None] * NODES.astype(self.edges.dtype) + tiny()
 
     @property
     def middles(self) -> Array:

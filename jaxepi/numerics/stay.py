@@ -125,7 +125,9 @@ class Curved:
         self.panels = fitted(scope, curves, hazard, end, effort)
         self._hazard_curves = curves_of([flow.amount for flow in ageing.rates if flow.amount.has_age])
         self._hides, self._old_heights = _unseen(ageing, curves, scope, self.panels, self.tail_length)
-        tail = lax.stop_gradient(end + tiny() + jnp.minimum(3 * end, self.tail_length) * NODES)
+        tail = lax.stop_gradient(
+            end + tiny() + jnp.minimum(3 * end, self.tail_length) * NODES.astype(end.dtype)
+        )
         self.ages = jnp.concatenate([self.panels.ages, tail[None]])
         self.scope = scope.at(AGE, self.ages, self.ages - 2 * tiny()).hoist(ageing.formulas)
 

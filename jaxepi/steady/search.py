@@ -74,6 +74,10 @@ def search_for(
         turns, known_until = jnp.append(turns, found[:-1]), found[-1]
     # A jump is met from either side.
     turns, aside = jnp.where(jnp.isfinite(turns), turns, far[0]), by_precision(1e-12, 1e-5)
-    inner = jnp.sort(jnp.clip(jnp.concatenate([turns - aside, turns + aside, _FINE_SCAN]), -far[0], far[0]))
+    inner = jnp.sort(
+        jnp.clip(
+            jnp.concatenate([turns - aside, turns + aside, _FINE_SCAN.astype(turns.dtype)]), -far[0], far[0]
+        )
+    )
     halved = jnp.stack([inner[:-1], (inner[:-1] + inner[1:]) / 2], 1).ravel()
     return Search(span, jnp.concatenate([-far[::-1], halved, inner[-1:], far]), known_until)

@@ -74,6 +74,9 @@ def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool
         is_valid &= jnp.all(~is_reached | ((on_nodes(rate) >= 0) & (on_nodes(rate) < jnp.inf)))
     is_emptied = jnp.where(panels.ages <= end, weight, 1).min() < 1e-5
     error = sum((panels.errors(share).sum() for share in shares), jnp.zeros(()))
+    error += sum(
+        panels.unseen(scope, one, weight).sum() / mass for one, mass in zip(curves, masses, strict=True)
+    )
     onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
     breakpoints = jnp.stack([*knots, *onsets, jnp.inf])
     return AgeMesh(edges, panels, first, scope, density, is_emptied, breakpoints, is_valid, error)
