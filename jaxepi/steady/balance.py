@@ -248,7 +248,7 @@ def balance(
         if flow not in network.crowded_births:  # which are net of deaths
             checks.append((flow, (flows[flow] if flow.kind == "total" else amount) >= 0))
         checks += [(flow, jnp.isfinite(amount))] if discount is None else []
-    is_bounded = {}
+    is_bounded: dict[str, Array] = {}
     for population in network.populations:
         own = [member for member in population.members if member in sizes]
         # The most that the population can hold, unless nothing but the trickle empties it.

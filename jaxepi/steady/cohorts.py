@@ -31,7 +31,7 @@ def without_lags(formula: Expr) -> Expr:
 
 def cohort_exits(system: System) -> dict[Flow, tuple[Expr, Expr]]:
     """The lagged totals that take a fixed share of all who entered their source: that share, and the stay."""
-    found = {}
+    found: dict[Flow, tuple[Expr, Expr]] = {}
     for compartment, ageing in system.ageing.items():
         drains = [flow for flow in ageing.exits if flow.kind == "total"]
         if ageing.is_aged or not drains:
@@ -89,7 +89,7 @@ def _share_and_stay(outflow: Expr, inflow: Expr) -> tuple[Expr, Expr] | None:
     if len(late) != 1 or len(early) != 1 or late in (early, {ZERO}):
         return None
     share = _quotient(_expanded(without_lags(outflow)), _expanded(without_lags(inflow)))
-    return share and (share, late.pop() - early.pop())
+    return None if share is None else (share, late.pop() - early.pop())
 
 
 def _delays(formula: Expr) -> set[Expr]:

@@ -144,7 +144,7 @@ def _on_flows(now: Instant) -> Verdict:
         if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
             continue
         lowest = -noise * (1 if flow.kind == "rate" else _people(now, flow.source or str(flow.target)))
-        lowest = -jnp.inf if is_net_of_deaths(run.system, flow) else lowest
+        lowest = jnp.asarray(-jnp.inf) if is_net_of_deaths(run.system, flow) else lowest
         for age_class in run.classes[str(flow.source)] if flow.amount.has_age else [None]:
             value = (age_class.scope(now) if age_class else now.scope)(flow.amount)
             is_sound = (value >= (lowest if flow.amount.has_state else 0)) & (value < jnp.inf)
