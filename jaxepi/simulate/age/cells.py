@@ -148,9 +148,10 @@ class Cells(AgeScheme):
         onset = self.mesh.onset
         if not (onset.finite and scope.side):
             return {}
-        scope = Scope(scope.known | onset.inputs, side=Scope(scope.side.known | onset.inputs))
+        side = Scope(scope.side.known | onset.inputs)
+        scope = Scope(scope.known | onset.inputs, side=side)
         values = {curve: scope(onset.finite[curve]) for curve in self.cells.curves if curve in onset.finite}
-        is_old = scope.side(AGE) > self.slowed_from
+        is_old = side(AGE) > self.slowed_from
         return values | {
             curve: jnp.where(is_old, old, values[curve]) for curve, old in self.old_rates.items()
         }

@@ -98,14 +98,15 @@ class Basis:
 
     def _take_out_survival(self) -> None:
         fine, scope = self._fine, self._mesh.scope
-        self._hazard = sum(scope(factor) * self._values(curve) for curve, factor in self.steep_rates.items())
+        rates = (scope(factor) * self._values(curve) for curve, factor in self.steep_rates.items())
+        hazard = sum(rates, jnp.zeros(()))
         if self._origin.density:
-            is_left_in = fine.totals(self._hazard) > _MOST_EXPOSURE
-            self.fixed_hazard += jnp.where(is_left_in, fine.best(self._hazard), 0)
-            self._hazard = jnp.where(fine.on_panels(is_left_in), 0, self._hazard)
-        self._exposure = fine.running(self._hazard)
+            is_left_in = fine.totals(hazard) > _MOST_EXPOSURE
+            self.fixed_hazard += jnp.where(is_left_in, fine.best(hazard), 0)
+            hazard = jnp.where(fine.on_panels(is_left_in), 0, hazard)
+        self._exposure = fine.running(hazard)
         survival = jnp.exp(-self._exposure)
-        self.kept, self.shares = jnp.exp(-fine.totals(self._hazard)), fine.from_one(survival)
+        self.kept, self.shares = jnp.exp(-fine.totals(hazard)), fine.from_one(survival)
         # Whoever leaves by the nodes' own equations must be counted as they count them.
         at_nodes = set(curves_of([flow.amount for flow in self._ageing.exits])) - set(self.steep_rates)
         self.weights = {
