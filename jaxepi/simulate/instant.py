@@ -78,6 +78,28 @@ class Instant:
         )
         return smooth
 
+    def modes(self) -> Array:
+        return jnp.stack([self.scope(node) for node in self.run.structure.thresholds])
+
+    def holding(self, modes: Array, is_live: Array) -> Instant:
+        """With the comparisons of the population as they were at another time, unless they are live."""
+        for node, mode in zip(self.run.structure.thresholds, modes, strict=True):
+            self.scope.known[node] = jnp.where(is_live, self.scope(node), mode)
+        return self
+
+    def sides(self) -> Array:
+        """Of each of those comparisons. A size may be negative here, so that it is seen to cross 0."""
+
+        def side(node: Expr) -> Array:
+            is_size = node.op == "size"
+            return (
+                self.convert(self.run.size(self.state, node.data), node.data, None)
+                if is_size
+                else self.scope(node)
+            )
+
+        return jnp.array([list(map(side, node.args)) for node in self.run.structure.thresholds])
+
     def weigh(self, compartment: str, formula: Expr) -> Array:
         if not formula.has_age:
             return self.scope(formula) * self.run.size(self.state, compartment)
@@ -205,5 +227,8 @@ class Instant:
                 if run.structure.is_scale_alone:
                     del rates[key]
         return Slopes(
-            {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()}, channels, growth
+            {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()},
+            channels,
+            growth,
+            self.sides() if run.structure.thresholds else None,
         )

@@ -24,6 +24,7 @@ from jaxepi.simulate.run import Run
 from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.structure import Structure
 from jaxepi.simulate.time.stepper import Stepper, Trace
+from jaxepi.simulate.zeros import with_specks
 from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.populations import is_wholly_closed
@@ -137,8 +138,16 @@ class Simulation:
             )
             inputs |= resting
         scope = Scope(inputs)
-        setting = Setting(inputs, scope, horizon, resolution, Limits(*limits), self.system.strata)
-        return Run(self.structure, setting), verdict_on(self.system, scope).worst(verdict)
+        verdict = verdict_on(self.system, scope).worst(verdict)
+        setting = Setting(
+            inputs,
+            with_specks(self.structure, scope),
+            horizon,
+            resolution,
+            Limits(*limits),
+            self.system.strata,
+        )
+        return Run(self.structure, setting), verdict
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
         """How many numbers a run carries."""

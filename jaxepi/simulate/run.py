@@ -18,6 +18,7 @@ from jaxepi.simulate.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, St
 from jaxepi.simulate.age.stages import Stages
 from jaxepi.simulate.history import Channel, RowFormat
 from jaxepi.simulate.structure import Structure
+from jaxepi.simulate.zeros import HAS_SPECKS, is_speck
 
 SCALE = "log scale"  # the state that holds the logarithm of the infected compartments' common factor
 
@@ -146,7 +147,8 @@ class Run:
             for name in self.system.infected
         }
         everyone = sum(self.everywhere(size, name) for name, size in sizes.items())
-        common = jnp.where(everyone > 0, everyone, 1) if self.structure.scaled else jnp.ones(())
+        is_followed = (everyone > 0) & ~(self.setting.scope(HAS_SPECKS) & is_speck(everyone))
+        common = jnp.where(is_followed, everyone, 1) if self.structure.scaled else jnp.ones(())
         # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
         floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from jaxepi.model.expression import ZERO, Expr
+from jaxepi.model.expression import ZERO, Expr, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
 from jaxepi.model.totals import Totals
@@ -101,6 +101,19 @@ class Structure:
                 if flow.source not in (*passed, compartment):
                     count += self.cohort_count(flow.source, (*passed, compartment))
         return count
+
+    @cached_property
+    def thresholds(self) -> dict[Expr, str]:
+        """The comparisons of the population that switch a flow, inner ones first, each with its flow's place."""
+        return {
+            node: flow.place
+            for flow in self.system.flows
+            if flow.kind in ("rate", "total")
+            for node in walk(flow.amount)
+            if node.op in ("less", "less_equal")
+            and node.has_state
+            and all(one.is_own for one in node.indices)
+        }
 
     @cached_property
     def saved(self) -> Totals:

@@ -1,5 +1,7 @@
 """No feature of a formula may be stepped over. Each compartment here decays by the integral of one, which is known."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from builders import flow, model_of
 from scipy.special import i0e
@@ -33,7 +35,7 @@ def test_bursts_and_campaigns_of_any_width(run):
     np.testing.assert_allclose(finals(points, shapes), np.transpose(np.broadcast_arrays(*exact)), atol=2e-4)
 
 
-def test_features_before_the_start_and_in_the_life_of_a_cohort(run):
+def test_features_before_the_start_and_in_the_life_of_a_cohort(one_run):
     model = model_of(
         "Past Lagged Aged Weighed H I",
         flow("Past", None, rate="lag(H, 20)"),
@@ -44,20 +46,16 @@ def test_features_before_the_start_and_in_the_life_of_a_cohort(run):
         width=1,
     )
     names = ["Past", "Lagged", "Aged", "Weighed"]
-    simulate = {
-        "until": 100,
-        "initial": dict.fromkeys([*names, "I"], 1),
-        "history": {"H": "exp(-((t + 3)/width)^2)/width"},
-    }
-    points = run(model, grid={"width": [1e-2, 1e-5]}, simulate=simulate).points
-    np.testing.assert_allclose(
-        finals(points, names), [[np.sqrt(np.pi), 1, np.sqrt(np.pi) / 2, 2 / 3]] * 2, atol=2e-4
+    history = {"H": "exp(-((t + 3)/width)^2)/width"}
+    trace_at = jax.jit(
+        one_run(model, ("width",), [100], initial=dict.fromkeys([*names, "I"], 1), history=history)
     )
+    for width in (1e-2, 1e-5):
+        found = -np.log(trace_at(np.array([width])).saved[-1, :4])
+        np.testing.assert_allclose(found, [np.sqrt(np.pi), 1, np.sqrt(np.pi) / 2, 2 / 3], atol=2e-4)
 
 
 def test_a_function_that_hides_its_inside_is_seen_between_saved_times():
-    import jax.numpy as jnp
-
     model = model_of(
         "I", flow("I", None, rate="burst"), burst=lambda t: jnp.exp(-(jnp.arctan(t * t - 4e3) ** 2) * 20) * t
     )

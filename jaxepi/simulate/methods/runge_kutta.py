@@ -29,6 +29,7 @@ class Slopes(NamedTuple):
     rates: State  # the derivative of the state
     channels: State  # what the history records
     growth: State  # of each infected compartment, in its units, as if the common factor stood still
+    sides: Any = None  # of each comparison that reads the population
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +112,10 @@ class Step(NamedTuple):
         """In the mean over the step of a quantity that is given at the stages."""
         return _combined(self.tableau.error, values)
 
-    def last_gap(self, key: str) -> tuple[Array, Array]:
+    def last_gaps(self, key: str) -> Array:
         """Between the last two stages: the gap in a state's rate, and that in the state over the step's length."""
-        rates, matrix = self.stages.rates[key], self.tableau.matrix
-        return rates[-1] - rates[-2], _combined(matrix[-1] - matrix[-2], rates)
+        tables = np.eye(len(self.tableau.matrix)), self.tableau.matrix
+        return _combined(np.array([table[-1] - table[-2] for table in tables]), self.stages.rates[key])
 
 
 def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:

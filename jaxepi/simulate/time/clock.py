@@ -33,7 +33,7 @@ class Clock(NamedTuple):
     step: Array  # the length that the error suggests
     last_error: Array  # its logarithm
     mark: Array  # of the break at this time
-    slack: Array  # see `step_errors`
+    slack: Array  # see `Errors`
     steps: Array
     credit: Array  # steps taken beyond those that `steps_per_break` asks for
 

@@ -3,7 +3,8 @@
 from functools import reduce
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.model.across import over
@@ -15,6 +16,7 @@ from jaxepi.simulate.instant import Instant
 from jaxepi.simulate.methods.runge_kutta import Step
 from jaxepi.simulate.resolution import LEAST_SHARE
 from jaxepi.simulate.run import SCALE
+from jaxepi.simulate.zeros import HAS_SPECKS, is_speck
 from jaxepi.status import Status
 from jaxepi.steady.populations import is_net_of_deaths
 
@@ -23,80 +25,105 @@ def _least() -> float:
     return by_precision(1e-290, 1e-36)
 
 
-def step_errors(
-    now: Instant, step: Step, after: State, highest: State, slack: Array
-) -> list[tuple[str, Array]]:
-    """The relative errors of the step over its tolerance, each with the name of what it is the error of.
+class Errors:
+    """The relative errors of a step over its tolerance, by what they are the errors of.
 
     Errors are relative because an epidemic's return depends on the depth of its trough. Something that starts from
     zero cannot be held to that at first. So it is allowed a `slack` share, which fades after a break, of those
     compartments that have its unit. If they are all empty, its steps are made so short that they cannot matter.
     """
-    run, system = now.run, now.run.system
-    errors = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
-    largest = {key: jnp.abs(error).max() for key, error in errors.items()}
-    if step.unsettled:
-        largest = {key: error + step.unsettled[key].max() for key, error in largest.items()}
-    sizes = {
-        name: jnp.maximum(*(jnp.abs(run.size(state, name)) for state in (now.state, after)))
-        for name in run.classes
-    }
-    kin, brevity = run.structure.kin, jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
-    means = {name: over(jnp.mean, size, system.strata_of[name]) for name, size in sizes.items()}
-    everyone = {unit: sum(now.convert(means[name], name, None) for name in unit) for unit in kin.values()}
-    infected = {unit: sum(means[name] for name in unit if name in system.infected) for unit in kin.values()}
-    ratios = [(system.infected[0], largest[SCALE])] if SCALE in largest else []
-    floors = {}  # of the channels that count people
-    for name, scheme in run.schemes.items():
-        scale, unit, found = sizes[name] + _least(), kin[name], []
-        if system.strata_of[name]:
-            scale += 0.1 * LEAST_SHARE * means[name]
-        if name in system.infected:
-            spare = slack * infected[unit]
-            scale += spare + (0 if name in run.structure.scaled else slack**2 * everyone[unit])
-            if system.ageing[name].after:
+
+    def __init__(self, now: Instant, step: Step, after: State, highest: State, slack: Array) -> None:
+        run = self.run = now.run
+        self.now, self.step, self.after, self.highest, self.slack = now, step, after, highest, slack
+        self.signed = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
+        self.largest = {key: jnp.abs(error).max() for key, error in self.signed.items()}
+        for key, unsettled in (step.unsettled or {}).items():
+            self.largest[key] += unsettled.max()
+        self.first = {name: jnp.abs(run.size(now.state, name)) for name in run.classes}
+        self.sizes = {
+            name: jnp.maximum(size, jnp.abs(run.size(after, name))) for name, size in self.first.items()
+        }
+        self.means = {
+            name: over(jnp.mean, size, run.system.strata_of[name]) for name, size in self.sizes.items()
+        }
+        self.everyone = {
+            kin: sum(now.convert(self.means[name], name, None) for name in kin)
+            for kin in dict.fromkeys(run.structure.kin.values())
+        }
+        self.brevity = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
+        self.floors: State = {}  # of the channels that count people
+        found = [(name, self._of_compartment(name)) for name in run.schemes]
+        found += [(name, [self._of_total(name)]) for name in run.totals]
+        found += [(run.system.infected[0], [self.largest[SCALE]])] if SCALE in self.largest else []
+        found += [
+            ("a delayed value", [self.brevity * x for x in _history_errors(now, step, highest, self.floors)])
+        ]
+        found += [("a switch", [self._of_switches()])] if run.structure.thresholds else []
+        self.names = [name for name, ratios in found for _ in ratios]
+        self.ratios = lax.stop_gradient(jnp.hstack([ratio for _, ratios in found for ratio in ratios]))
+        self.worst = run.setting.of_all(jnp.max, self.ratios.max()) / run.setting.limits.step_tolerance
+
+    def _of_compartment(self, name: str) -> list[Array]:
+        run, largest, after, found = self.run, self.largest, self.after, []
+        scheme, kin, ageing = run.schemes[name], run.structure.kin[name], run.system.ageing[name]
+        is_faint = run.setting.scope(HAS_SPECKS) & is_speck(self.sizes[name])
+        scale, slack = self.sizes[name] + _least(), jnp.where(is_faint, 0, self.slack)
+        if run.system.strata_of[name]:
+            scale += 0.1 * LEAST_SHARE * jnp.where(is_faint, 0, self.means[name])
+        if name in run.system.infected:
+            spare = slack * sum(self.means[other] for other in kin if other in run.system.infected)
+            scale += spare + (0 if name in run.structure.scaled else slack**2 * self.everyone[kin])
+            if ageing.after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
-            found += [
-                _integral_error(now, one, after, errors, spare) for one in system.ageing[name].integrals
-            ]
-            floors |= dict.fromkeys((f"into {name}", *(channel.name for channel in scheme.channels)), spare)
+            found += [_integral_error(self.now, one, after, self.signed, spare) for one in ageing.integrals]
+            self.floors |= dict.fromkeys(
+                (f"into {name}", *(channel.name for channel in scheme.channels)), spare
+            )
         else:
-            scale += slack * everyone[unit] + 1e-3 * highest[name]
+            scale += slack * self.everyone[kin] + 1e-3 * self.highest[name]
         if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
             found.append(reduce(jnp.maximum, own) / scale)
-        if len(unit) < len(run.classes):
-            is_empty = sum(run.everywhere(jnp.abs(run.size(now.state, other)), other) for other in unit) == 0
-            found = [jnp.where(is_empty, brevity * ratio, ratio) for ratio in found]
-        found += [largest[key] for key in scheme.logarithms]
-        found += [largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares]
-        ratios += [(name, ratio) for ratio in found]
-    for name, key in run.totals.items():
-        unit = next(kin[str(flow.source or flow.target)] for flow in system.flows if flow.name == name)
-        least = (
-            0.1 * LEAST_SHARE * over(jnp.mean, jnp.abs(after[key]), strata)
-            if (strata := system.strata_of[name])
-            else 0
-        )
-        ratio = largest[key] / (jnp.abs(after[key]) + least + slack * everyone[unit] + _least())
-        ratios.append(
-            (
-                name,
-                jnp.where(now.state[key] == 0, brevity * ratio, ratio)
-                if len(unit) < len(run.classes)
-                else ratio,
-            )
-        )
-    ratios += [("a delayed value", brevity * ratio) for ratio in _history_errors(now, step, highest, floors)]
-    return [(name, ratio / run.setting.limits.step_tolerance) for name, ratio in ratios]
+        is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(kin)
+        return [
+            *(jnp.where(is_new, self.brevity * ratio, ratio) for ratio in found),
+            *(largest[key] for key in scheme.logarithms),
+            *(largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares),
+        ]
 
+    def _is_empty(self, kin: tuple[str, ...]) -> Array | bool:
+        return (
+            len(kin) < len(self.first)
+            and sum(self.run.everywhere(self.first[name], name) for name in kin) == 0
+        )
 
-def blamed(errors: list[tuple[str, Array]]) -> Verdict:
-    """The verdict on a run whose shortest step still has these errors."""
-    verdict, worst = Verdict.ok(), jnp.stack([error for _, error in errors]).max()
-    for name, error in errors:
-        verdict = verdict.unless(~jnp.isnan(error), Status.invalid, Cause.NOT_A_NUMBER, name)
-        verdict = verdict.unless(error < worst, Status.inaccurate, Cause.STEP_TOO_SHORT, name)
-    return verdict
+    def _of_total(self, name: str) -> Array:
+        key, flow = self.run.totals[name], next(flow for flow in self.run.system.flows if flow.name == name)
+        kin = self.run.structure.kin[str(flow.source or flow.target)]
+        scale = jnp.abs(self.after[key])
+        if strata := self.run.system.strata_of[name]:
+            scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
+        ratio = self.largest[key] / (scale + self.slack * self.everyone[kin] + _least())
+        return jnp.where(self._is_empty(kin), self.brevity * ratio, ratio)
+
+    def _of_switches(self) -> Array:
+        """The step must follow what is compared, or it could pass two crossings unseen."""
+        sides = self.step.stages.sides
+        error = jnp.abs(self.step.error(sides[..., 1] - sides[..., 0])) / (
+            jnp.abs(sides).max((0, 2)) + _least()
+        )
+        return 0.1 * self.brevity * jnp.where(error < jnp.inf, error, 0).max()
+
+    def verdict(self) -> Verdict:
+        """On a run whose shortest step still has these errors."""
+        is_nan, worst = jnp.isnan(self.ratios.max()), jnp.argmax(self.ratios)
+        codes = (
+            [cause.code(name) for name in self.names] for cause in (Cause.NOT_A_NUMBER, Cause.STEP_TOO_SHORT)
+        )
+        cause = jnp.where(is_nan, *(np.array(row, np.int32) for row in codes))[worst]
+        is_own = self.ratios.max() / self.run.setting.limits.step_tolerance > 1
+        status = jnp.where(is_nan, np.int32(Status.invalid), is_own * np.int32(Status.inaccurate))
+        return Verdict(status, cause).over(self.run.setting.strata)
 
 
 def _integral_error(now: Instant, integral: Expr, after: State, errors: State, spare: Array) -> Array:

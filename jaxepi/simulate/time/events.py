@@ -11,11 +11,13 @@ from jaxepi.model.across import arriving
 from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.knots import knot_after
+from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.simulate.age.scheme import AgeClass, State
 from jaxepi.simulate.instant import Instant
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.time.features import Features
+from jaxepi.simulate.zeros import HAS_SPECKS, is_speck, lifted
 from jaxepi.status import Status
 
 
@@ -152,7 +154,8 @@ class Events:
         for name, cohorts in self.run.cohorts.items():
             now, held = observe(population), population.state[cohorts.key]
             # A cohort that has dwindled away frees its slot, and its hazard no longer limits the step.
-            held = jnp.where(jnp.abs(held) < 1e-20 * self.run.size(population.state, name), 0, held)
+            is_gone = jnp.abs(held) < 1e-20 * self.run.size(population.state, name)
+            held = jnp.where(is_gone & ~(self.setting.scope(HAS_SPECKS) & is_speck(held)), 0, held)
             after = self.run.system.ageing[name].after
             is_due = jnp.asarray(
                 after is not None
@@ -178,7 +181,10 @@ class Events:
         for flow in flows:
 
             def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
-                return 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
+                # A delay line holds the logarithm of what is kept, which needs more than a speck.
+                least = 0 if flow.source in self.run.system.infected else by_precision(1e-8, 1e-5)
+                share = 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
+                return lifted(share, jnp.full_like(share, least))
 
             source = str(flow.source)
             moved.append(jnp.where(is_due, now.weigh(source, flow.amount), 0))

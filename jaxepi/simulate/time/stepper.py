@@ -5,7 +5,7 @@ Saved values and peaks come from dense output, so the saved times have no effect
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,10 +18,11 @@ from jaxepi.simulate.age.scheme import State
 from jaxepi.simulate.history import History, Window, put_row
 from jaxepi.simulate.instant import Instant, at_least_zero
 from jaxepi.simulate.methods import implicit, runge_kutta
-from jaxepi.simulate.methods.runge_kutta import Slopes, Step, integrated
+from jaxepi.simulate.methods.runge_kutta import Step, integrated
 from jaxepi.simulate.run import SCALE, Run
 from jaxepi.simulate.time import control, stiffness
-from jaxepi.simulate.time.clock import Clock
+from jaxepi.simulate.time.clock import Clock, Target
+from jaxepi.simulate.time.crossings import Crossing, Crossings
 from jaxepi.simulate.time.events import Events, Population
 from jaxepi.simulate.time.features import features_of
 from jaxepi.simulate.time.lookout import Lookout, Outlook
@@ -50,6 +51,7 @@ class _Loop(NamedTuple):
     population: Population
     history: History | None
     outlook: Outlook | None
+    crossings: Crossings | None
     anchors: State
     highest: State  # so far, of each size and channel
     peaks: dict[tuple[str, bool], Peak]  # by compartment, and whether it is this group's own or the total's
@@ -113,6 +115,7 @@ class Stepper:
             population._replace(state=run.rescaled(population.state)),
             history,
             self.lookout.first(),
+            Crossings.first() if run.structure.thresholds else None,
             {key: zero for scheme in run.schemes.values() for key in scheme.anchored},
             dict.fromkeys(
                 (*run.classes, *(channel.name for channel in channels if not channel.is_state)), zero
@@ -129,16 +132,16 @@ class Stepper:
         )
 
     def _advance(self, loop: _Loop) -> _Loop:
-        run, setting, clock, tick = self.run, self.setting, loop.clock, self.setting.tick
-        history = loop.history
+        run, clock = self.run, loop.clock
         windows = {
-            name: Window(history, run.row_format, name, delay)
+            name: Window(loop.history, run.row_format, name, delay)
             for name, delay in run.delays.items()
-            if history
+            if loop.history
         }
 
         def observe(population: Population) -> Instant:
-            return Instant(run, population.state, clock.time, clock.time + tick, population.births, windows)
+            side = clock.time + self.setting.tick
+            return Instant(run, population.state, clock.time, side, population.births, windows)
 
         loop = self._settled(loop, observe)
         now = observe(loop.population)
@@ -147,42 +150,62 @@ class Stepper:
         outlook, next_break, pauses = self.lookout.ahead(
             loop.outlook, loop.population, clock.time, next_break, loop.is_running
         )
-        target = clock.target(setting, next_break, jnp.asarray(self.depth), windows.values(), pauses)
+        pauses += [loop.crossings.aim] if loop.crossings else []
+        target = clock.target(self.setting, next_break, jnp.asarray(self.depth), windows.values(), pauses)
+        return self._stepped(loop._replace(outlook=outlook), now, target)
+
+    def _stepped(self, loop: _Loop, now: Instant, target: Target) -> _Loop:
+        """Try a step, and keep it if it is accurate and passes no switch."""
+        setting, clock, tick, crossings = self.setting, loop.clock, self.setting.tick, loop.crossings
         length = jnp.where(loop.is_running, target.time - clock.time, 0)
         inset = jnp.minimum(1e-6 * length + tick, length / 2)
 
-        def inside(state: State, share: Array) -> Instant:
+        def inside(state: State, share: Array, time: Array | None = None) -> Instant:
             side = clock.time + jnp.clip(share * length, inset, length - inset)
-            return Instant(run, state, clock.time + share * length, side, now.births, windows, length)
+            time = clock.time + share * length if time is None else time
+            return Instant(self.run, state, time, side, now.births, now.windows, length)
 
-        def slopes_at(state: State, share: Array) -> Slopes:
-            return inside(state, share).slopes()
+        def held(moment: Instant) -> Instant:
+            return moment.holding(modes, crossings.is_live) if crossings else moment
 
+        modes: Any = inside(now.state, jnp.zeros(())).modes() if crossings else None
         method = (
-            partial(implicit.step, ravel=run.raveled) if setting.resolution.is_implicit else runge_kutta.step
+            partial(implicit.step, ravel=self.run.raveled)
+            if setting.resolution.is_implicit
+            else runge_kutta.step
         )
-        step = method(setting.resolution.tableau, slopes_at, now.state, length)
+        step = method(setting.resolution.tableau, lambda *at: held(inside(*at)).slopes(), now.state, length)
         after = step.end()
-        errors = control.step_errors(now, step, after, loop.highest, clock.slack)
-        error = setting.of_all(jnp.max, lax.stop_gradient(jnp.stack([error for _, error in errors]).max()))
-        is_kept = loop.is_running & (error <= 1)
-        is_stuck = loop.is_running & ~is_kept & (length < 4 * tick)
-        state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
+        errors = control.Errors(now, step, after, loop.highest, clock.slack)
+        is_kept = loop.is_running & (errors.worst <= 1)
+        verdict = when(loop.is_running & ~is_kept & (length < 4 * tick), errors.verdict, loop.verdict)
+        ends_at_break = target.mark > 0
+        if crossings:
+            crossing = Crossing(now, clock, step, modes, is_kept)
+            is_kept &= ~crossing.is_overshot
+            target = target._replace(mark=jnp.where(crossing.is_reached, self.depth, target.mark))
         loop = loop._replace(
-            clock=clock.ticked(setting, target, error, is_kept, loop.is_running),
-            population=loop.population._replace(state=state),
+            clock=clock.ticked(setting, target, errors.worst, is_kept, loop.is_running),
             peaks={
-                key: _peak(peak, now, *key, step, is_kept, target.mark > 0)
-                for key, peak in loop.peaks.items()
+                key: _peak(peak, now, *key, step, is_kept, ends_at_break) for key, peak in loop.peaks.items()
             },
-            outlook=outlook,
-            verdict=when(is_stuck, lambda: control.blamed(errors).over(setting.strata), loop.verdict),
+            verdict=verdict,
         )
         has_moved = is_kept & (length > tick)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
         if loop.history:
             loop = self._remembered(loop, now, step, clock.mark, has_moved)
-        return self._limited(loop, clock, step)
+        if crossings:
+            after, time = crossing.moved(
+                after, loop.clock.time, lambda state, time: held(inside(state, jnp.ones(()), time))
+            )
+            noted, verdict = crossing.noted(crossings, time, errors.worst, is_kept)
+            moved = loop.clock._replace(
+                time=time, step=jnp.where(crossing.is_overshot, clock.step, loop.clock.step)
+            )
+            loop = loop._replace(clock=moved, crossings=noted, verdict=loop.verdict.worst(verdict))
+        state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
+        return self._limited(loop._replace(population=loop.population._replace(state=state)), clock, step)
 
     def _limited(self, loop: _Loop, clock: Clock, step: Step) -> _Loop:
         """Stop a run that has failed, has used up its steps, or would do better with the implicit pair."""

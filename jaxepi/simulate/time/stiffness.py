@@ -1,6 +1,7 @@
 """Whether an explicit run should give way to an implicit one, and how far that one may go."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.numerics.lanes import when
@@ -32,13 +33,12 @@ def is_stiff(run: Run, clock: Clock, step: Step, is_running: Array) -> Array:
     worthwhile = min(20_000 * (1 + (states / 20) ** 2), 0.5 * MOST_STEPS)
 
     def tested() -> Array:
-        gaps = jnp.zeros(2)
+        scaled = []
         for name, classes in run.classes.items():
             size = jnp.abs(run.size(step.start, name))
             for key in (age_class.key for age_class in classes if age_class.key in step.stages.rates):
-                gap = jnp.stack([jnp.abs(gap).max() for gap in step.last_gap(key)])
-                gaps = jnp.maximum(gaps, jnp.where(size > 0, gap / size, 0))
-        gaps = run.setting.of_all(jnp.max, gaps)
+                scaled.append(step.last_gaps(key).reshape(2, -1) / jnp.where(size > 0, size, jnp.inf))
+        gaps = run.setting.of_all(jnp.max, jnp.abs(jnp.concatenate(scaled or [np.zeros((2, 1))], 1)).max(1))
         left = run.setting.horizon - clock.time
         # A brief spell of short steps says little about the rest of the run.
         is_lasting = (clock.steps * left > worthwhile * clock.time) | (clock.steps > worthwhile / 4)
