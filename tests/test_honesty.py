@@ -12,13 +12,12 @@ from benchmarks.honesty.judge import Verdict, judge
 from benchmarks.reference import builtin, rest, steps
 from benchmarks.reference.equations import Equations, Lag
 
-WITHOUT = ("narrow", "stiff")
 
-
-# Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units and a steady state.
-@pytest.mark.parametrize("number", [3, 6, 14, 20])
+# Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units, a steady state,
+# fast exchange, and short campaigns and bursts.
+@pytest.mark.parametrize("number", [3, 6, 14, 18, 27])
 def test_random_models_are_within_the_tolerance(number):
-    outcomes = judge(random_case(0, number, 8, WITHOUT))
+    outcomes = judge(random_case(0, number, 8))
     assert Verdict.of(outcomes).holds, outcomes
 
 
