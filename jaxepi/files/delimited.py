@@ -25,6 +25,18 @@ def split(text: str) -> tuple[list[Row], str]:
     return _with_corner(list(_rows(text, separator)), text, separator), separator
 
 
+def split_plain(text: str, is_wide: bool) -> tuple[list[Row], str]:
+    """As `split`, for a file that may be nothing but numbers with spaces between them."""
+    rows, separator = split(text)
+    cells = [
+        str(row.cells[0]) for row in rows if len(row.cells) == 1 and not str(row.cells[0]).startswith("#")
+    ]
+    is_spaced = 2 * len(cells) > len(rows) and any(
+        " " in cell and is_value(cell.split()[-1]) and (is_wide or not is_value(cell)) for cell in cells[-2:]
+    )
+    return (list(_rows(text, " ")), " ") if is_spaced else (rows, separator)
+
+
 def _with_corner(rows: list[Row], text: str, separator: str) -> list[Row]:
     """R's write.table gives the rows' names no header. Put an empty cell above them."""
     data = [row for row in rows if not str(row.cells[0]).startswith("# ")]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from jaxepi.errors import InputError, located
 from jaxepi.files import delimited
 from jaxepi.files.cells import Cell, ParsedColumn
+from jaxepi.files.grid import Grid
 from jaxepi.files.layout import find_columns, refuse_repeated_names
 from jaxepi.files.size import NO_LIMIT, Limit, lines_of_data
 from jaxepi.files.table import Table
@@ -34,23 +35,46 @@ def open_table(path: FilePath, sheet: object = None, limit: Limit = NO_LIMIT) ->
     The content tells the format. Whatever could be read in two ways is an InputError that names the line.
     """
     with located(path), opened(path) as file:
-        start = file.peek(4)[:4]  # type: ignore[attr-defined]
-        suffix, source = Path(path).suffix.lower(), Path(path).name
-        if start == b"\xd0\xcf\x11\xe0" or suffix in (".ods", ".numbers"):
-            raise InputError(
-                "this kind of workbook cannot be read. Save it as CSV, or as .xlsx with no password."
-            )
-        if start == b"PK\x03\x04":
-            table = _from_workbook(file, sheet, limit, source)
-        elif sheet is not None:
-            raise InputError("`sheet` is for a workbook, and this is not one")
-        elif start == b"PAR1" or suffix == ".parquet":
+        source, kind = Path(path).name, _format(file, path, sheet)
+        if kind == "parquet":
             return _from_parquet(file, limit, source)
-        else:
-            table = _from_text(file, limit, source)
+        table = (
+            _from_workbook(file, sheet, limit, source)
+            if kind == "workbook"
+            else _from_text(file, limit, source)
+        )
         limit.check(table.rows, len(table.names))
         table.refuse_totals()
         return table
+
+
+def open_grid(path: FilePath, sheet: object, limit: Limit, is_wide: bool) -> Grid:
+    """The same files, if they may lack column names. `is_wide` says that one column cannot be all."""
+    with located(path), opened(path) as file:
+        source, kind = Path(path).name, _format(file, path, sheet)
+        if kind == "parquet":
+            return Grid(_from_parquet(file, limit, source).as_rows(), "", source)
+        if kind == "workbook":
+            from jaxepi.files.workbook import read_sheet
+
+            rows, title = read_sheet(file, sheet, limit)
+            return Grid.of(rows, "", f"{source}, sheet {quoted(title)}")
+        rows, separator = delimited.split_plain(_text(file), is_wide)
+        limit.check(len(rows), max((len(row.cells) for row in rows), default=0))
+        return Grid.of(rows, separator, source)
+
+
+def _format(file: BinaryIO, path: FilePath, sheet: object) -> str:
+    start, suffix = file.peek(4)[:4], Path(path).suffix.lower()  # type: ignore[attr-defined]
+    if start == b"\xd0\xcf\x11\xe0" or suffix in (".ods", ".numbers"):
+        raise InputError(
+            "this kind of workbook cannot be read. Save it as CSV, or as .xlsx with no password."
+        )
+    if start == b"PK\x03\x04":
+        return "workbook"
+    if sheet is not None:
+        raise InputError("`sheet` is for a workbook, and this is not one")
+    return "parquet" if start == b"PAR1" or suffix == ".parquet" else "text"
 
 
 def _from_workbook(file: BinaryIO, sheet: object, limit: Limit, source: str) -> Table:
@@ -61,11 +85,15 @@ def _from_workbook(file: BinaryIO, sheet: object, limit: Limit, source: str) -> 
         return Table(find_columns(rows, is_grid=True), source=f"{source}, sheet {quoted(title)}")
 
 
-def _from_text(file: BinaryIO, limit: Limit, source: str) -> Table:
+def _text(file: BinaryIO) -> str:
     content = file.read(MAX_TEXT_BYTES + 1)
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(f"the file is over {MAX_TEXT_BYTES >> 20} MiB. Save the table as Parquet.")
-    text = decode(content)
+    return decode(content)
+
+
+def _from_text(file: BinaryIO, limit: Limit, source: str) -> Table:
+    text = _text(file)
     if len(text) > _HEAD and not limit.allows(text.count("\n"), width := _width(text)):
         limit.check(lines_of_data(text) - _MOST_TITLES, width)
     rows, separator = delimited.split(text)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, suggestion
 from jaxepi.files import cells, headers, remarks
-from jaxepi.files.cells import Kind, ParsedColumn
+from jaxepi.files.cells import Kind, ParsedColumn, Row
 from jaxepi.files.names import match_name
 from jaxepi.files.numbers import Notation
 from jaxepi.files.periods import reader_of_codes
@@ -95,6 +95,11 @@ class Table:
         if self.source:
             remarks.note(f"{self.source}: {quoted(texts[0])} is read as {read(texts[0]):%Y-%m-%d}")
         return dates
+
+    def as_rows(self) -> list[Row]:
+        """The names as row 0, and then the cells."""
+        body = zip(*(column.cells for column in self._columns.values()), strict=True)
+        return [Row(line, row) for line, row in enumerate((tuple(self.names), *body))]
 
     def to_arrow(self) -> "pa.Table":
         import pyarrow as pa

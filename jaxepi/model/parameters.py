@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxepi.model.profile as profile
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, suggestion
+from jaxepi.files.remarks import Remark, collected
 from jaxepi.model.arrays import read_array
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import tree_of
@@ -42,6 +43,12 @@ class Definition(NamedTuple):
     is_array: bool = False  # with an axis for each of the key's indices
 
 
+class FromFile(list[Any]):
+    """An indexed parameter's numbers, with what there was to say of their file."""
+
+    remarks: tuple[Remark, ...] = ()
+
+
 def read_key(written: Any, strata: Sequence[Stratum], strata_of: StrataOf) -> Key:
     """A bare name stands for all of its groups."""
     word, texts = split(written)
@@ -53,7 +60,9 @@ def read_key(written: Any, strata: Sequence[Stratum], strata_of: StrataOf) -> Ke
         return Key(word, tuple(filter(None, declared)))
     if word not in strata_of:
         example = f'"{word}[{strata[0].name}]"' if strata else "`strata`"
-        raise InputError(f"'{word}' has no groups to pick from: give {example} first")
+        near = suggestion(word, (other for other, own in strata_of.items() if own))
+        advice = near if near.startswith("Did") else f"Give {example} first."
+        raise InputError(f"'{word}' has no groups to pick from. {advice}")
     indices = own_indices(strata) | {one.variable: one for one in declared if one}
     plain = [one.variable if one else text for one, text in zip(declared, texts, strict=True)]
     found = subscripts(word, plain, strata_of[word], indices)
@@ -67,7 +76,11 @@ def defined(key: Key, value: Any, folder: Path, time_unit: str | None = None) ->
     if isinstance(value, Mapping) and "function" in value:
         raise InputError("this was a Python function, which a file cannot hold")
     if key.indices and isinstance(value, Mapping) and "table" in value:
-        value = read_array(value, [one.stratum for one in key.indices], folder)
+        with collected() as said:
+            numbers = read_array(value, key.word, [one.stratum for one in key.indices], folder)
+        listed = FromFile(numbers.tolist())
+        listed.remarks = tuple(said)
+        return listed, [Definition(key, Expr("array", data=Numbers(numbers)), True)]
     if isinstance(value, Mapping):
         value = profile.inline(value, folder, key.word, time_unit)
         return value, [Definition(key, profile.tree(value))]
@@ -87,8 +100,10 @@ def _listed(key: Key, value: Any) -> tuple[list, list[Definition]]:
         wanted = " by ".join(f"{len(one.stratum)} ({one.stratum.name})" for one in key.indices)
         raise InputError(f"'{key.word}' needs {wanted} values, but has {found}")
     numbers, formulas = np.zeros(shape), []
-    for place, entry in np.ndenumerate(entries):
-        if type(entry) in (float, int):
+    is_plain = np.array([type(entry) is float for entry in entries.flat]).reshape(shape)
+    numbers[is_plain] = entries[is_plain]
+    for place in map(tuple, np.argwhere(~is_plain).tolist()):
+        if type(entry := entries[place]) is int and abs(entry) < 2**63:
             numbers[place] = entry
             continue
         tree, places = tree_of(entry), iter(place)

@@ -39,7 +39,7 @@ class Profile(dict[str, Any]):
 
 
 def remarks_on(parameters: Mapping[str, Any]) -> list[Remark]:
-    return [one for value in parameters.values() if isinstance(value, Profile) for one in value.remarks]
+    return [one for value in parameters.values() for one in getattr(value, "remarks", ())]
 
 
 def inline(given: Mapping[str, Any], folder: Path, name: str = "", time_unit: str | None = None) -> Profile:

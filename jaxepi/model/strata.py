@@ -11,11 +11,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxepi.errors import InputError, located, suggestion
+from jaxepi.files.labels import as_band, folded, loosely
 
 MAX_GROUPS = 2000  # of all strata together
 MAX_STRATA = 6
-SUBSCRIPTS = r"""\[(?:"[^"]*"|'[^']*'|[^\[\]"'])*\]"""
-_SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,"']*?)\s*(?:,|$)""")
+# An apostrophe after a letter is part of a label, and any other opens a quote.
+SUBSCRIPTS = r"""\[(?:"[^"]*"|(?<!\w)'[^']*'|(?<=\w)'|[^\[\]"'])*\]"""
+_SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|(?!')[^,"]*?)\s*(?:,|$)""")
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,12 +51,24 @@ class Stratum:
         return self._positions.get(folded(label))
 
     @cached_property
+    def _loose_positions(self) -> dict[str, int]:
+        found = {loosely(label): position for position, label in enumerate(self.labels)}
+        return found if len(found) == len(self) else {}
+
+    def matching(self, text: str) -> int | None:
+        """The group that a file means, which may write 0-4 as `0 to 4 years`, or 5 as 5.0."""
+        position = self.position(text)
+        return self._loose_positions.get(loosely(text)) if position is None else position
+
+    @cached_property
+    def is_counted(self) -> bool:
+        return self.labels == tuple(map(str, range(1, len(self) + 1)))
+
+    @cached_property
     def numbers(self) -> tuple[float, ...]:
         """What an index is worth in arithmetic: its label where all are numbers, and else its place from 1."""
-        try:
-            return tuple(map(float, self.labels))
-        except ValueError:
-            return tuple(map(float, range(1, len(self) + 1)))
+        is_numeric = all(re.fullmatch(r"-?[0-9]*\.?[0-9]+(e[-+]?[0-9]+)?", label) for label in self.labels)
+        return tuple(map(float, self.labels if is_numeric else range(1, len(self) + 1)))
 
     def unknown(self, label: str, word: str, indices: Sequence[str] = ()) -> InputError:
         listed = self.labels if len(self) <= 8 else (*self.labels[:3], "...", self.labels[-1])
@@ -80,11 +94,6 @@ class Index(NamedTuple):
     @property
     def is_own(self) -> bool:
         return self.variable == self.stratum.name
-
-
-def folded(label: str) -> str:
-    """Labels are told apart neither by case nor by spaces, nor by the kind of a dash."""
-    return re.sub(r"\s+", "", label).replace("–", "-").replace("−", "-").casefold()
 
 
 def read_strata(written: Any) -> tuple[Stratum, ...]:
@@ -117,11 +126,12 @@ def _count(name: str, groups: Any) -> int:
 
 def _label(label: Any) -> str:
     text = f"{label:.15g}" if isinstance(label, int | float) and not isinstance(label, bool) else label
-    if not isinstance(text, str) or not text.strip() or not text.isprintable() or re.search(r'[][,"]', text):
+    text = as_band(text).strip() if isinstance(text, str) else ""
+    if text in ("", ":") or not text.isprintable() or re.search(r"""[][,"]|(?<!\w)'""", text):
         raise InputError(
             f"{label!r:.40} is no label: use text or a number, without brackets, commas or quotes"
         )
-    return text.strip()
+    return text
 
 
 def subscripts_of(brackets: str) -> tuple[str, ...]:
@@ -145,7 +155,12 @@ def split(key: Any) -> tuple[Any, tuple[str, ...] | None]:
 
 def spelt(key: str) -> str:
     """A key as it is spelt in the name of a column: without spaces or quotes."""
-    return re.sub(r"""[\s"]""", "", key) if "[" in key else key
+    word, texts = split(key)
+    return key if texts is None else f"{word}[{','.join(unquoted(text).replace(' ', '') for text in texts)}]"
+
+
+def unquoted(subscript: str) -> str:
+    return as_band(subscript[1:-1]) if subscript[0] in "\"'" else subscript
 
 
 def array_input(word: str) -> str:

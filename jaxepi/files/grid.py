@@ -1,0 +1,84 @@
+"""A file's cells as a rectangle, for tables that may have no line of column names."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxepi.errors import InputError
+from jaxepi.files.cells import Cell, ParsedColumn, Row, as_text, cell_kind, is_missing
+from jaxepi.files.table import Table
+
+
+def is_number(cell: Cell) -> bool:
+    return cell_kind(cell) == "number" or bool(re.fullmatch(r"[\d.]+ ?/ ?[\d.]+", str(cell)))
+
+
+def is_word(cell: Cell) -> bool:
+    return not is_number(cell) and not is_missing(cell)
+
+
+class Grid(NamedTuple):
+    rows: Sequence[Row]  # of one length
+    separator: str
+    source: str
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], separator: str, source: str) -> "Grid":
+        """The rows that have numbers, and the fullest row of words above them: no titles, notes or empty columns."""
+        rows = [row for row in rows if not all(map(is_missing, row.cells))]
+        has_data = [_has_data(row) for row in rows]
+        if not any(has_data):
+            raise InputError("the file has no numbers")
+        first, end = has_data.index(True), len(rows) - has_data[::-1].index(True)
+        body = [row for row in rows[first:end] if not _is_comment(row)]
+        width = max(_filled(row) for row in body[:3])
+        above = [row for row in rows[:first] if _filled(row) > 1 or (width == 1 and not _is_comment(row))]
+        # A lone word is a title, unless it heads the values beside a column of labels.
+        above = above or [row for row in rows[:first][-1:] if width == 2 and row.cells[0] == ""]
+        above = [row for row in above if not _is_comment(row)] or above[-1:]
+        header = [max(above[::-1], key=lambda row: min(_filled(row), width - 1))] if above else []
+        kept = [Row(row.line, [_uncommented(row.cells[0]), *row.cells[1:]]) for row in header] + body
+        length = max(len(row.cells) for row in kept)
+        padded = [(*row.cells, *[""] * (length - len(row.cells))) for row in kept]
+        used = [index for index in range(length) if any(cells[index] != "" for cells in padded)]
+        if len(used) < length:
+            padded = [tuple(cells[index] for index in used) for cells in padded]
+        return cls([Row(row.line, cells) for row, cells in zip(kept, padded, strict=True)], separator, source)
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells)
+
+    def column(self, index: int, start: int = 0) -> list[Cell]:
+        return [row.cells[index] for row in self.rows[start:]]
+
+    def table(self, has_header: bool) -> Table:
+        """A column is known by its number if it has no name of its own."""
+        top = [" ".join(as_text(cell).split()) if has_header else "" for cell in self.rows[0].cells]
+        if "" in top or len(set(top)) < len(top):
+            top = [name if name and top.count(name) == 1 else f"#{at}" for at, name in enumerate(top, 1)]
+        body = self.rows[has_header:]
+        if not body:
+            raise InputError(f"line {self.rows[0].line}: there are no values below the column names")
+        lines, columns = [row.line for row in body], zip(*(row.cells for row in body), strict=True)
+        return Table(
+            [ParsedColumn(name, cells, lines) for name, cells in zip(top, columns, strict=True)],
+            self.separator,
+            self.source,
+        )
+
+
+def _has_data(row: Row) -> bool:
+    return not _is_comment(row) and any(map(is_number, row.cells))
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(re.match(r"#($|[ #])", str(row.cells[0])))
+
+
+def _uncommented(cell: Cell) -> Cell:
+    return cell.removeprefix("# ") if isinstance(cell, str) else cell
+
+
+def _filled(row: Row) -> int:
+    return len(row.cells) - row.cells.count("")
