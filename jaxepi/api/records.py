@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxepi.causes import phrase_of
-from jaxepi.errors import suggestion
+from jaxepi.errors import InputError, suggestion
+from jaxepi.model.strata import Stratum, split
+from jaxepi.model.subscripts import subscripts
 from jaxepi.status import Status
 
 if TYPE_CHECKING:
@@ -40,6 +42,45 @@ def _entry(values: Mapping[str, Array], name: str) -> Array:
     return values[name]
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class Totals(OrderedDict[str, Array]):
+    """Values by name, added up over any groups. `["I[old]"]` is one group's, and `by_group["I"]` has them all."""
+
+    def __init__(self, *totals: Any) -> None:
+        super().__init__(*totals)
+        self.by_group: OrderedDict[str, Array] = OrderedDict()  # with a last axis for each stratum
+        self._strata: dict[str, tuple[Stratum, ...]] = {}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array], strata_of: Mapping[str, Sequence[Stratum]]) -> Totals:
+        strata = tuple((name, tuple(strata_of[name])) for name in arrays if strata_of.get(name))
+        totals = (array.sum(range(-len(strata_of.get(name, ())), 0)) for name, array in arrays.items())
+        return cls.tree_unflatten((tuple(arrays), strata), [*totals, *(arrays[name] for name, _ in strata)])
+
+    def __missing__(self, key: str) -> Array:
+        try:
+            word, texts = split(key)
+            if word in self and texts:
+                found = subscripts(word, texts, self._strata.get(word, ()), {})
+                return self.by_group[word][..., *(int(one.data) for one in found)]
+        except InputError as error:
+            raise KeyError(str(error)) from None
+        raise KeyError(f"there is no '{word}' here. {suggestion(str(word), self)}")
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        arrays = {**self, **{f"{name}[:]": array for name, array in self.by_group.items()}}
+        leaves = [(jax.tree_util.DictKey(name), array) for name, array in arrays.items()]
+        return leaves, (tuple(self), tuple(self._strata.items()))
+
+    @classmethod
+    def tree_unflatten(cls, layout: tuple, leaves: Sequence[Any]) -> Totals:
+        names, strata = layout
+        totals = cls(zip(names, leaves, strict=False))
+        totals._strata = dict(strata)
+        totals.by_group = OrderedDict(zip(totals._strata, leaves[len(names) :], strict=True))
+        return totals
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Critical(_Caused):
@@ -58,14 +99,19 @@ class Critical(_Caused):
 class Equilibrium(_Caused):
     """The endemic state with most infection, or else the disease-free one. Index it by compartment or named flow."""
 
-    values: OrderedDict[str, Array]
-    disease_free: OrderedDict[str, Array]
+    values: Totals
+    disease_free: Totals
     endemic_states: Array
     status: Status | Array
     cause_code: Array
 
     def __getitem__(self, name: str) -> Array:
-        return _entry(self.values, name)
+        return self.values[name]
+
+    @property
+    def by_group(self) -> OrderedDict[str, Array]:
+        """The compartments and flows that have groups, with a last axis for each stratum."""
+        return self.values.by_group
 
 
 @jax.tree_util.register_dataclass

@@ -1,20 +1,22 @@
 """R0, critical values and equilibria."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
-from jaxepi.api.derivatives import Values, differentiable, known
-from jaxepi.api.records import Critical, Equilibrium, as_status
+from jaxepi.api.derivatives import differentiable, known
+from jaxepi.api.records import Critical, Equilibrium, Totals, as_status
 from jaxepi.model import Model
 from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.problem import Steady
+from jaxepi.steady.groups import group_count
+from jaxepi.steady.problem import Steady, SteadyPoint
 
 Table = Mapping[str, Any] | None
 
@@ -24,7 +26,7 @@ def r0(model: Model | str, parameters: Table = None, *, initial: Table = None, r
 
     Args:
         model: A model, a built-in name, or the path of a model file.
-        parameters: Numbers, formulas or functions in place of the model's defaults.
+        parameters: Numbers, formulas or functions in place of the model's defaults. One with groups may be an array.
         initial: Where a closed population starts. An open one needs none.
         resolution: Of the integrals over age, from 0 to 2. A plain call raises it as needed.
 
@@ -72,35 +74,31 @@ def equilibrium(
     0.1605 49.48 1
     """
     (free, endemic, count), status = _ask(_states, model, parameters, initial, resolution)
+    return Equilibrium(
+        _known_state(*endemic), _known_state(*free), count, as_status(status), endemic[1].cause
+    )
 
-    def values(state: Any) -> OrderedDict[str, Array]:
-        return OrderedDict(
-            (name, known(value, state.status <= Status.inaccurate)) for name, value in state.values.items()
-        )
 
-    return Equilibrium(values(endemic), values(free), count, as_status(status), endemic.verdict.cause)
+def _known_state(values: Totals, verdict: Verdict) -> Totals:
+    return jax.tree.map(lambda value: known(value, verdict.status <= Status.inaccurate), values)  # type: ignore[no-any-return]
 
 
 # Each question gives its answer, its status, and whether finer integrals could improve on them.
-def _r0(steady: Steady, values: Values, effort: Effort) -> tuple[Any, Array, Array]:
-    value, (status, _) = steady.at(values, effort).r0()
+def _r0(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
+    value, (status, _) = point.r0()
     return value, status, status == Status.inaccurate
 
 
-def _critical(steady: Steady, values: Values, effort: Effort, name: str) -> tuple[Any, Array, Array]:
+def _critical(steady: Steady, point: SteadyPoint, name: str) -> tuple[Any, Array, Array]:
     steady.require_parameter(name)
-    found = steady.at(values, effort).critical(name)
+    found = point.critical(name)
     return found, found.status, (found.status == Status.inaccurate) | ~found.is_settled
 
 
-def _states(steady: Steady, values: Values, effort: Effort) -> tuple[Any, Array, Array]:
-    free, endemic, count = steady.at(values, effort).states()
-    names = (*steady.model.compartments, *steady.model.flow_names)
+def _states(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
+    free, endemic, count = point.states()
     states = (
-        state._replace(
-            values=OrderedDict((name, state.values[name]) for name in names), signals={}, inflows={}
-        )
-        for state in (free, endemic)
+        (Totals.of(point.by_group(one), steady.system.strata_of), one.verdict) for one in (free, endemic)
     )
     return (*states, count), endemic.status, endemic.status == Status.inaccurate
 
@@ -133,4 +131,7 @@ def _compiled(
     question: Callable[..., Any], binding: Binding, effort: Effort, details: tuple[str, ...]
 ) -> Callable[..., Any]:
     steady = _steady(binding)
-    return differentiable(lambda values: question(steady, values, effort, *details))
+    at_once = min(max(2**21 // group_count(steady.system.strata) ** 2, 1), 128)
+    return differentiable(
+        lambda values: steady.answer(lambda point: question(steady, point, *details), values, effort), at_once
+    )

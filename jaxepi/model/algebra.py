@@ -23,12 +23,19 @@ from jaxepi.model.expression import (
 
 Terms = dict[Expr, Expr]  # a sum of products, key times value
 _MAX_TERMS = 16
+_REARRANGING = ("whole", "along", "pick", "stack")
 
 
 def expand(
-    root: Expr, is_key: Callable[[Expr], bool], is_coefficient: Callable[[Expr], bool]
+    root: Expr,
+    is_key: Callable[[Expr], bool],
+    is_coefficient: Callable[[Expr], bool],
+    in_all_groups: bool = False,
 ) -> Terms | None:
-    """Write a formula as a sum of keys times coefficients, if its arithmetic allows."""
+    """Write a formula as a sum of keys times coefficients, if its arithmetic allows.
+
+    With `in_all_groups`, a key stands for the same number in every group, so it comes out of sums over them.
+    """
 
     @cache
     def terms(node: Expr) -> Terms | None:
@@ -36,6 +43,8 @@ def expand(
             return {ONE: node}
         if is_key(node):
             return {node: ONE}
+        if in_all_groups and node.op in (*_REARRANGING, "dot"):
+            return _through_groups(node, [terms(arg) for arg in node.args])
         if node.op not in ("add", "subtract", "negative", "multiply", "divide", "where"):
             return None
         operands = (
@@ -73,15 +82,38 @@ def expand(
     return terms(root)
 
 
+def _through_groups(node: Expr, operands: list[Terms | None]) -> Terms | None:
+    """The terms of a node that is linear in an array, from those of its operands."""
+    parts = [part for part in operands if part is not None]
+    varying = [place for place, part in enumerate(parts) if set(part) - {ONE}]
+    if (
+        len(parts) < len(operands)
+        or (node.op != "stack" and varying[1:])
+        or (node.op == "pick" and 1 in varying)
+    ):
+        return None
+    places = range(len(parts)) if node.op == "stack" else varying or [0]
+    return {
+        key: apply(
+            node.op,
+            *(parts[place].get(key, ZERO) if place in places else arg for place, arg in enumerate(node.args)),
+            data=node.data,
+        )
+        for key in dict.fromkeys(key for place in places for key in parts[place])
+    }
+
+
 @lru_cache(maxsize=4096)
 def separate(formula: Expr) -> Terms | None:
     """The formula as a sum of fixed curves in age (keys), each times something without age."""
     return expand(formula, lambda node: not node.is_dynamic, lambda node: not node.has_age)
 
 
-def linear_terms(formula: Expr, variables: Collection[Expr]) -> Terms | None:
+def linear_terms(formula: Expr, variables: Collection[Expr], in_all_groups: bool = False) -> Terms | None:
     """The coefficient of each variable, and the rest under ONE; None unless the formula is linear in them."""
-    terms = expand(formula, variables.__contains__, lambda node: node.leaves.isdisjoint(variables))
+    terms = expand(
+        formula, variables.__contains__, lambda node: node.leaves.isdisjoint(variables), in_all_groups
+    )
     return terms if terms is not None and all(key is ONE or key in variables for key in terms) else None
 
 

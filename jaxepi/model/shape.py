@@ -5,7 +5,20 @@ from collections.abc import Collection
 from jaxepi.model import algebra
 from jaxepi.model.expression import COMPARISONS, ONE, Expr, apply, walk
 
-_GENTLE = ("add", "multiply", "divide", "negative", "power", "sqrt", "exp", "expm1")
+_GENTLE = (
+    "add",
+    "multiply",
+    "divide",
+    "negative",
+    "power",
+    "sqrt",
+    "exp",
+    "expm1",
+    "whole",
+    "along",
+    "pick",
+    "stack",
+)
 _MONOTONE = (*_GENTLE, "subtract", "log", "log1p", "tanh", "minimum", "maximum")
 
 
@@ -17,16 +30,17 @@ def parts_in(formulas: Collection[Expr], parameter: Expr) -> tuple[Expr, ...]:
 
 def is_simple(parts: Collection[Expr], parameter: Expr) -> bool:
     """Whether the parts can make no narrow window: there is one and it is monotone, or all rise or fall gently."""
-    allowed = _MONOTONE if len(parts) == 1 else _GENTLE
+    is_single = len(parts) == 1 and not any(node.indices for node in walk(*parts))  # not one for each group
+    allowed = _MONOTONE if is_single else _GENTLE
 
     def is_linear(node: Expr) -> bool:
-        return algebra.linear_terms(node, [parameter]) is not None
+        return algebra.linear_terms(node, [parameter], in_all_groups=True) is not None
 
     def is_monotone(node: Expr) -> bool:
         if algebra.is_monomial(node, parameter):
             return True
         if is_linear(node):
-            return len(parts) == 1 or not may_vanish(node)
+            return is_single or not may_vanish(node)
         if node.op == "divide" and all(map(is_linear, node.args)):
             return not may_vanish(node.args[1])
         reading = [arg for arg in node.args if parameter in arg.leaves]
@@ -60,6 +74,8 @@ def turns(parts: Collection[Expr], parameter: Expr) -> tuple[tuple[Expr, ...], t
                 switches += [node.args[0] - ONE, node.args[0] + ONE]
             case "sin" | "cos":
                 switches.append(apply("sin", node.args[0] + node.args[0]))
+    # A turn for each pair of groups would be too many to visit.
+    switches = [switch for switch in switches if all(index.is_own for index in switch.indices)]
     roots = {switch: algebra.root_of(switch, parameter) for switch in switches if parameter in switch.leaves}
     places = dict.fromkeys(root for root in roots.values() if root is not None)
     return tuple(places), tuple(switch for switch, root in roots.items() if root is None)

@@ -30,7 +30,7 @@ from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.time.stepper import Trace
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
-from jaxepi.steady.question import SteadyQuestion, measured
+from jaxepi.steady.question import SteadyQuestion, by_column, measured
 from jaxepi.steady.section import Outputs
 
 _ROUNDS = 7  # of checking an answer against the point's own columns, and solving again
@@ -114,7 +114,9 @@ class OptimizeQuestion(Question):
     ) -> tuple[Array, Array]:
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
-            found, verdicts, _ = measured(self._steady.at(values, effort), [*self._resting.values()])
+            columns = [*self._resting.values()]
+            found, verdicts, _ = self._steady.answer(lambda point: measured(point, columns), values, effort)
+            found = by_column(found, columns, self._steady)
             # The search may pass through inexact values: the answer is checked at full accuracy.
             status = jnp.stack([verdict.status for verdict in verdicts.values()]).max()
             known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
+from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.verdict import Verdict
@@ -42,6 +43,8 @@ class StabilityQuestion(Question):
 
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
+        if model.strata:
+            raise InputError("stability is not available for a model with groups")
         self._linear = linear = Linearisation(self._steady.system)
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
         kept = {flow.source for flow in cohort_exits(linear.system)}

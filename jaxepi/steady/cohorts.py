@@ -37,6 +37,8 @@ def cohort_exits(system: System) -> dict[Flow, tuple[Expr, Expr]]:
         if ageing.is_aged or not drains:
             continue
         entries = [flow for flow in system.flows if flow.target == compartment]
+        if any(flow.route for flow in entries) or any(flow.route and flow.route.parts for flow in drains):
+            continue
         if all(flow.kind != "after" and not flow.amount.has_age for flow in entries):
             inflow = total(f.amount * (ONE if f.kind == "total" else size(str(f.source))) for f in entries)
             exits = {flow: exit for flow in drains if (exit := _share_and_stay(flow.amount, inflow))}

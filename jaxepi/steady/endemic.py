@@ -1,5 +1,7 @@
 """Endemic states, found along the branch of states that hold the infection at a given level."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,14 +9,17 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.model import algebra
+from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.numerics.fixed_point import fixed_point
+from jaxepi.numerics.fixed_point import Stop, constant, fixed_point, followed, tied
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.roots import Scan, excess, last_true, newton_in_bracket, sharpened
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.balance import Balance, Point, balance
+from jaxepi.steady.balance import Balance, balance, every
+from jaxepi.steady.groups import Unknowns, agreed
 from jaxepi.steady.network import whole
+from jaxepi.steady.point import Point
 from jaxepi.steady.populations import has_rival_strains
 from jaxepi.steady.states import Start, SteadyState, moderated, state_of
 
@@ -34,17 +39,14 @@ class _Branch:
         system = point.system
         self.point, self.start, self.network = point, start, whole(system)
         read = algebra.signals_in(*(flow.amount for flow in system.infections))
-        self.unknowns = tuple(
-            dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in system.infected)))
-        )
-        self.is_held = np.array([signal.data in system.infected for signal in self.unknowns])
+        signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in system.infected)))
+        self.unknowns = unknowns = Unknowns(signals, system, point.scope)
+        self.is_held = unknowns.where(lambda signal: signal.data in system.infected)
         self.is_crowded = any(population.is_crowded for population in self.network.populations)
-        has_hosts = np.array(
-            [bool(self.network.population_of(signal.data).hosts) for signal in self.unknowns]
-        )
+        has_hosts = unknowns.where(lambda signal: self.network.population_of(signal.data).hosts)
         self.has_scale = bool((self.is_held & has_hosts).any())
-        resting = jnp.stack([free.signals[signal] for signal in self.unknowns])
-        units = jnp.stack([self._people(s.data, free) * self._typical(s, free) for s in self.unknowns])
+        resting = unknowns.vector(free.signals)
+        units = unknowns.vector({s: self._people(s.data, free) * self._typical(s, free) for s in signals})
         if self.has_scale and (is_shed := self.is_held & ~has_hosts).any():
             units = self._with_reservoirs(units, resting, is_shed)
         self.units, self.guess = lax.stop_gradient((units, resting / units))
@@ -58,7 +60,10 @@ class _Branch:
             else self.network.population_of(own.hosts[0])
         )
         sizes = self.start if self.start and counted.is_closed else free.values
-        people = sum((sizes[member] for member in counted.members if member in sizes), jnp.zeros(()))
+        strata = self.point.system.strata_of
+        people = sum(
+            (over(jnp.sum, sizes[one], strata[one]) for one in counted.members if one in sizes), jnp.zeros(())
+        )
         return jnp.where(people > by_precision(1e-25, 1e-14), people, 1)
 
     def _typical(self, signal: Expr, free: SteadyState) -> Array:
@@ -81,12 +86,13 @@ class _Branch:
             return jnp.where(is_shed, self._respond(trial)[1], trial)
 
         first = jnp.where(is_shed, 0, jnp.where(self.is_held, few * units, resting))
-        held = lax.fori_loop(0, int(is_shed.sum()), filled, first) / few
+        reservoirs = int(is_shed[np.cumsum(self.unknowns.counts) - 1].sum())
+        held = lax.fori_loop(0, reservoirs, filled, first) / few
         return jnp.where(is_shed & (held > 0) & (held < jnp.inf), held, units)
 
     def _respond(self, trial: Array) -> tuple[Balance, Array]:
-        found = balance(self.network, self.point, dict(zip(self.unknowns, trial, strict=True)), self.start)
-        return found, jnp.stack([found.signals[signal] for signal in self.unknowns])
+        found = balance(self.network, self.point, self.unknowns.values(trial), self.start)
+        return found, self.unknowns.vector(found.signals)
 
     def _units_at(self, log_level: Array) -> Array:
         return self.units * jnp.where(self.is_held, jnp.exp(log_level), 1)
@@ -96,7 +102,9 @@ class _Branch:
 
     def _next(self, shares: Array, log_level: Array, is_level_free: bool = False) -> Array:
         units = self._units_at(log_level)
-        image = self._respond(shares * units)[1] / units
+        return self._as_trial(shares, self._respond(shares * units)[1] / units, is_level_free)
+
+    def _as_trial(self, shares: Array, image: Array, is_level_free: bool) -> Array:
         held = image if is_level_free else image / (self._infection(image) + tiny())
         if self.is_held.sum() == 1 and not is_level_free:
             held = jnp.ones_like(held)
@@ -104,9 +112,13 @@ class _Branch:
         held = jnp.maximum(held, by_precision(1e-20, 1e-9))
         return jnp.where(self.is_held, held, moderated(self.network, self.unknowns, shares, image))
 
+    @property
+    def _even(self) -> Array:
+        return jnp.where(self.is_held, 1 / self.is_held.sum(), self.guess)
+
     def shares_at(self, log_level: Array) -> tuple[Array, Array]:
         """The signals, with the held ones adding up to 1, and whether they were found."""
-        even = jnp.where(self.is_held, 1 / self.is_held.sum(), self.guess)
+        even = self._even
         if len(self.unknowns) == 1:
             return even, jnp.asarray(True)
         return fixed_point(lambda shares: self._next(shares, log_level), even)
@@ -140,6 +152,48 @@ class _Branch:
         found, ratio = self.outcome(shares, log_level)
         return jnp.where((is_found | (jnp.abs(ratio) <= 1e-12)) & found.is_valid, excess(ratio), jnp.nan)
 
+    def roughly(self, log_level: Array) -> Stop:
+        """The shares, only as closely as it takes to know the surplus within a few per cent. That is the answer."""
+        units = self._units_at(log_level)
+
+        def update(shares: Array) -> tuple[Array, Array]:
+            found, signals = self._respond(shares * units)
+            image = self._as_trial(shares, signals / units, False)
+            ratio = self._infection(signals / units) / self._infection(shares)
+            # A faint group that is falling no longer matters, but one that is rising could take over.
+            change, faint = image - shares, jnp.where(self.is_held & (image < shares), 1 / len(shares), 1e-20)
+            mismatch = jnp.abs(change / (shares + faint)).max()
+            is_close = (mismatch <= 0.02 * jnp.abs(excess(ratio)) + by_precision(1e-10, 1e-5)) | (
+                ratio <= 1e-12
+            )
+            return image, jnp.where(is_close & found.is_valid, excess(ratio), jnp.nan)
+
+        return followed(update, self._even)
+
+    def highest(self, log_level: Array, starts: Array, least: Array) -> tuple[Array, Array]:
+        """The most infection that the starts lead to with the level let go, and whether any does.
+
+        Later starts are tried only while the infection, as a multiple of the level, is no more than `least`.
+        """
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            tried, best, most = state
+            stop = followed(lambda shares: (self._next(shares, log_level, True), jnp.nan), starts[tried])
+            is_endemic = jnp.where(self.is_held, stop.place, 0).max() > by_precision(1e-12, 1e-6)
+            infection = jnp.where(stop.is_at_rest & is_endemic, self._infection(stop.place), 0)
+            is_better = (infection > most) | (tried == 0)
+            return tried + 1, jnp.where(is_better, stop.place, best), jnp.maximum(infection, most)
+
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            return (state[0] == 0) | ((state[0] < len(starts)) & (state[2] <= least))
+
+        first = jnp.asarray(0), jnp.ones_like(self.guess), jnp.zeros(())
+        _, best, most = constant(lambda: lax.while_loop(goes_on, attempt, first))
+        return tied(lambda shares: self._next(shares, log_level, True), best), most > 0
+
+    def is_balanced(self, ratio: Array) -> Array:
+        return jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
+
     @property
     def levels(self) -> Array:
         if not self.has_scale:  # the uninfected are not in the model, so nothing tells how many there are
@@ -156,8 +210,65 @@ class _Branch:
             flow.source for flow in system.flows if flow.kind == "total" and flow.source
         ):
             has_exit = sum(found.flows[flow] for flow in system.ageing[member].rates) > 0
+            if system.strata:  # a total may act on some groups only
+                has_exit |= every(found.flows[flow] == 0 for flow in system.ageing[member].exits)
             verdict = verdict.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
-        return verdict
+        return agreed(verdict, system)
+
+
+class _Outcome(NamedTuple):
+    found: Balance
+    is_found: Array
+    count: Array  # of endemic states
+    keeps_growing: Array  # at every level
+    scan: Scan
+
+
+def _along_branch(branch: _Branch) -> _Outcome:
+    surplus = jax.jit(branch.surplus)  # so that it is traced once
+    scan = sharpened(surplus, Scan(branch.levels, lax.map(surplus, branch.levels)))
+    count, top = scan.crossings.sum(dtype=jnp.int32), last_true(~jnp.isnan(scan.values))
+    keeps_growing = scan.values[top] > 0
+    level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
+    if branch.is_crowded or has_rival_strains(branch.point.system) or not branch.has_scale:
+        # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
+        level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[top], level))
+        count, keeps_growing = count + keeps_growing, jnp.asarray(False)
+        shares, is_found = branch.released(level, count > 0)
+    else:
+        shares, is_found = branch.shares_at(level)
+    found, ratio = branch.outcome(shares, level)
+    return _Outcome(found, is_found & branch.is_balanced(ratio), count, keeps_growing, scan)
+
+
+def _from_above(branch: _Branch) -> _Outcome:
+    """For groups. Some may hold the infection and others not, and one branch does not pass through every such state.
+
+    So the search comes down from a vast epidemic in all of them. A rough scan of the branch counts the states, and
+    lends other starts where that fails.
+    """
+
+    def scanned() -> tuple[Scan, Array]:
+        roughly = jax.jit(branch.roughly)  # so that it is traced once
+        stops = lax.map(roughly, branch.levels)
+        return sharpened(lambda level: roughly(level).answer, Scan(branch.levels, stops.answer)), stops.place
+
+    scan, shares = constant(scanned)
+    top = last_true(~jnp.isnan(scan.values))
+    keeps_growing = scan.values[top] > 0
+    count = scan.crossings.sum(dtype=jnp.int32) + keeps_growing
+    below = jnp.where(keeps_growing, top, last_true(scan.crossings))
+    nearby = jnp.stack([jnp.where(keeps_growing, top, below + 1), below, jnp.maximum(below - 1, 0)])
+    level = jnp.where(count > 0, scan.places[nearby[0]], np.log(1e-3))
+    vast = jnp.where(branch.is_held, jnp.exp(-level), branch.guess)
+    others = shares[nearby] * jnp.where(branch.is_held, jnp.exp(scan.places[nearby, None] - level), 1)
+    least = jnp.where(count > 0, jnp.exp(scan.places[below] - level) / 2, -1)
+    best, is_found = branch.highest(level, jnp.concatenate([vast[None], others]), least)
+    found, ratio = branch.outcome(best, level)
+    is_found &= branch.is_balanced(ratio)
+    # A state that the scan missed has another below it, the threshold of its epidemic.
+    count = jnp.where(is_found & (count == 0), 2, count)
+    return _Outcome(found, is_found, count, keeps_growing & ~is_found & (not branch.is_crowded), scan)
 
 
 def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:
@@ -169,21 +280,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     ):
         return free, jnp.zeros((), jnp.int32)
     branch = _Branch(point, start, free)
-    surplus = jax.jit(branch.surplus)  # so that it is traced once
-    scan = sharpened(surplus, Scan(branch.levels, lax.map(surplus, branch.levels)))
-    count, has_value = scan.crossings.sum(dtype=jnp.int32), ~jnp.isnan(scan.values)
-    keeps_growing = scan.values[last_true(has_value)] > 0
-    level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
-    if branch.is_crowded or has_rival_strains(system) or not branch.has_scale:
-        # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
-        level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[last_true(has_value)], level))
-        count, keeps_growing = count + keeps_growing, jnp.asarray(False)
-        shares, is_found = branch.released(level, count > 0)
-    else:
-        shares, is_found = branch.shares_at(level)
-    found, ratio = branch.outcome(shares, level)
-
-    is_found &= jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
+    found, is_found, count, keeps_growing, scan = (_from_above if system.strata else _along_branch)(branch)
     lost = Verdict.ok().unless(
         False, Status.no_steady_state, Cause.COLLAPSE if branch.is_crowded else Cause.UNSETTLED
     )
@@ -197,6 +294,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
         verdict = verdict.unless(
             (count == 0) & ~keeps_growing, Status.no_steady_state, Cause.IN_TRANSIT, flow.place
         )
+    has_value = ~jnp.isnan(scan.values)
     has_gap = ~has_value[0] | jnp.any(~has_value[:-1] & has_value[1:])
     verdict = verdict.worst(state.verdict).unless(~has_gap, Status.inaccurate, Cause.UNSETTLED)
     verdict = verdict.unless(~keeps_growing, Status.no_steady_state, Cause.ENDLESS_INFECTION)

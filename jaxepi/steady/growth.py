@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.model import algebra
+from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, ZERO, Expr
 from jaxepi.model.system import System
 from jaxepi.numerics.graded import Graded
@@ -20,8 +21,9 @@ from jaxepi.numerics.roots import log_ratio, newton_in_bracket
 from jaxepi.numerics.stay import Curved
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.balance import Balance, Point, largest
+from jaxepi.steady.balance import Balance, largest
 from jaxepi.steady.network import Network
+from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import Result, next_generation
 from jaxepi.steady.states import Start, disease_free_balance
 
@@ -95,5 +97,5 @@ def _pace(network: Network, point: Point, free: Balance) -> Array:
             times.append(point.stay(compartment, rates, signals).total(ONE, scope, signals, []))
         else:
             times.append(1 / sum(map(scope, rates), jnp.zeros(())))
-    longest, endless = largest(times), by_precision(1e13, 1e9)
+    longest, endless = over(jnp.max, largest(times), system.strata), by_precision(1e13, 1e9)
     return 1 / jnp.where((longest > 0) & (longest < endless), longest, endless)

@@ -10,6 +10,8 @@ from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, rewrite, size, walk
 from jaxepi.model.flows import Flow
+from jaxepi.model.indexed import index
+from jaxepi.model.strata import Stratum
 from jaxepi.model.system import System
 from jaxepi.steady.cohorts import with_cohorts_as_rates, without_lags
 from jaxepi.steady.populations import Population, gain_and_loss, offspring_terms, populations_of
@@ -23,8 +25,8 @@ class NoSteadyState(InputError):
 
 def why_unsteady(system: System) -> str | None:
     """Why a system has no R0 or steady state, if it has none."""
-    if system.strata or any(ageing.family or ageing.doses for ageing in system.ageing.values()):
-        return "steady states are not available with groups, keep_age or at_age"
+    if any(ageing.family or ageing.doses for ageing in system.ageing.values()):
+        return "steady states are not available where people keep their age, or with at_age"
     for flow in system.flows:
         if flow.kind == "fraction":
             return f"{flow.place} is a pulse, so the model has no steady state and no R0"
@@ -74,7 +76,7 @@ class Network:
             flow: terms
             for flow, population in self._births.items()
             if not population.is_crowded
-            and (terms := offspring_terms(flow.amount, population.members)) is not None
+            and (terms := offspring_terms(self.system, flow.amount, population.members)) is not None
         }
 
     @cached_property
@@ -99,6 +101,27 @@ class Network:
             and flow not in self.fertility
             and set(population.hosts) & set(population.members)
         )
+
+    def strata_crossed_by(self, flow: Flow) -> set[Stratum]:
+        """Those along which a flow links one group of the network to another."""
+        if flow in self.fertility:
+            parents = {signal.data for signal in self.fertility[flow] if signal is not ONE}
+            gathers = (node for node in walk(flow.amount) if node.op == "whole")
+            found = {
+                node.data for node in gathers if any(leaf in self.fertility[flow] for leaf in node.leaves)
+            }
+            newborn = set(self.system.strata_of[str(flow.target)])
+            return found.union(*(newborn ^ set(self.system.strata_of[parent]) for parent in parents))
+        route = flow.route
+        if route is None or flow.kind == "total" or not {flow.source, flow.target} <= set(self.members):
+            return set()
+        kept = {one for one, at in zip(route.target, route.subscripts, strict=True) if at is index(one.own)}
+        return {*route.source, *route.target} - kept
+
+    @cached_property
+    def moving(self) -> tuple[Stratum, ...]:
+        crossed = {stratum for flow in self.flows for stratum in self.strata_crossed_by(flow)}
+        return tuple(stratum for stratum in self.system.strata if stratum in crossed)
 
     @cached_property
     def unknowns(self) -> tuple[Expr, ...]:
@@ -128,7 +151,11 @@ def _settled(system: System, past: Callable[[Expr], Expr], growth: Expr) -> Syst
         )
         if not tapers and not system.ageing[flow.source].is_aged:
             return flow
-        return replace(flow, kind="rate", amount=_per_head(flow.amount, flow.source))
+        route = flow.route and replace(
+            flow.route,
+            parts=tuple((_per_head(term, flow.source), spread) for term, spread in flow.route.parts),
+        )
+        return replace(flow, kind="rate", amount=_per_head(flow.amount, flow.source), route=route)
 
     present = system.mapped(past)
     return replace(present, flows=tuple(map(converted, system.flows, present.flows)))

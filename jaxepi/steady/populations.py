@@ -93,11 +93,15 @@ def _hosts(rest: System, infection: Flow) -> list[str]:
     return read if algebra.without(infection.amount, read) is ZERO else []
 
 
-def offspring_terms(birth: Expr, members: tuple[str, ...]) -> algebra.Terms | None:
+def offspring_terms(rest: System, birth: Expr, members: tuple[str, ...]) -> algebra.Terms | None:
     """Births for each unit of the members' sizes and integrals, and the rest under ONE, if births are so linear."""
     own = [signal for signal in algebra.signals_in(birth) if signal.data in members]
-    terms = algebra.linear_terms(birth, own)
-    if terms is None or any(weight.has_state for signal in own for weight in signal.args):
+    terms = algebra.linear_terms(birth, own, in_all_groups=True)
+    if terms is None or any(
+        weight.has_state or any(index.stratum not in rest.strata_of[signal.data] for index in weight.indices)
+        for signal in own
+        for weight in signal.args
+    ):
         return None
     return None if any(terms[signal].has_state for signal in terms if signal is not ONE) else terms
 
@@ -108,7 +112,7 @@ def _population(rest: System, members: tuple[str, ...]) -> Population:
     flows = [flow.mapped(lambda tree: algebra.without(tree, rest.infected)) for flow in rest.flows]
     births = [flow.amount for flow in flows if flow.source is None and flow.target in uninfected]
     exits = [flow for flow in flows if flow.source in uninfected]
-    linear = [terms for birth in births if (terms := offspring_terms(birth, members)) is not None]
+    linear = [terms for birth in births if (terms := offspring_terms(rest, birth, members)) is not None]
 
     def net_growth(member: str) -> Expr:
         born = total(terms.get(size(member), ZERO) for terms in linear)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,29 @@ from jax import Array
 from jaxepi.causes import Cause
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
+from jaxepi.model.across import across
 from jaxepi.model.expression import Expr, name, walk
 from jaxepi.model.integrals import Integrals
 from jaxepi.model.names import Resolver, scale_of, state_formulas
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import array_input, split
 from jaxepi.model.system import bind
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.panels import Effort
 from jaxepi.status import Status
 from jaxepi.steady import network
-from jaxepi.steady.balance import Point
 from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
+from jaxepi.steady.groups import agreed, by_group
 from jaxepi.steady.growth import growth_rate
+from jaxepi.steady.point import Point
 from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
 from jaxepi.steady.search import search_for
 from jaxepi.steady.states import Start, SteadyState, disease_free_state
 
 Inputs = Mapping[str, Array]
+Answer = TypeVar("Answer")
 
 
 class Steady:
@@ -107,13 +111,35 @@ class Steady:
         return any(not ageing.is_stepwise for ageing in self.rest.ageing.values())
 
     def require_parameter(self, parameter: str) -> None:
-        if parameter not in self.resolver.used:
-            known = parameter in self.model.parameters
-            cause = "has no effect on the flows" if known else "is not a parameter"
-            raise InputError(f"'{parameter}' {cause}. {suggestion(parameter, self.resolver.used)}")
+        word, subscripts = split(parameter)
+        if word not in self.resolver.used:
+            cause = "has no effect on the flows" if word in self.model._words else "is not a parameter"
+            raise InputError(f"'{word}' {cause}. {suggestion(word, self.resolver.used)}")
+        if subscripts:
+            self.resolver.key(parameter)
+
+    def solving_for(self, parameter: str) -> tuple[Steady, str]:
+        """With one input that sets all of the parameter, and the name of that input."""
+        key = self.resolver.key(parameter)
+        inputs = []
+        for given in self.inputs:
+            other = self.resolver.key(given)
+            pairs = zip(key.positions, other.positions, strict=False)
+            if other.word != key.word or any(own not in (None, position) for own, position in pairs):
+                inputs.append(given)
+            elif other.positions == key.positions and given != array_input(key.word):
+                parameter = given
+        if {*inputs, parameter} == set(self.inputs):
+            return self, parameter
+        return Steady(self.model, (*inputs, parameter), self.initial), parameter
 
     def at(self, values: Inputs, effort: Effort) -> SteadyPoint:
+        """For one group, so a model with strata must call it inside `across`."""
         return SteadyPoint(self, Scope.of(values), effort)
+
+    def answer(self, question: Callable[[SteadyPoint], Answer], values: Inputs, effort: Effort) -> Answer:
+        """Of the whole model. The question must give every group the same answer."""
+        return across(self.system.strata, lambda own: question(self.at(own, effort)), values)  # type: ignore[no-any-return]
 
 
 class SteadyPoint:
@@ -130,6 +156,7 @@ class SteadyPoint:
                 self._point.verdict = self._point.verdict.unless(
                     (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, compartment
                 )
+            self._point.verdict = agreed(self._point.verdict, steady.rest)
 
     def r0(self) -> Result:
         return reproduction_number(self._point, self._start)
@@ -152,23 +179,27 @@ class SteadyPoint:
         free = self.disease_free()
         return free, *self.endemic(free)
 
+    def by_group(self, state: SteadyState) -> dict[str, Array]:
+        """Each compartment and named flow, with an axis for each of its strata."""
+        system = self._steady.rest
+        return {word: by_group(value, system.strata_of[word], system) for word, value in state.values.items()}
+
     def critical(self, parameter: str) -> Threshold:
         steady, point = self._steady, self._point
         meaning = steady.resolver.meaning(parameter)
         present = jnp.asarray(point.scope(meaning) if meaning.is_fixed else 1.0)
-        if parameter not in steady.inputs:
-            steady = Steady(steady.model, (*steady.inputs, parameter), steady.initial)
+        bounds = steady.model._bounds_of(parameter, (0.0, math.inf))
+        steady, parameter = steady.solving_for(parameter)
 
         def r0_at(value: Array) -> Result:
             scope = point.scope.given({name(parameter): value})
             return SteadyPoint(steady, scope, point.effort, point, parameter).r0()
 
-        bounds = steady.model.bounds.get(parameter, (0.0, math.inf))
         formulas = (*steady.rest.formulas, *steady.first_state.values())
         return threshold(r0_at, search_for(formulas, name(parameter), point.scope, bounds, present))
 
     def elasticities(self, parameters: Collection[str]) -> Array:
-        """d ln R0 / d ln P. A parameter that is a curve in age is scaled as a whole."""
+        """d ln R0 / d ln P. A parameter that is a curve in age or has groups is scaled as a whole."""
         steady, point = self._steady, self._point
         scaled = Steady(steady.model, steady.inputs, steady.initial, parameters)
 

@@ -13,14 +13,17 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.model.integrals import integrals_in
+from jaxepi.model.strata import array_input, elements, spelt, split
 from jaxepi.numerics.panels import EFFORTS, NARROW_PANELS, Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.column import Column, each
 from jaxepi.question.question import Answers, Question, names_of
 from jaxepi.status import Status
 from jaxepi.steady import columns as kinds
+from jaxepi.steady.groups import group_count
 from jaxepi.steady.problem import Steady, SteadyPoint
 from jaxepi.steady.section import Outputs
+from jaxepi.steady.states import SteadyState
 
 _WORTH_ANOTHER_KERNEL = 20_000  # points
 
@@ -28,20 +31,29 @@ _WORTH_ANOTHER_KERNEL = 20_000  # points
 def measured(
     point: SteadyPoint, columns: Sequence[Column]
 ) -> tuple[dict[str, Array], dict[str, Verdict], Array]:
-    """At one point: each column's value and verdict, and whether more effort could improve on any."""
+    """At one point: each column's value and verdict, and whether more effort could improve on any.
+
+    The groups of a compartment or flow come as one array, which `by_column` takes apart.
+    """
+    columns = list(dict.fromkeys(map(_holder, columns)))
     found: dict[Column, tuple[Any, Verdict]] = {}
     doubts, r0 = [], point.r0()
 
     def subjects(*wanted: Column) -> list[str]:
         return list(dict.fromkeys(column.subject for column in columns if column.kind in wanted))
 
+    def add_state(kind: Column, state: SteadyState) -> None:
+        for name, values in point.by_group(state).items():
+            found[kind.of(name)] = values.sum(), state.verdict
+            found[kind.of(array_input(name))] = values, state.verdict
+
     found[kinds.R0] = r0
     if subjects(*kinds.OF_EQUILIBRIUM, kinds.INTEGRAL):
         free = point.disease_free()
-        found |= {kinds.DFE.of(name): (value, free.verdict) for name, value in free.values.items()}
+        add_state(kinds.DFE, free)
     if subjects(kinds.EQ, kinds.ENDEMIC_STATES, kinds.INTEGRAL):
         endemic, count = point.endemic(free)
-        found |= {kinds.EQ.of(name): (value, endemic.verdict) for name, value in endemic.values.items()}
+        add_state(kinds.EQ, endemic)
         found[kinds.ENDEMIC_STATES] = count, endemic.verdict
         for name, value in point.integrals(endemic).items():
             found[kinds.INTEGRAL.of(name)] = value, endemic.verdict
@@ -67,6 +79,23 @@ def measured(
         verdicts,
         jnp.stack(doubts).any(),
     )
+
+
+def _holder(column: Column) -> Column:
+    """For one group's column, that of the array in which it comes."""
+    is_element = column.kind in (kinds.DFE, kinds.EQ) and column.subject.endswith("]")
+    return column.of(array_input(column.subject.partition("[")[0])) if is_element else column
+
+
+def by_column(table: Mapping[str, Any], columns: Sequence[Column], steady: Steady) -> dict[str, Any]:
+    """These columns, from what `measured` gives. Its arrays may have a first axis of points."""
+    found = dict(table)
+    for holder in dict.fromkeys(_holder(column) for column in columns if column.name not in table):
+        word = holder.subject.partition("[")[0]
+        strata, values = steady.system.strata_of[word], table[holder.name]
+        flat = values.reshape(*values.shape[: -len(strata)], group_count(strata))
+        found |= {holder.of(name).name: flat[..., place] for place, name in enumerate(elements(word, strata))}
+    return {column.name: found[column.name] for column in columns}
 
 
 def _distinct(verdicts: Mapping[str, Verdict]) -> list[Verdict]:
@@ -100,13 +129,14 @@ class SteadyQuestion(Question):
         """`more` are further columns. Where R0 `is_optional`, a point that has none keeps its status."""
         self._steady = steady = Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
         self._is_optional, self.used_names = is_optional, frozenset(steady.resolver.used)
-        everything = [name for name in dict.fromkeys((*model.parameters, *inputs)) if name in self.used_names]
-        elastic = everything if outputs.elasticities is True else outputs.elasticities or ()
+        words = dict.fromkeys(split(key)[0] for key in (*model.parameters, *inputs))
+        everything = [word for word in words if word in self.used_names]
+        elastic = everything if outputs.elasticities is True else map(spelt, outputs.elasticities or ())
         asked = [
             kinds.R0,
             *each(kinds.OF_EQUILIBRIUM * outputs.equilibrium, names_of(model)),
             *[kinds.GROWTH_RATE] * outputs.growth_rate,
-            *(kind.of(name) for name in outputs.critical for kind in kinds.OF_CRITICAL),
+            *(kind.of(spelt(name)) for name in outputs.critical for kind in kinds.OF_CRITICAL),
             *map(kinds.ELASTICITY.of, elastic),
             *map(kinds.INTEGRAL.of, steady.integrals),
         ]
@@ -114,11 +144,15 @@ class SteadyQuestion(Question):
         for column in (column for column in self.columns if column.about == ("parameters",)):
             with located(f"[outputs]: {'elasticities' if column.kind == kinds.ELASTICITY else 'critical'}"):
                 steady.require_parameter(column.subject)
-        self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1)
-        self._kernel = Kernel(self._answer, 256)
+        groups = group_count(steady.system.strata)
+        self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1) * groups**2
+        self._kernel = Kernel(self._answer, min(max(2**16 // groups**2, 1), 256))
 
     def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Verdict, Array]:
-        table, verdicts, is_doubtful = measured(self._steady.at(values, effort), self.columns)
+        return self._steady.answer(self._at_point, values, effort)
+
+    def _at_point(self, point: SteadyPoint) -> tuple[dict[str, Array], Verdict, Array]:
+        table, verdicts, is_doubtful = measured(point, self.columns)
         verdict = reduce(Verdict.worst, _distinct(verdicts))
         table = {
             name: jnp.where(verdicts[name].status <= Status.inaccurate, table[name], jnp.nan)
@@ -130,6 +164,7 @@ class SteadyQuestion(Question):
         table, (status, cause), _ = with_enough_effort(
             self._kernel, points, self._steady, lambda found: found[2]
         )
+        table = by_column(table, self.columns, self._steady)
         if not self._is_optional:
             return Answers(status, table, cause=cause)
         return Answers(

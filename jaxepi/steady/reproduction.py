@@ -1,20 +1,27 @@
 """R0, from the flows linearised at the disease-free state."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.causes import Cause
 from jaxepi.model import algebra
-from jaxepi.model.expression import Expr, size
-from jaxepi.numerics.precision import accuracy, by_precision, tiny
+from jaxepi.model.across import arriving, over
+from jaxepi.model.expression import Expr, size, walk
+from jaxepi.model.flows import Flow
+from jaxepi.model.system import System
+from jaxepi.numerics.precision import accuracy, by_precision
+from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.balance import Balance, Point, balance, largest
+from jaxepi.steady.balance import Balance, balance, largest
+from jaxepi.steady.groups import Unknowns, agreed
 from jaxepi.steady.network import GROWTH, Network
+from jaxepi.steady.point import Point, Signals
 from jaxepi.steady.states import Start, disease_free_balance
 
 
@@ -27,23 +34,28 @@ class Result(NamedTuple):
         return self.verdict.status
 
 
-def spectral_radius(matrix: Array) -> Array:
-    """By Gelfand's formula, which needs no `eig` and holds for periodic and reducible matrices too."""
-    if len(matrix) == 1:
-        return matrix[0, 0]
+def _new_cases(
+    system: System, point: Point, free: Balance, given: Signals, errors: list[Array]
+) -> tuple[Signals, dict[Flow, Array]]:
+    """Among the disease-free: the signals, and the cases that each infection brings to this group."""
+    signals = dict(given)
 
-    def square(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
-        power, log_radius = state
-        norm = jnp.abs(lax.stop_gradient(power)).max() + tiny()
-        # The norm is smooth in the entries; dividing by the largest first keeps its squares in range.
-        norm *= jnp.sqrt(((power / norm) ** 2).sum() + tiny())
-        unit = power / norm
-        return ((unit[:, :, None] * unit[None]).sum(1), log_radius + weight * jnp.log(norm)), None
+    def susceptible(compartment: str, weight: Expr) -> Array:
+        if not free.entrants.yields.is_aged(compartment):
+            return scope(weight * size(compartment))
+        weighed = free.entrants.yields.weighing_at(signals, errors).integral(compartment, weight)
+        return free.entrants.total(weighed, compartment)
 
-    weights = jnp.asarray(0.5 ** np.arange(by_precision(50, 26)))
-    (power, log_radius), _ = lax.scan(square, (matrix, jnp.zeros((), matrix.dtype)), weights)
-    is_endless = jnp.any(jnp.isinf(matrix))
-    return jnp.where(is_endless, jnp.inf, jnp.where(jnp.all(power == 0), 0, jnp.exp(log_radius)))
+    def cases(flow: Flow) -> Array:
+        return arriving(
+            flow, scope if flow.kind == "total" else partial(susceptible, str(flow.source)), scope
+        )
+
+    for signal in system.signals:
+        if free.entrants.yields.is_aged(signal.data) and signal.args and signal.args[0].has_state:
+            signals[signal] = susceptible(signal.data, signal.args[0])
+    scope = point.scope.given(signals)
+    return signals, {flow: cases(flow) for flow in system.infections}
 
 
 def next_generation(
@@ -51,8 +63,8 @@ def next_generation(
 ) -> tuple[Array, Array, Verdict]:
     """The spectral radius of the next-generation matrix, its error, and the verdict on it.
 
-    The matrix acts on `drivers`, the infected sizes and integrals that flows read: it gives those of the cases that
-    they cause. With `growth`, cases count for less the later they come.
+    The matrix acts on `drivers`, the infected sizes and integrals that flows read, in all groups: it gives
+    those of the cases that they cause. With `growth`, cases count for less the later they come.
     """
     system = network.system
     if not drivers:
@@ -60,55 +72,52 @@ def next_generation(
     fixed = free.signals | ({} if growth is None else {GROWTH: growth})
     nobody = {signal: jnp.zeros(()) for signal in system.signals if signal.data in system.infected}
 
-    def caused(trial: Array, few: np.ndarray) -> tuple[Array, tuple[Array, Verdict, Array]]:
+    unknowns = Unknowns(drivers, system, point.scope)
+
+    def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, Verdict, Array]]:
         errors: list[Array] = []
-        signals = fixed | nobody | dict(zip(drivers, trial, strict=True))
-        scope = point.scope.given(signals)
-
-        def susceptible(compartment: str, weight: Expr) -> Array:
-            if compartment not in free.stays:
-                return scope(weight * size(compartment))
-            return free.entering[compartment] * free.stays[compartment].total(weight, scope, signals, errors)
-
-        for signal in system.signals:
-            if signal.data in free.stays and signal.args and signal.args[0].has_state:
-                signals[signal] = susceptible(signal.data, signal.args[0])
-                scope = point.scope.given(signals)
+        signals, cases = _new_cases(system, point, free, fixed | nobody | unknowns.values(trial), errors)
         arrivals: dict[str, Array] = {}
-        by_flow = []
-        for flow in system.infections:
-            cases = scope(flow.amount) if flow.kind == "total" else susceptible(str(flow.source), flow.amount)
-            arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + cases
-            by_flow.append(cases)
+        for flow, people in cases.items():
+            arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + people
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
-        limit = (
-            fixed
-            | dict.fromkeys(nobody, jnp.asarray(1e-30))
-            | dict(zip(drivers, jnp.asarray(1e-30 * few), strict=True))
-        )
+        limit = fixed | dict.fromkeys(nobody, jnp.asarray(1e-30)) | unknowns.values(jnp.asarray(1e-30 * few))
         found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
-        stacked = jnp.stack([*(found.signals[driver] for driver in drivers), *by_flow])
-        return stacked, (largest([found.error, *errors]), found.validity(), found.is_regular)
+        error = jnp.maximum(found.error, over(jnp.max, largest(errors), system.strata))
+        return (unknowns.vector(found.signals), list(cases.values())), (
+            error,
+            found.validity(),
+            found.is_regular,
+        )
 
     def radius(few: np.ndarray) -> tuple[Array, Array, Verdict]:
-        slopes, (error, verdict, is_regular) = jax.jacfwd(caused, has_aux=True)(jnp.zeros(len(drivers)), few)
-        value = spectral_radius(slopes[: len(drivers)])
+        (matrix, slopes), (error, verdict, is_regular) = jax.jacfwd(caused, has_aux=True)(
+            jnp.zeros(len(few)), few
+        )
+        value = spectral_radius(matrix)
         if growth is None:
-            for flow, cases in zip(system.infections, slopes[len(drivers) :], strict=True):
+            for flow, cases in zip(system.infections, slopes, strict=True):
                 verdict = verdict.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
             # Someone who never stops infecting has no bound but the trickle's.
-            return jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value), error, verdict
+            return jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value), error, agreed(verdict, system)
         return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, verdict
 
-    value, error, verdict = radius(np.ones(len(drivers)))
+    value, error, verdict = radius(np.ones(len(unknowns)))
     rates = (flow.amount for flow in network.flows if flow.source in system.infected and flow.kind == "rate")
-    if any(sum(signal in drivers for signal in algebra.signals_in(rate)) > 1 for rate in rates):
+    if any(_reads_several(rate, drivers) for rate in rates):
         # Such a rate could depend on the mix of cases, and then there is no matrix.
-        spread = jnp.abs(radius(1.0 + np.arange(len(drivers)))[0] / value - 1)
+        spread = jnp.abs(radius(1.0 + np.arange(len(unknowns)))[0] / value - 1)
         spread = jnp.where((value == 0) | jnp.isinf(value), 0, spread)
         verdict = verdict.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
         error = jnp.maximum(error, spread)
     return value, error, verdict
+
+
+def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
+    read = [signal for signal in algebra.signals_in(rate) if signal in drivers]
+    return len(read) > 1 or any(
+        node.op == "whole" and not node.leaves.isdisjoint(read) for node in walk(rate)
+    )
 
 
 def reproduction_number(point: Point, start: Start) -> Result:

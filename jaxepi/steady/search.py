@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.model import shape
-from jaxepi.model.expression import Expr
+from jaxepi.model.across import whole
+from jaxepi.model.expression import Expr, walk
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
 from jaxepi.numerics.edges import sign_changes
 from jaxepi.numerics.precision import by_precision
 
@@ -55,6 +57,10 @@ class Search(NamedTuple):
     known_until: Array | float  # the place beyond which the formulas turn more often than was followed
 
 
+def _strata_in(*formulas: Expr) -> list[Stratum]:
+    return sorted({index.stratum for node in walk(*formulas) for index in node.indices}, key=str)
+
+
 def search_for(
     formulas: Collection[Expr], parameter: Expr, scope: Scope, bounds: tuple[float, float], present: Array
 ) -> Search:
@@ -67,11 +73,13 @@ def search_for(
 
     span, scope = Range(bounds, 1.0), Scope(lax.stop_gradient(scope.known))
     values, switches = shape.turns(parts, parameter)
-    turns, known_until = span.place_of(jnp.asarray([scope(value) for value in values])), jnp.asarray(jnp.inf)
+    each = [whole(scope(value), _strata_in(value)).ravel() for value in values]
+    turns, known_until = span.place_of(jnp.concatenate([jnp.zeros(0), *each])), jnp.asarray(jnp.inf)
     if switches:
         count = _TURNS_EACH * len(switches) + 1
         found = sign_changes(scope, switches, parameter, span.value_at, (-far[0], far[0]), count).places
-        turns, known_until = jnp.append(turns, found[:-1]), found[-1]
+        found = whole(found, _strata_in(*switches))
+        turns, known_until = jnp.append(turns, found[..., :-1]), found[..., -1].min()
     # A jump is met from either side.
     turns, aside = jnp.where(jnp.isfinite(turns), turns, far[0]), by_precision(1e-12, 1e-5)
     inner = jnp.sort(

@@ -1,25 +1,30 @@
 """States of rest, and the disease-free one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxepi.causes import Cause
+from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
+from jaxepi.model.flows import Flow
 from jaxepi.numerics.fixed_point import fixed_point
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
-from jaxepi.steady.balance import Balance, Point, balance
+from jaxepi.steady.balance import Balance, balance
+from jaxepi.steady.groups import Unknowns
 from jaxepi.steady.network import Network, disease_free
+from jaxepi.steady.point import Point
 
 Start = Mapping[str, Array] | None
 
 
 class SteadyState(NamedTuple):
+    """The numbers are this group's. The verdict is on all groups."""
+
     signals: dict[Expr, Array]  # every size and integral
     values: dict[str, Array]  # the compartments and the named flows
     inflows: dict[str, Array]  # people entering each compartment in a unit of time
@@ -34,10 +39,18 @@ def state_of(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
     system, zero = point.system, jnp.zeros(())
     signals = {signal: found.signals.get(signal, zero) for signal in system.signals}
     values = {compartment: found.sizes.get(compartment, zero) for compartment in system.compartments}
+
+    def counted(flow: Flow) -> Array:
+        """Over the strata that some parts of its name lack."""
+        strata = system.strata_of[flow.source or str(flow.target)]
+        return over(
+            jnp.sum, found.flows[flow], [one for one in strata if one not in system.strata_of[str(flow.name)]]
+        )
+
     for name in system.flow_names:
-        values[name] = sum((amount for flow, amount in found.flows.items() if flow.name == name), zero)
+        values[name] = sum((counted(flow) for flow in found.flows if flow.name == name), zero)
     inflows = {
-        compartment: sum((amount for flow, amount in found.flows.items() if flow.target == compartment), zero)
+        compartment: sum((found.arrivals(flow) for flow in found.flows if flow.target == compartment), zero)
         for compartment in system.compartments
     }
     return SteadyState(signals, values, inflows, verdict)
@@ -48,17 +61,30 @@ def _faint() -> float:
     return by_precision(1e-25, 1e-14)
 
 
-def moderated(network: Network, unknowns: Sequence[Expr], trial: Array, image: Array) -> Array:
+def moderated(network: Network, unknowns: Unknowns, trial: Array, image: Array) -> Array:
     """The signals that a balance gives for trial ones, made fit to be the next trial.
 
     A population so crowded that its balance means nothing is thinned instead. One that is faint and falling is gone.
     """
     for population in (one for one in network.populations if one.is_crowded):
-        is_own = np.array([signal.data in population.uninfected for signal in unknowns])
-        before, after = jnp.where(is_own, trial, 0).sum(), jnp.where(is_own, image, 0).sum()
+        is_own = unknowns.where(lambda signal, own=population.uninfected: signal.data in own)  # type: ignore[misc]
+        before, after = (_crowd(network, unknowns, population.uninfected, one) for one in (trial, image))
         thinned = jnp.where((after > 1e3 * tiny()) & (after < jnp.inf), image, trial / 3)
         image = jnp.where(is_own, jnp.where((before < _faint()) & ~(after > before), 0, thinned), image)
     return jnp.maximum(image, 0)
+
+
+def _crowd(network: Network, unknowns: Unknowns, members: tuple[str, ...], vector: Array) -> Array:
+    """For each entry, the sum of these members' signals in the groups that it exchanges people with."""
+    values, strata_of = unknowns.values(vector), network.system.strata_of
+    apart = [one for one in strata_of[members[0]] if all(one in strata_of[member] for member in members)]
+    apart = [one for one in apart if one not in network.moving]
+    crowd = sum(
+        over(jnp.sum, values[signal], [one for one in strata if one not in apart])
+        for signal, strata in unknowns.strata.items()
+        if signal.data in members
+    )
+    return unknowns.vector(dict.fromkeys(values, crowd)) if apart else jnp.asarray(crowd)
 
 
 def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
@@ -69,19 +95,17 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
     """
     network = disease_free(point.system)
     nobody = {signal: jnp.zeros(()) for signal in point.system.signals if signal.data not in network.members}
-    is_crowded = np.array([network.population_of(signal.data).is_crowded for signal in network.unknowns])
+    unknowns = Unknowns(network.unknowns, point.system, point.scope)
+    is_crowded = unknowns.where(lambda signal: network.population_of(signal.data).is_crowded)
 
     def balanced(trial: Array) -> Balance:
-        return balance(network, point, nobody | dict(zip(network.unknowns, trial, strict=True)), start)
+        return balance(network, point, nobody | unknowns.values(trial), start)
 
     def update(trial: Array) -> Array:
-        signals = balanced(trial).signals
-        return moderated(
-            network, network.unknowns, trial, jnp.stack([signals[one] for one in network.unknowns])
-        )
+        return moderated(network, unknowns, trial, unknowns.vector(balanced(trial).signals))
 
     vast = by_precision(1e20, 3e11)
-    trial, is_found = jnp.full(len(network.unknowns), vast), jnp.asarray(True)
+    trial, is_found = jnp.full(len(unknowns), vast), jnp.asarray(True)
     if network.unknowns:
         trial, is_found = fixed_point(update, trial)
     found, verdict = balanced(trial), point.verdict
@@ -91,7 +115,8 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
     own = found.verdict()
     if network.members:
         least = _faint() if is_crowded.any() else 0
-        own = own.unless(sum(found.sizes.values()) > least, Status.no_steady_state, Cause.DIES_OUT)
+        people = over(jnp.max, sum(found.sizes.values()), point.system.strata)
+        own = own.unless(people > least, Status.no_steady_state, Cause.DIES_OUT)
     lost = Verdict.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
     return found, verdict.worst(own.where(is_found, lost))
 

@@ -1,0 +1,92 @@
+"""One parameter point, and its integrals over age."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.model import algebra
+from jaxepi.model.expression import Expr, names_in
+from jaxepi.model.scope import Scope
+from jaxepi.model.system import System
+from jaxepi.numerics.graded import Grid, grid_for
+from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.precision import trickle
+from jaxepi.numerics.stay import curves_of
+from jaxepi.numerics.verdict import verdict_on
+from jaxepi.steady.groups import agreed
+
+Signals = Mapping[Expr, Array]
+
+
+class Stay:
+    """Per entrant to an aged compartment: the time spent there, and any integral over it."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        rates: tuple[Expr, ...],
+        curves: tuple[Expr, ...],
+        signals: Signals,
+        extra: Any,
+    ) -> None:
+        self.grid = grid
+        on_grid = grid.scope.given(signals)
+        values = [on_grid(rate) for rate in rates]
+        self.survival = grid.survival(sum(values, jnp.zeros(())), extra)
+        self.sums = {curve: self.survival.integrate(curve, on_grid) for curve in curves}
+        self.is_sound = {rate: self._is_sound(value) for rate, value in zip(rates, values, strict=True)}
+
+    def _is_sound(self, rate: Array) -> Array:
+        return self.survival.is_sound(rate) if jnp.ndim(rate) else (rate >= 0) & (rate < jnp.inf)
+
+    def total(self, weight: Expr, scope: Scope, signals: Signals, errors: list[Array]) -> Array:
+        terms = algebra.separate(weight)
+        if terms is None or not all(curve in self.sums for curve in terms):
+            value, error = self.survival.integrate(weight, self.grid.scope.given(signals))
+            errors.append(error)
+            return value
+        errors += [self.sums[curve].error for curve in terms]
+        return sum((scope(factor) * self.sums[curve].value for curve, factor in terms.items()), jnp.zeros(()))
+
+
+class Point:
+    """One parameter point, with all integrals over age that do not depend on the population."""
+
+    def __init__(
+        self, system: System, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
+    ) -> None:
+        """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
+        self.system, self.scope, self.effort = system, scope.hoist(system.formulas), effort
+        self.grids: dict[str, Grid] = {}
+        self._stays: dict[tuple, Stay] = {}
+        for compartment, ageing in system.ageing.items():
+            if not ageing.is_aged:
+                continue
+            is_alike = like and like.system.ageing[compartment] == ageing
+            if (
+                like
+                and is_alike
+                and changed not in names_in(*(flow.amount for flow in ageing.exits), *ageing.integrals)
+            ):
+                self.grids[compartment] = like.grids[compartment]
+                self._stays |= {key: stay for key, stay in like._stays.items() if key[0] == compartment}
+                continue
+            self.grids[compartment] = grid_for(ageing, scope, effort)
+            rates = tuple(flow.amount for flow in ageing.rates)
+            if not any(rate.has_state for rate in rates):
+                self._stays[compartment, rates] = self.stay(compartment, rates, {})
+        self.verdict = agreed(verdict_on(system, scope), system)
+
+    def stay(
+        self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None
+    ) -> Stay:
+        if discount is None and (compartment, rates) in self._stays:
+            return self._stays[compartment, rates]
+        curves = curves_of(self.system.ageing[compartment].formulas)
+        return Stay(
+            self.grids[compartment], rates, curves, signals, trickle() if discount is None else discount
+        )
