@@ -47,6 +47,7 @@ class Cause(Enum):
         "{} is drained",
         "A `total` takes more than there is. Let it taper off, as doses*S/(S + 1) does.",
     )
+    OVERDUE = "{} brings people who are older than their `after`", "Let its `fraction` be 0 past that age."
     STIFF = (
         "the model is stiff, and too large for a traced call",
         "Call `simulate` outside `jit`, `vmap` and `grad`, or run a sweep.",

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from copy import copy
 from functools import cached_property, partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.across import arriving
-from jaxepi.model.expression import TIME, Expr
+from jaxepi.model.expression import TIME, Expr, rewrite, size, total
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.simulate.age.family import may_be_at_birth
 from jaxepi.simulate.age.scheme import AgeClass, State
 from jaxepi.simulate.history import Window
 from jaxepi.simulate.methods.runge_kutta import Slopes
@@ -45,7 +47,7 @@ class Instant:
         self.side_scope: Scope = timed.side  # type: ignore[assignment]
         self.scope = timed.reading(self._signal)
         self._inflows: dict[str, Array | None] = {}
-        self._leaving: dict[str, Array] = {}
+        self._known: dict[Hashable, Any] = {}
 
     @cached_property
     def factor(self) -> Array:
@@ -145,11 +147,14 @@ class Instant:
             first = first * jnp.exp(jnp.minimum(-scale, by_precision(600, 60)))
         return jnp.where(self.side < window.delay, first, value)
 
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """A circle of `after` flows asks for a thing again while it is being worked out. The first answer stays."""
+        return self._known[key] if key in self._known else self._known.setdefault(key, make())
+
     def leaving(self, compartment: str) -> Array:
-        if compartment not in self._leaving:
-            # A circle of `after` flows asks for this again while it is being worked out. The first answer stays.
-            self._leaving.setdefault(compartment, self.run.schemes[compartment].leaving(self))
-        return self._leaving[compartment]
+        if family := self.run.families.get(compartment):
+            return self.once(compartment, lambda: family.leaving(self, compartment))
+        return self.once(compartment, lambda: self.run.schemes[compartment].leaving(self))
 
     def flow(self, flow: Flow, units: str | None, amount: Expr | None = None) -> Array:
         """People who leave this group in a unit of time, in the units of a compartment, if `amount` is the flow's."""
@@ -157,6 +162,9 @@ class Instant:
         if flow.kind == "total":
             return self.convert(self.scope(amount), None, units)
         source = str(flow.source)
+        if flow.kind == "dose":
+            born = self.born(source) if may_be_at_birth(flow) else 0.0
+            return self.convert(self.run.families[source].dosed(self, flow, amount, born), source, units)
         return self.convert(
             self.leaving(source) if flow.kind == "after" else self.weigh(source, amount), source, units
         )
@@ -167,7 +175,34 @@ class Instant:
     def _arriving(self, flow: Flow) -> Array:
         return arriving(flow, partial(self.flow, flow, flow.target), self.scope)
 
+    def born(self, compartment: str) -> Array:
+        """The inflow that a dose at age 0 acts on: all, but what comes from another dose at that age."""
+
+        def brought(flow: Flow) -> Array:
+            if flow.kind != "dose":
+                return self._arriving(flow)
+            dosed = partial(self.run.families[str(flow.source)].dosed, self, flow, born=0.0)
+            return self.convert(arriving(flow, dosed, self.scope), flow.source, compartment)
+
+        return self._sum(self._flows_into(compartment, False), brought)
+
+    def _flows_into(self, compartment: str, with_age: bool) -> list[Flow]:
+        system = self.run.system
+        return [
+            flow
+            for flow in system.flows
+            if flow.target == compartment and system.carries_age(flow) == with_age
+        ]
+
+    def gained(self, compartment: str) -> Array:
+        """People who enter in a unit of time, at any age."""
+        return sum(
+            map(self._arriving, (f for f in self._flows_into(compartment, True) if f.kind != "fraction")),
+            self.inflow(compartment),
+        )
+
     def inflow(self, compartment: str) -> Array:
+        """People who enter in a unit of time, at age 0."""
         known = self.inflow_if_known(compartment)
         assert known is not None
         return known
@@ -176,8 +211,7 @@ class Instant:
         """None while it is being worked out."""
         if compartment not in self._inflows:
             self._inflows[compartment] = None
-            flows = (flow for flow in self.run.system.flows if flow.target == compartment)
-            self._inflows[compartment] = self._sum(flows, self._arriving)
+            self._inflows[compartment] = self._sum(self._flows_into(compartment, False), self._arriving)
         return self._inflows[compartment]
 
     def drain(self, compartment: str) -> Array | None:
@@ -190,20 +224,22 @@ class Instant:
         drain = self.drain(compartment)
         if drain is None or not self.run.system.ageing[compartment].is_aged:
             return hazard
-        size = self.run.size(self.state, compartment)
-        return hazard + jnp.where(size > 0, drain / jnp.where(size > 0, size, 1), 0)
+        people = self.run.size(self.state, compartment)
+        return hazard + jnp.where(people > 0, drain / jnp.where(people > 0, people, 1), 0)
 
     def slopes(self) -> Slopes:
         run, system, state = self.run, self.run.system, self.state
         rates: State = {}
         channels = {name: self.watched(formula) for formula, name in run.watched.items()}
-        for name, scheme in run.schemes.items():
-            gains, recorded = scheme.ageing_rates(self)
+        schemes = (scheme for name, scheme in run.schemes.items() if name not in run.families)
+        for part in (*schemes, *dict.fromkeys(run.families.values())):
+            gains, recorded = part.ageing_rates(self)
             rates |= gains
             channels |= recorded
+        for name, scheme in run.schemes.items():
             for age_class in run.classes[name]:
                 rates[age_class.key] = (
-                    gains.get(age_class.key, 0) - self.hazard(name, age_class) * state[age_class.key]
+                    rates.get(age_class.key, 0) - self.hazard(name, age_class) * state[age_class.key]
                 )
             if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
                 rates[scheme.classes[0].key] -= drain
@@ -214,7 +250,7 @@ class Instant:
             )
         channels |= {f"into {name}": self.inflow(name) for name in run.structure.recorded}
         growth = {
-            name: self.inflow(name) - self._sum(system.ageing[name].exits, partial(self.flow, units=name))
+            name: self.gained(name) - self._sum(system.ageing[name].exits, partial(self.flow, units=name))
             for name in system.infected
         }
         if run.structure.is_logarithmic:
@@ -232,3 +268,21 @@ class Instant:
             growth,
             self.sides() if run.structure.thresholds else None,
         )
+
+
+class Resting(Instant):
+    """Any moment of a steady state that has these sizes and integrals."""
+
+    def __init__(self, run: Run, signals: Mapping[Expr, Array]) -> None:
+        zero, self._signals = jnp.zeros(()), signals
+        super().__init__(run, {}, zero, zero, {}, {})
+
+    def _signal(self, node: Expr) -> Array:
+        if node.op == "lag":
+            return self.scope(node.args[0])
+        return self._signals[rewrite(node, lambda part: part.args[0] if part.op == "lag" else part)]
+
+    def hazard(self, compartment: str, age_class: AgeClass) -> Array:
+        totals = (flow.amount for flow in self.run.system.ageing[compartment].exits if flow.kind == "total")
+        drain = self.scope(total(totals)) / (self.scope(size(compartment)) + tiny())
+        return age_class.hazard(self.run.hazards[compartment], self) + drain

@@ -19,6 +19,7 @@ from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulate.age.scheme import Setting, State
+from jaxepi.simulate.instant import Resting
 from jaxepi.simulate.resolution import MESHES, Limits, Resolution
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.section import Simulate
@@ -50,8 +51,13 @@ class Simulation:
         given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
         past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
         self.system = bind(self.resolver, watched)
-        if any(ageing.family or ageing.doses for ageing in self.system.ageing.values()):
-            raise InputError("simulation is not available with keep_age or at_age")
+        for flow in self.system.flows:
+            if (flow.keeps_age and flow.target in recorded) or (
+                flow.kind == "dose" and flow.source in recorded
+            ):
+                raise InputError(
+                    f"densities: they are not available where people keep their age, as in {flow.place}"
+                )
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:
@@ -147,7 +153,12 @@ class Simulation:
             Limits(*limits),
             self.system.strata,
         )
-        return Run(self.structure, setting), verdict
+        run = Run(self.structure, setting)
+        if self.steady is not None:
+            signals = {signal: inputs[self._resting_name(signal)] for signal in self.steady.rest.signals}
+            for family in dict.fromkeys(run.families.values()):
+                family.settle(Resting(run, signals))
+        return run, verdict
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
         """How many numbers a run carries."""

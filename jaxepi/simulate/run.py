@@ -14,6 +14,7 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulate.age.cells import Cells
 from jaxepi.simulate.age.delay_lines import DelayLines
+from jaxepi.simulate.age.family import Family
 from jaxepi.simulate.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, State
 from jaxepi.simulate.age.stages import Stages
 from jaxepi.simulate.history import Channel, RowFormat
@@ -35,12 +36,27 @@ class Run:
         }
         self.schemes: dict[str, AgeScheme] = {}
         self.delays: dict[str, Array] = {}
+        self.families: dict[str, Family] = {}  # by member
         for name, ageing in system.ageing.items():
+            rank = len(structure.pulses) + len(self.delays)
+            if name in structure.families:
+                if name not in self.families:
+                    family = Family(
+                        system,
+                        structure.families[name],
+                        structure.origins,
+                        setting,
+                        name in structure.scaled,
+                        rank,
+                    )
+                    self.families |= dict.fromkeys(family.names, family)
+                self.schemes[name] = self.families[name].members[name]
+                self.delays |= self.schemes[name].delays
+                continue
             if name in structure.chains:
                 self.schemes[name] = Stages(name, structure.chains[name], structure.origins[name], setting)
                 continue
             kind = Cells if name in structure.meshed else DelayLines
-            rank = len(structure.pulses) + len(self.delays)
             scheme = self.schemes[name] = kind(
                 ageing,
                 structure.origins[name],
@@ -55,6 +71,8 @@ class Run:
             for name, ageing in system.ageing.items()
             if ageing.is_aged and name not in structure.chains and structure.cohort_count(name)
         }
+        for name in self.families.keys() & self.cohorts:
+            self.families[name].held[name][self.cohorts[name].key] = self.cohorts[name]
         self.classes: dict[str, list[AgeClass]] = {
             name: [*scheme.classes, *([self.cohorts[name]] if name in self.cohorts else [])]
             for name, scheme in self.schemes.items()
@@ -156,7 +174,7 @@ class Run:
             return jnp.where((size > 0) & (size < floor), floor / size, 1)
 
         for name, size in sizes.items():
-            factor = lift(size, floor * common) / common
+            factor = (1 if name in self.families else lift(size, floor * common)) / common
             state |= {key: state[key] * factor for key in self.counted(name)}
             if young := self.schemes[name].infectious:
                 factor = lift(lax.stop_gradient(sum(jnp.sum(jnp.abs(state[key])) for key in young)), floor)

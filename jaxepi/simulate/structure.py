@@ -22,9 +22,18 @@ class Structure:
     recorded: tuple[str, ...] = ()  # compartments whose inflow is kept, with every signal, for the whole run
 
     @cached_property
+    def families(self) -> dict[str, tuple[str, ...]]:
+        """For each compartment that has one. A compartment with a dose at an age is at least its own."""
+        found = (
+            (name, ageing.family or (name,) * bool(ageing.doses))
+            for name, ageing in self.system.ageing.items()
+        )
+        return {name: family for name, family in found if family}
+
+    @cached_property
     def chains(self) -> dict[str, Chain]:
         found = {name: chain_for(ageing, self.origins[name]) for name, ageing in self.system.ageing.items()}
-        return {name: chain for name, chain in found.items() if chain}
+        return {name: chain for name, chain in found.items() if chain and name not in self.families}
 
     @cached_property
     def meshed(self) -> tuple[str, ...]:
@@ -33,16 +42,25 @@ class Structure:
             name
             for name, ageing in self.system.ageing.items()
             if name not in self.chains
-            and (not ageing.is_stepwise or len(ageing.breakpoints[0]) >= MAX_DELAY_LINES)
+            and (
+                name in self.families
+                or not ageing.is_stepwise
+                or len(ageing.breakpoints[0]) >= MAX_DELAY_LINES
+            )
         )
 
     @cached_property
     def scaled(self) -> tuple[str, ...]:
         """Compartments held as multiples of a common factor, whose logarithm cannot underflow.
 
-        That needs the flows among them to shrink with them, which imported cases do not.
+        That needs the flows among them to shrink with them, which imported cases do not. And the members of a
+        family must count in one unit.
         """
-        return () if self.system.spontaneous else self.system.infected
+        infected = set(self.system.infected)
+        is_mixed = any(
+            not infected.isdisjoint(one) and not infected.issuperset(one) for one in self.families.values()
+        )
+        return () if self.system.spontaneous or is_mixed else self.system.infected
 
     @cached_property
     def kin(self) -> dict[str, tuple[str, ...]]:
@@ -86,21 +104,27 @@ class Structure:
         return tuple(tuple(flow for flow in flows if flow.entry == entry) for entry in entries)
 
     def cohort_count(self, compartment: str, passed: tuple[str, ...] = ()) -> float:
-        """How many cohorts can enter an aged compartment."""
-        origin = self.origins[compartment]
-        count = float(origin.newcomers is not ZERO)
-        arrivals = (flow for flow in self.system.flows if flow.target == compartment)
-        if any(flow.route and flow.kind in ("fraction", "after") for flow in arrivals):
-            return math.inf  # each group may send its own, at times of its own
-        for first, *_ in self.pulses:
-            if first.target == compartment:
-                count += float("inf") if first.repeats else len(first.times)
-        for flow in self.system.flows:
-            if flow.kind == "after" and flow.target == compartment and flow.source:
-                count += self.origins[flow.source].density is not None
-                if flow.source not in (*passed, compartment):
-                    count += self.cohort_count(flow.source, (*passed, compartment))
-        return count
+        """How many cohorts can enter an aged compartment, or its family."""
+        family = self.families.get(compartment, (compartment,))
+        count = float(any(self.origins[name].newcomers is not ZERO for name in family))
+        arrivals = [
+            flow for flow in self.system.flows if flow.target in family and not self.system.carries_age(flow)
+        ]
+        for flow in {flow.entry: flow for flow in arrivals if flow.kind == "fraction"}.values():
+            # Each group may send its own, at times of its own.
+            is_staggered = any(time.indices for time in flow.times) and (
+                flow.route or compartment in self.families
+            )
+            count += math.inf if flow.repeats or is_staggered else len(flow.times)
+        gates = [flow for flow in arrivals if flow.kind in ("after", "dose")]
+        for flow, source in ((flow, str(flow.source)) for flow in gates):
+            count += flow.kind == "after" and self.origins[source].density is not None
+            count += 0 if source in (*passed, *family) else self.cohort_count(source, (*passed, *family))
+        # Where only some of a cohort take a gate, each round through it makes another.
+        splits = any(
+            flow.route or flow.source in self.families or compartment in self.families for flow in gates
+        )
+        return math.inf if count and splits else count
 
     @cached_property
     def thresholds(self) -> dict[Expr, str]:

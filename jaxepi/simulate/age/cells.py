@@ -18,7 +18,7 @@ from jaxepi.model.system import Ageing
 from jaxepi.numerics.panels import gauss, lagrange, times
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.stay import curves_of
-from jaxepi.simulate.age.mesh import age_mesh
+from jaxepi.simulate.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulate.age.nodes import Basis, Nodes
 from jaxepi.simulate.age.origin import Origin, resting_inflow
 from jaxepi.simulate.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
@@ -40,10 +40,9 @@ def crossing(people: Array, speeds: Array) -> Array:
     return speeds * times(people.T, _operators(len(people))[2])
 
 
-def upwind(people: Array, speeds: Array, inflow: Array, kept: Array | None = None) -> Array:
-    """The change in people that ageing makes. Of those who cross a cell, the share `kept` enters the next."""
+def upwind(people: Array, speeds: Array, entering: Array) -> Array:
+    """The change in people that ageing makes, when so many enter each cell in a unit of time."""
     moves, entry, _ = (matrix.astype(people.dtype) for matrix in _operators(len(people)))
-    entering = jnp.append(inflow, crossing(people, speeds if kept is None else speeds * kept)[:-1])
     return speeds * times(people.T, moves.T).T + entry[:, None] * entering
 
 
@@ -63,11 +62,18 @@ class Cells(AgeScheme):
     """
 
     def __init__(
-        self, ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool, is_scaled: bool, rank: int
+        self,
+        ageing: Ageing,
+        origin: Origin,
+        setting: Setting,
+        is_infected: bool,
+        is_scaled: bool,
+        rank: int,
+        mesh: AgeMesh | None = None,
     ) -> None:
         super().__init__()
         self.name, self.origin, self.has_end = ageing.compartment, origin, ageing.after is not None
-        self.mesh = mesh = age_mesh(ageing, origin, setting, is_infected)
+        self.mesh = mesh = mesh or age_mesh(ageing, origin, setting, is_infected)
         scope, count = setting.scope, setting.resolution.mesh.nodes
         widths, end = jnp.diff(mesh.edges, axis=0), mesh.edges[-1]
         self.has_width = end > setting.tick
@@ -103,7 +109,7 @@ class Cells(AgeScheme):
         self.first_state = {self.cells.key: start.state} | dict.fromkeys(
             (self.pool.key, *self.tails), start.beyond
         )
-        self.overdue, self.breakpoints = start.overdue, mesh.breakpoints
+        self.overdue, self.survival, self.breakpoints = start.overdue, start.survival, mesh.breakpoints
         self.is_valid, self.error = mesh.is_valid, mesh.error
         if ageing.after:
             after = scope(ageing.after.amount)
@@ -156,9 +162,12 @@ class Cells(AgeScheme):
             curve: jnp.where(is_old, old, values[curve]) for curve, old in self.old_rates.items()
         }
 
-    def _passing(self, state: Array) -> Array:
-        """Out of the last cell."""
-        return crossing(state, self.speeds if self.kept is None else self.speeds * self.kept)[-1]
+    def _crossing(self, state: Array) -> Array:
+        """Out of each cell, and into the next."""
+        return crossing(state, self.speeds if self.kept is None else self.speeds * self.kept)
+
+    def _aged(self, state: Array, inflow: Array) -> Array:
+        return upwind(state, self.speeds, jnp.append(inflow, self._crossing(state)[:-1]))
 
     def leaving(self, now: Moment) -> Array:
         first, delay = jnp.zeros(()), self.delays[self.name]
@@ -168,23 +177,23 @@ class Cells(AgeScheme):
         elif self.origin.resting_hazard:
             first = now.setting.scope(resting_inflow(self.name))
         entered = now.looking_back(self.name, f"{self.name} inflow", now.inflow_if_known(self.name), first)
-        survival = jnp.where(self.has_width, self._passing(now.state[f"{self.name} survival"]), 1)
+        survival = jnp.where(self.has_width, self._crossing(now.state[f"{self.name} survival"])[-1], 1)
         return entered * survival + self.leak * now.state[self.pool.key]
 
     def ageing_rates(self, now: Moment) -> tuple[State, State]:
         people, inflow = now.state[self.cells.key], now.inflow(self.name)
-        passing = self._passing(people)
+        passing = self._crossing(people)[-1]
         if not self.has_end:
             rates = {key: passing - rate * now.state[key] for key, rate in self.tails.items()}
             return rates | {
-                self.cells.key: upwind(people, self.speeds, inflow, self.kept),
+                self.cells.key: self._aged(people, inflow),
                 self.pool.key: passing,
             }, {}
         survival = now.state[f"{self.name} survival"]
         rates = {
-            self.cells.key: upwind(people, self.speeds, jnp.where(self.has_width, inflow, 0), self.kept),
+            self.cells.key: self._aged(people, jnp.where(self.has_width, inflow, 0)),
             self.pool.key: jnp.where(self.has_width, passing, inflow) - now.leaving(self.name),
-            f"{self.name} survival": upwind(survival, self.speeds, 1.0 * self.has_width, self.kept)
+            f"{self.name} survival": self._aged(survival, 1.0 * self.has_width)
             - now.hazard(self.name, self.cells) * survival,
         }
         return rates, {f"{self.name} inflow": inflow}

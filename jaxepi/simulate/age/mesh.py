@@ -1,5 +1,7 @@
 """Cells over age for one compartment at one point: where their edges go."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.model.across import over, whole
 from jaxepi.model.expression import ONE, Expr
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
 from jaxepi.model.system import Ageing
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.edges import ages_of, inserted
@@ -35,13 +39,17 @@ class AgeMesh(NamedTuple):
     breakpoints: Array
     is_valid: Array
     error: Array  # of the quadrature
+    left_in: frozenset[Expr] = frozenset()  # steep curves whose survival must not be taken out of the cells
 
 
-def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool) -> AgeMesh:
+def age_mesh(
+    ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool, strata: Sequence[Stratum] = ()
+) -> AgeMesh:
+    """All groups of the `strata` get the same edges."""
     scope, mesh = setting.scope, setting.resolution.mesh
     curves, hazard = [curve for curve in curves_of(ageing.formulas) if curve is not ONE], least_hazard(ageing)
     density = Density(scope, origin.density) if origin.density else None
-    oldest = _oldest(hazard, origin, density, setting, is_infected)
+    oldest = over(jnp.max, _oldest(hazard, origin, density, setting, is_infected), strata)
     # The span shrinks with the step's tolerance, so its effect shows in the error estimate.
     span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
     span = lax.stop_gradient(jnp.maximum(span, 100 * setting.tick))
@@ -51,7 +59,7 @@ def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool
     if first.finite:
         effort = effort._replace(splits=max(effort.splits, _STEEP_SPLITS))
     *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
-    after = scope(ageing.after.amount) if ageing.after else jnp.asarray(jnp.inf)
+    after = over(jnp.max, scope(ageing.after.amount), strata) if ageing.after else jnp.asarray(jnp.inf)
     panels = fitted(scope, curves, hazard, jnp.where(after < oldest, after, oldest), effort)
 
     on_nodes = panels.scope(scope)
@@ -66,7 +74,13 @@ def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool
     # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
     even = (0.4 if mesh.split == 1 else 1.2) if is_infected else 0.1
     cells = _cells_wanted(panels, per_age, weight, [*knots, after], end, even, 0.7 if first.finite else 0.3)
-    edges = _edges(panels.edges, cells, knots, end, mesh.split)
+    if strata:
+        differs = any(
+            index.stratum in strata for one in itertools.chain(*ageing.breakpoints) for index in one.indices
+        )
+        knots = list(whole(jnp.stack(knots), strata).ravel()) if differs else knots
+        end = over(jnp.max, end, strata)
+    edges = _edges(*_for_all(panels.edges, cells, strata), knots, end, mesh.split)
 
     is_valid = jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True)
     is_reached = ~(weight < 1e-12) & (panels.widths > 0)[:, None]
@@ -80,6 +94,16 @@ def age_mesh(ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool
     onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
     breakpoints = jnp.stack([*knots, *onsets, jnp.inf])
     return AgeMesh(edges, panels, first, scope, density, is_emptied, breakpoints, is_valid, error)
+
+
+def _for_all(edges: Array, cells: Array, strata: Sequence[Stratum]) -> tuple[Array, Array]:
+    """The first group's panels, and for each the most cells that any group wants there."""
+    if not strata:
+        return edges, cells
+    edges = lax.stop_gradient(edges)
+    shared = whole(edges, strata).reshape(-1, len(edges))[0]
+    counts = jnp.interp(shared, edges, jnp.append(0, jnp.cumsum(cells)) / (cells.sum() + tiny()))
+    return shared, over(jnp.max, jnp.diff(counts), strata)
 
 
 def _oldest(

@@ -78,12 +78,14 @@ class Basis:
         curves = [curve for curve in curves_of(ageing.formulas) if curve is not ONE]
         self.curves = {curve: fine.best(self._values(curve)) for curve in curves}
         fixed, self.changing = split_hazard(ageing)
-        self.steep_rates = {curve: factor for curve, factor in fixed.items() if is_steep(curve)}
+        self.steep_rates = {
+            curve: factor for curve, factor in fixed.items() if is_steep(curve) and curve not in mesh.left_in
+        }
         self.fixed_hazard = sum(
             (
                 mesh.scope(factor) * self.curves.get(curve, 1)
                 for curve, factor in fixed.items()
-                if not is_steep(curve)
+                if curve not in self.steep_rates
             ),
             jnp.zeros(()),
         )

@@ -194,7 +194,7 @@ def _on_drains(now: Instant, sizes: State, highest: State) -> Verdict:
         if ageing.is_aged:
             is_drained = (
                 (sizes[name] <= 1e-6 * highest[name])
-                & (drain > 1.001 * now.inflow(name))
+                & (drain > 1.001 * now.gained(name))
                 & (now.convert(drain, name, None) * run.setting.horizon > highest[name] * 1e-2)
             )
         else:
