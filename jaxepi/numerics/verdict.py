@@ -36,8 +36,8 @@ class Verdict(NamedTuple):
         """The worst of all groups'."""
         if not strata:
             return self
-        worst = across.over(jnp.max, self.status << 24 | jnp.where(self.status > 0, self.cause, 0), strata)
-        return Verdict(worst >> 24, worst & (2**24 - 1))
+        worst = across.over(jnp.max, self.status * 2**24 + jnp.where(self.status > 0, self.cause, 0), strata)
+        return Verdict(worst // 2**24, worst & (2**24 - 1))
 
     def where(self, holds: Any, otherwise: Verdict) -> Verdict:
         return Verdict(*(jnp.where(holds, own, other) for own, other in zip(self, otherwise, strict=True)))

@@ -82,7 +82,8 @@ def compared(
     gap = jnp.maximum(held.ending[0] - coarse.ending[1], coarse.ending[0] - held.ending[1])
     return Pair(
         fine.saved,
-        *(jnp.where(fine.status == Status.ok, table, jnp.nan) for table in (fine.peaks, fine.peak_times)),
+        jnp.where(fine.status == Status.ok, fine.peaks, jnp.nan),
+        jnp.where(fine.status == Status.ok, fine.peak_times, jnp.nan),
         fine.status,
         fine.cause,
         error,

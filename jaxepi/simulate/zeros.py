@@ -18,7 +18,7 @@ from jaxepi.simulate.structure import Structure
 HAS_SPECKS = name("whether there are specks")
 
 
-def is_speck(amount: Array) -> Array:
+def is_speck(amount: Array | float) -> Array:
     """Whether it is about as small as one, which may have grown or dwindled."""
     return (jnp.abs(amount) > by_precision(1e-165, 1e-30)) & (jnp.abs(amount) < by_precision(1e-100, 1e-14))
 

@@ -33,7 +33,7 @@ class Crossings(NamedTuple):
 
     aim: Array  # where the next try must end, or infinity
     is_live: Array  # the last try gave no number, so the next one may not carry a formula past its switch
-    count: Array
+    crossed: Array  # times in this batch
     since: Array  # the time at which this batch began
 
     @classmethod
@@ -88,7 +88,7 @@ class Crossing:
 
     def noted(self, old: Crossings, time: Array, error: Array, is_kept: Array) -> tuple[Crossings, Verdict]:
         """Also whether a switch chatters, as one does that pushes its level back from both sides."""
-        count = old.count + self.is_reached
+        count = old.crossed + self.is_reached
         is_full, verdict = count >= _BATCH, Verdict.ok()
         chatters = is_full & ((time - old.since) * (_MOST_CROSSINGS / _BATCH) < self.run.setting.horizon)
         places = self.run.structure.thresholds.values()

@@ -162,7 +162,7 @@ class Lookout:
             outlook, goes_on = held
             stretch = outlook.stretch * jnp.where(outlook.smooth <= start, 4, 0.5)
             stretch = jnp.minimum(jnp.maximum(stretch, 30 * tick), limit - start)
-            is_rough, largest = jnp.asarray(False), []
+            is_rough, largest = jnp.asarray(False), list[Array]()
             for view, scope, is_held in views:
                 bounds = Bounds(scope, TIME, *(start + share * (stretch - tick) for share in shares))
                 for curve in view.curves:
