@@ -1,7 +1,7 @@
 """Parameters given as a table: a profile, which follows the age `a`, or a series, which follows the time `t`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -14,11 +14,12 @@ from jaxepi.errors import InputError, located, refuse_unknown_keys
 from jaxepi.files import curves
 from jaxepi.files.remarks import Remark, collected
 from jaxepi.files.times import read_origin
-from jaxepi.model.expression import AGE, PROFILES, TIME, Expr
+from jaxepi.model.expression import AGE, PROFILES, TIME, Expr, walk
 from jaxepi.model.parse import number
 
-MAX_AGES = 200
-MAX_TIMES = 100_000
+MAX_ROWS = 100_000
+# Each age at which a profile jumps or bends is an edge of a panel of quadrature, and in a simulation of a cell.
+MAX_KNOTS_AT_REST, MAX_KNOTS_ON_CELLS = 2000, 200
 _FORMS = (
     'an age profile is { table = "file.csv" } or { ages = [...], values = [...] }, '
     'and a series is { series = "file.csv" } or { times = [...], values = [...] }'
@@ -71,7 +72,7 @@ def _lists(given: Mapping[str, Any], key: str) -> list[Any]:
 def _by_age(given: Mapping[str, Any], folder: Path, name: str, unit: str | None) -> dict[str, Any]:
     if "table" in given:
         path = folder / str(given["table"])
-        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_AGES))
+        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
         with located(path):
             columns = curves.by_age(
                 table, curves.Wanted(name, given.get("ages"), given.get("column"), number), unit
@@ -79,8 +80,8 @@ def _by_age(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
     else:
         columns = tuple(_lists(given, "ages"))
     ages, values = ([number(cell) for cell in column] for column in columns)
-    if len(ages) != len(values) or not 1 <= len(ages) <= MAX_AGES:
-        raise InputError(f"an age profile needs as many ages as values, from 1 to {MAX_AGES} of each")
+    if len(ages) != len(values) or not 1 <= len(ages) <= MAX_ROWS:
+        raise InputError(f"an age profile needs as many ages as values, from 1 to {MAX_ROWS:,} of each")
     if not all(map(math.isfinite, ages + values)):
         raise InputError("an age profile holds finite numbers only")
     for earlier, later in pairwise([-math.ulp(0), *ages]):
@@ -94,14 +95,14 @@ def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
         origin = read_origin(given["origin"]) if "origin" in given else None
     if "series" in given:
         path = folder / str(given["series"])
-        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_TIMES))
+        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
         with located(path):
             wanted = curves.Wanted(name, given.get("time"), given.get("column"), number)
             times, values, origin = curves.by_time(table, wanted, origin, unit)
     else:
         times, values = _lists(given, "times")
-        if len(times) != len(values) or not 1 <= len(times) <= MAX_TIMES:
-            raise InputError(f"a series needs as many times as values, from 1 to {MAX_TIMES:,} of each")
+        if len(times) != len(values) or not 1 <= len(times) <= MAX_ROWS:
+            raise InputError(f"a series needs as many times as values, from 1 to {MAX_ROWS:,} of each")
         table = files.table_of({"times": times, "values": values})
         times, values, origin = curves.by_time(
             table, curves.Wanted("", "times", "values", number), origin, unit
@@ -115,11 +116,29 @@ def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
 def tree(profile: Mapping[str, Any]) -> Expr:
     if "times" in profile:
         return Expr(profile["join"], (TIME,), _needed(profile["join"], profile["times"], profile["values"]))
-    return Expr(profile["join"], (AGE,), (tuple(profile["ages"]), tuple(profile["values"])))
+    rows = tuple(profile["ages"]), tuple(profile["values"])
+    if len(rows[0]) > MAX_KNOTS_ON_CELLS:
+        rows = _needed(profile["join"], profile["ages"], profile["values"])
+    _refuse_knots(len(rows[0]), MAX_KNOTS_AT_REST, "a model")
+    return Expr(profile["join"], (AGE,), rows)
+
+
+def require_short_profiles(formulas: Iterable[Expr], task: str) -> None:
+    for node in walk(*formulas):
+        if node.op in PROFILES and node.has_age:
+            _refuse_knots(len(node.data[0]), MAX_KNOTS_ON_CELLS, task)
+
+
+def _refuse_knots(count: int, limit: int, task: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"an age profile jumps or bends at {count:,} ages, and the limit for {task} is {limit:,}. "
+            "Give it fewer rows, or as a formula"
+        )
 
 
 def _needed(join: str, knots: list[float], levels: list[float]) -> tuple[tuple, tuple]:
-    """Without the rows at which nothing jumps or bends, since a simulation stops at each."""
+    """Without the rows at which nothing jumps or bends, since the solvers stop at each."""
     if join == "steps":
         is_needed = np.diff(levels, prepend=np.nan) != 0
     else:

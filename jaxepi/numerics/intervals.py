@@ -111,7 +111,8 @@ def _bounded(node: Expr, args: list[Interval]) -> Interval:
                 *(jnp.where(x.is_zero, no, jnp.where(x.has_zero, both, yes)) for yes, no, both in sides)
             )
         case op if op in PROFILES:
-            found, (lowest, highest) = Interval.around(*ends()), levels_between(*node.data, *x)
+            found, (knots, levels) = Interval.around(*ends()), node.data
+            lowest, highest = levels_between(knots, levels, x.low, x.high)
             return Interval(jnp.minimum(found.low, lowest), jnp.maximum(found.high, highest))
     return Interval.around(*ends())
 

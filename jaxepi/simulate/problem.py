@@ -13,6 +13,7 @@ from jaxepi.model import Model
 from jaxepi.model.across import across
 from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
 from jaxepi.model.names import Resolver, state_formulas
+from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.panels import EFFORTS, Effort
@@ -58,6 +59,7 @@ class Simulation:
                 raise InputError(
                     f"densities: they are not available where people keep their age, as in {flow.place}"
                 )
+        require_short_profiles((*self.system.formulas, *given.values()), "a simulation")
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:

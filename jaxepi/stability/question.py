@@ -15,6 +15,7 @@ from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError
 from jaxepi.model import Model
+from jaxepi.model.profile import require_short_profiles
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
@@ -45,6 +46,7 @@ class StabilityQuestion(Question):
         self._steady = Steady(model, inputs, initial)
         if model.strata:
             raise InputError("stability is not available for a model with groups")
+        require_short_profiles(self._steady.system.formulas, "stability")
         self._linear = linear = Linearisation(self._steady.system)
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
         kept = {flow.source for flow in cohort_exits(linear.system)}

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxepi
 from jaxepi.model import knots
 
 RANDOM = np.random.default_rng(0)
@@ -33,3 +34,16 @@ def test_lookups_agree_with_numpy_on_and_beside_every_knot(grid, dtype):
     if dtype is np.float64:
         for row in np.flatnonzero(passed < np.searchsorted(at, places + 0.004, "right")):
             assert lowest[row] <= levels[passed[row]] <= highest[row]
+
+
+def test_a_long_age_profile_gives_the_exact_r0_and_is_refused_for_a_simulation():
+    ages, rates = np.arange(3000) / 100, np.repeat(RANDOM.uniform(0.1, 0.3, 250), 12)
+    flows = [{"from": "S", "to": "I", "rate": "I"}, {"from": "I", "rate": "recovery"}]
+    model = jaxepi.Model(
+        ["S", "I"], ["I"], flows, {"recovery": {"ages": ages, "values": rates, "join": "steps"}}
+    )
+    hazards = rates * np.diff(ages, append=np.inf)
+    stay = (np.exp(-np.append(0, np.cumsum(hazards[:-1]))) * -np.expm1(-hazards) / rates).sum()
+    assert jaxepi.r0(model, initial={"S": 1}) == pytest.approx(stay, rel=1e-9)
+    with pytest.raises(jaxepi.InputError, match="at 250 ages, and the limit for a simulation is 200"):
+        jaxepi.simulate(model, until=1, initial={"S": 1, "I": 1})
