@@ -1,6 +1,7 @@
 """The command line. This imports nothing heavy, so that help and mistakes are answered at once."""
 
 import argparse
+import re
 import tomllib
 from typing import Any
 
@@ -62,8 +63,8 @@ def parser() -> argparse.ArgumentParser:
 
 def _setting(text: str) -> tuple[str, Any]:
     """The value is read as in a sweep file. What TOML cannot read is a formula or a word."""
-    name, equals, value = text.partition("=")
-    if not (equals and name.strip() and value.strip()):
+    name, value, *_ = *re.split(r"=(?![^\[]*\]\s*=)", text, maxsplit=1), ""  # a label may be >=65
+    if not (name.strip() and value.strip()):
         raise argparse.ArgumentTypeError(f"needs NAME=VALUE, such as beta=0.5, not '{text}'")
     try:
         return name.strip(), tomllib.loads(f"value = {value}")["value"]

@@ -66,5 +66,9 @@ def _described_sweep(path: Path) -> str:
         lines.append(f"  sample: {counted(sample.count)} of {', '.join(sample.draw)}, by {sample.method}")
     for table, schema in plan.shape.schemas.items():
         rows = counted(design.count * plan.shape.rows(table), "row")
-        lines.append(f"  {table}/: {rows} of {', '.join(column.name for column in schema)}")
+        names = [column.name for column in schema]
+        totals = set(names) - set(design.names)
+        shown = [name for name in names if not name.endswith("]") or name.partition("[")[0] not in totals]
+        more = f", and {counted(len(names) - len(shown), 'column')} for single groups" * (shown != names)
+        lines.append(f"  {table}/: {rows} of {', '.join(shown)}{more}")
     return "\n".join([describe(plan.sweep.request.model), "", *map(plain, lines)])

@@ -7,8 +7,12 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxepi.errors import InputError
 from jaxepi.model import Model, load_model
+from jaxepi.model.strata import Stratum, elements
+from jaxepi.model.subscripts import spelling
 from jaxepi.sweep.file import load_sweep
 from jaxepi.sweep.plan import Plan
 
@@ -18,7 +22,7 @@ def sweep_template(name: str) -> str:
     numbers = {key: value for key, value in model.parameters.items() if isinstance(value, int | float)}
     # An author declares bounds for the parameters that are meant to be turned.
     swept = next((key for key in (*model.bounds, *numbers) if numbers.get(key)), None)
-    defaults = [f"# {_key(key)} = {_value(value)}" for key, value in model.parameters.items()]
+    defaults = [_default(key, value) for key, value in model.parameters.items()]
     sections = [
         f"# {' '.join((model.description or model.name).split())}\n"
         "# Run this file with `jaxepi run FILE`. `jaxepi show FILE` prints its equations and its size.\n"
@@ -26,7 +30,7 @@ def sweep_template(name: str) -> str:
         "\n".join(["[parameters]  # the defaults; each can be a number or a formula", *defaults]),
     ]
     if swept:
-        low, high = model.bounds.get(swept, (-math.inf, math.inf))
+        low, high = model._bounds_of(swept, (-math.inf, math.inf))
         ends = sorted(min(max(float(f"{factor * numbers[swept]:.3g}"), low), high) for factor in (0.5, 2))
         sections += [
             "[grid]  # every combination; an axis is a list, or a range\n"
@@ -48,13 +52,23 @@ def sweep_template(name: str) -> str:
     return "\n\n".join(sections) + "\n"
 
 
+def _default(key: str, value: Any) -> str:
+    if isinstance(value, list) and (count := np.size(np.array(value, object))) > 25:
+        return (
+            f'# {_key(key)} has {count:,} values. To replace them, give it a list or {{ table = "file.csv" }}'
+        )
+    return f"# {_key(key)} = {_value(value)}"
+
+
 def _simulation(model: Model, from_rest: bool) -> str:
-    initial = {model.infected[0]: 1}
+    first, infected = model.compartments[0], model.infected[0]
+    groups = [Stratum(one.name, one.labels[:1]) for one in model._strata_of[infected]]
+    initial = {(elements(infected, groups) or [infected])[0]: 1}
     lines = ["[simulate]", "until = 100", "every = 1  # the step between saved times"]
     if from_rest:
         lines.append('start = "disease_free"  # the state that `initial` amends')
     else:
-        initial = dict.fromkeys(model.compartments[:1], 1000) | initial
+        initial = {spelling(first, model._strata_of[first]): 1000} | initial
     return "\n".join([*lines, f"initial = {_value(initial)}  # people at t = 0"])
 
 
@@ -77,6 +91,8 @@ def _key(name: str) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(key)} = {_value(entry)}" for key, entry in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     return json.dumps(value, ensure_ascii=False)

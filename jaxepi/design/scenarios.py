@@ -57,7 +57,8 @@ def read_scenarios(
     given = values.fields(section, readers)
     if ("path" in given) == ("columns" in given) or {"sheet", "columns"} <= given.keys():
         raise InputError("needs either 'path', the name of a file, or 'columns', a list for each name")
-    names = _Names(parameters, words)
+    bare = {key: key.partition("[")[0].strip() for key in parameters}
+    names = _Names(set(bare.values()), words, {word for key, word in bare.items() if word != key})
     if "columns" in given:
         return _from_lists(given["columns"], names)
     table = files.open_table(folder / given["path"], given.get("sheet"), _LIMIT)
@@ -69,16 +70,28 @@ def read_scenarios(
 class _Names:
     parameters: Collection[str]
     words: Collection[str]
+    indexed: Collection[str]
 
     def of(self, header: str, is_numeric: bool) -> str | None:
         """The parameter that a column gives, or None for a label. A name that nothing uses is refused later."""
         for spelling in dict.fromkeys((header, headers.without_percent(header))):
+            if found := self._element(spelling):
+                return found
             if is_numeric and spelling in self.words:
                 return spelling
             name = files.match_name(spelling, self.parameters)
             if name := name or (files.match_name(spelling, self.words) if is_numeric else None):
                 return name
         return header if is_numeric and not headers.says_label(header) else None
+
+    def _element(self, header: str) -> str | None:
+        word, bracket, rest = header.partition("[")
+        name = (
+            files.match_name(word, self.indexed)
+            if rest.endswith("]") and not headers.says_percent(rest)
+            else None
+        )
+        return name and name + bracket + rest
 
     def check_label(self, header: str, cells: list[str | None]) -> None:
         """Fractions are text, so a misspelt header above them would make a label, and change nothing."""

@@ -44,6 +44,10 @@ class LyapunovQuestion(Question):
 
     def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
         with located("[simulate]: lyapunov"):
+            if model.strata:
+                raise InputError(
+                    "the papers' functionals are for models without groups, and this has `strata`"
+                )
             if not len(times) or not simulate.trajectories:
                 raise InputError("a functional is stored in the trajectories, so it needs `until`, and those")
             self._functional = functional = functional_for(model, inputs)

@@ -114,7 +114,10 @@ def layered(base: Expr, indices: Sequence[Index], parts: Sequence[tuple[Sequence
     slots = np.full([len(one.stratum) for one in indices], -1)
     slots[tuple(np.transpose(list(numbers)))] = range(len(numbers))
     slot = element(slots, list(map(index, indices)))
-    listed = element(Expr("stack", tuple(numbers.values()), ()), [apply("maximum", slot, ZERO)])
+    entries = tuple(numbers.values())
+    is_plain = all(entry.op == "constant" for entry in entries)
+    stacked = np.array([entry.data for entry in entries]) if is_plain else Expr("stack", entries, ())
+    listed = element(stacked, [apply("maximum", slot, ZERO)])
     return apply("where", apply("less", slot, ZERO), base, listed)
 
 
@@ -235,6 +238,8 @@ def for_one_group(tree: Expr, strata: Mapping[str, Sequence[Stratum]]) -> Expr:
 
 
 def _entry(array: Expr, subscripts: list[Expr]) -> Expr:
+    if array.op == "stack" and subscripts[0].op == "constant":
+        return array.args[int(subscripts[0].data)]
     if array.op == "array" and all(one.op == "constant" for one in subscripts):
         place, numbers = tuple(int(one.data) for one in subscripts), array.data.array
         is_inside = all(0 <= at < count for at, count in zip(place, numbers.shape, strict=True))

@@ -76,6 +76,11 @@ class Model:
             self._strata_of = dict(map(self._declared, compartments))
         with located("infected"):
             self.infected = _names(infected, among=self.compartments)
+            for written in infected:
+                if not self._key(written).is_whole:
+                    raise InputError(
+                        f"a compartment is infected in all its groups: write {split(written)[0]}"
+                    )
         if not isinstance(flows, list | tuple) or not flows:
             raise InputError('flows: expected a list such as [{ from = "S", to = "I", rate = "beta*I" }]')
         self._flows: tuple[Flow, ...] = ()
@@ -166,13 +171,31 @@ class Model:
         trees = (one.tree for definitions in self._definitions.values() for one in definitions)
         return names_in(*trees, *(tree for flow in self._flows for tree in flow.formulas))
 
-    def _bounds_of(self, key: str, otherwise: tuple[float, float]) -> tuple[float, float]:
-        """An element has its parameter's bounds, unless it has its own."""
-        known = {spelt(written): pair for written, pair in self._bounds.items()}
-        whole = {
-            split(written)[0]: pair for written, pair in self._bounds.items() if self._key(written).is_whole
-        }
-        return known.get(spelt(key), whole.get(split(key)[0], otherwise))
+    def _bounds_of(self, written: str, otherwise: tuple[float, float]) -> tuple[float, float]:
+        """A parameter's bounds hold for its elements, and theirs for it when it is one number for all."""
+        if not (keys := [other for other in self._bounds if split(other)[0] == split(written)[0]]):
+            return otherwise
+        positions = self._key(written).positions
+        pairs = [
+            self._bounds[other]
+            for other in keys
+            if all(
+                None in pair or pair[0] == pair[1]
+                for pair in zip(positions, self._key(other).positions, strict=False)
+            )
+        ]
+        return (max(low for low, _ in pairs), min(high for _, high in pairs)) if pairs else otherwise
+
+    def _spelt(self, written: str) -> str:
+        """A key as the name of a column spells it, with the labels as `strata` has them."""
+        if split(written)[1] is None:
+            return written
+        key = self._key(written)
+        strata = [one.stratum for one in key.indices] if key.is_whole else self._strata_of[key.word]
+        texts = (
+            one.name if at is None else one.labels[at] for one, at in zip(strata, key.positions, strict=True)
+        )
+        return spelt(f"{key.word}[{','.join(texts)}]")
 
     def _key(self, written: str) -> Key:
         return read_key(written, self._strata, self._strata_of)
@@ -196,24 +219,34 @@ class Model:
             with located(f"parameters.{written}"):
                 return not all(key_indices(split(written)[1] or (), self._strata))
 
+        earlier = {(one.key.word, one.key.positions): key for key, (one, *_) in self._definitions.items()}
+        seen: dict[tuple, str] = {}
         for written in sorted(parameters, key=picks_groups):
             with located(f"parameters.{written}"):
                 key = self._key(written)
                 if key.word in (*self.compartments, *self.strata):
                     kind = "stratum" if key.word in self.strata else "compartment"
                     raise InputError(f"'{key.word}' is a {kind}, so it cannot be a parameter too")
+                if (
+                    not key.is_whole
+                    and (twin := seen.setdefault((key.word, key.positions), written)) != written
+                ):
+                    raise InputError(f"it is given twice, also as '{twin}'")
                 value, definitions = defined(key, parameters[written], folder, self.time_unit)
             if key.subscripts:
-                written = self._make_way(key, written)
+                written = self._make_way(key, written, earlier.get((key.word, key.positions)))
             self._parameters[written], self._definitions[written] = value, tuple(definitions)
 
-    def _make_way(self, key: Key, written: str) -> str:
+    def _make_way(self, key: Key, written: str, same: str | None) -> str:
         """Drop what a key with subscripts replaces. Gives its spelling, which says what strata it has."""
-        for other, (first, *_) in list(self._definitions.items()):
-            if first.key.word == key.word and (key.is_whole or first.key.positions == key.positions):
-                del self._parameters[other], self._definitions[other]
+        replaced = [same]
         if key.is_whole:
+            replaced = [
+                other for other, (first, *_) in self._definitions.items() if first.key.word == key.word
+            ]
             self._strata_of[key.word] = tuple(one.stratum for one in key.indices)
+        for other in (other for other in replaced if other in self._definitions):
+            del self._parameters[str(other)], self._definitions[str(other)]
         return written if "[" in written else spelling(key.word, self._strata_of[key.word])
 
     def _limit(self, bounds: Any) -> None:
@@ -274,7 +307,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [item if type(item) is float else _plain(item) for item in value]
     if callable(value):
         from jaxepi.model.functions import fingerprint
 

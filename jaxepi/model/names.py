@@ -8,14 +8,13 @@ from typing import Any
 
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.model import algebra, indexed
-from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, names_in, rewrite, walk
+from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, rewrite, walk
 from jaxepi.model.flows import tree_of
 from jaxepi.model.indexed import index, renamed
-from jaxepi.model.integrals import with_integrals_named
 from jaxepi.model.model import Model
 from jaxepi.model.parameters import Definition, Key, defined, read_key
 from jaxepi.model.parse import point_at_name
-from jaxepi.model.strata import Index, Stratum, array_input, elements, split
+from jaxepi.model.strata import Index, Stratum, array_input, split
 from jaxepi.model.subscripts import Subscripts, own_indices, spelling
 
 
@@ -45,6 +44,7 @@ class Resolver:
             self._totals
         )
         self._given: dict[str, list[Definition]] = {}
+        spelt_as: dict[tuple, str] = {}
         for written in sorted(self.inputs, key=lambda written: ("[" in written, written)):
             key = self.key(written)
             if key.word in model.compartments:
@@ -53,11 +53,8 @@ class Resolver:
                 )
             if key.is_whole and key.indices:
                 self.strata_of[key.word] = tuple(one.stratum for one in key.indices)
-            same = [one for one in self._given.get(key.word, ()) if one.key.positions == key.positions]
-            if same:
-                raise InputError(
-                    f"'{written}' and '{same[0].tree.data}' are the same parameter: give one of them"
-                )
+            if (same := spelt_as.setdefault((key.word, key.positions), written)) != written:
+                raise InputError(f"'{written}' and '{same}' are the same parameter: give one of them")
             self._given.setdefault(key.word, []).append(
                 Definition(key, name(written), written == array_input(key.word))
             )
@@ -197,12 +194,17 @@ class Resolver:
         self, tree: Expr, place: str, text: Any, indices: Mapping[str, Index]
     ) -> tuple[Expr, list[str]]:
         """A parsed tree with its subscripts read, and the names that it needs."""
-        plain = {word for word in self.known if word not in self.strata_of or word in self._totals}
         with located(place):
-            tree = Subscripts(self.model._strata, self.strata_of, plain, self._spelling).read(
+            tree = Subscripts(self.model._strata, self.strata_of, self._plain, self._spelling).read(
                 tree, indices, {}
             )
         return tree, self._names(tree, place, text)
+
+    @cached_property
+    def _plain(self) -> set[str]:
+        """The names that can stand without a subscript."""
+        totals = {word for word in self._totals if {word, array_input(word)} & self.inputs}
+        return totals.union(word for word in self.known if word not in self.strata_of)
 
     def _spelling(self, word: str) -> str | None:
         return self._spellings.get(word) or self._spellings.get(unicodedata.normalize("NFKC", word))
@@ -224,7 +226,14 @@ class Resolver:
 
     def _advice(self, word: str, among: Collection[str]) -> str:
         if word in self.model.strata:
-            return f"It is an index only in a flow, in a sum, or after a key that has it, such as x[{word}]."
+            return (
+                "It is an index only in a flow, in a sum, or after a key that has it once, "
+                f"such as x[{word}] or x[{word}, h in {word}]."
+            )
+        for stratum in (stratum for stratum in self.model._strata if word in stratum.labels):
+            return (
+                f"It is a label, which stands in a subscript or in a test such as {stratum.name} == {word}."
+            )
         for cut in range(1, min(len(word), 40)):
             if word[:cut] in among and word[cut:] in among:
                 return f"Did you mean {word[:cut]}*{word[cut:]}?"
@@ -237,7 +246,10 @@ class Resolver:
                 return node if word in self._totals else self._meanings[word]
             if node.op == "indexed":
                 slots = _slots(self.strata_of[node.data])
-                return renamed(self._meanings[node.data], dict(zip(slots, node.args, strict=True)))
+                value = renamed(self._meanings[node.data], dict(zip(slots, node.args, strict=True)))
+                # Past the last group there is 0, whether a parameter is a list, a formula or one number.
+                exists = ONE if value.op == "size" else indexed.all_of(map(indexed.exists, node.args))
+                return apply("where", exists, value, ZERO)
             if node.op == "sum":
                 return indexed.summed(node.args[0], node.data)
             if node.op == "integral" and len(node.args) == 1:
@@ -301,33 +313,3 @@ def state_formulas(
         with located(f"{section}.{word}"):
             formulas[word] = resolver.in_own_group(resolver.layered(word, base, definitions))
     return formulas
-
-
-def column_formula(
-    model: Model, inputs: Collection[str], columns: Collection[str], value: Any, place: str
-) -> tuple[Expr, set[str]]:
-    """A formula of parameters and output columns, and the parameters that it reads."""
-    with located(place):
-        tree = with_integrals_named(tree_of(value), {})
-    for word in names_in(tree) & set(columns) & set(model._words):
-        raise InputError(
-            f"{place}: '{word}' is both a parameter and a column of the results. Rename the parameter."
-        )
-    mentioned = names_in(tree) - {*model._words, *model.compartments}
-    own = {column for column in columns if split(column)[0] in mentioned}
-    totals = {word: strata for word in mentioned & own if (strata := _strata_of_column(model, word, own))}
-    resolver = Resolver(model, {*inputs, *own}, totals=totals)
-    formula = resolver.tree(tree, place, value)
-    if not formula.is_fixed:
-        raise InputError(
-            f"{place}: this may read parameters and columns, but not the age, the time or a compartment. "
-            f"For a compartment, use a column such as eq_{model.infected[0]} or final_{model.infected[0]}."
-        )
-    return formula, resolver.used - own
-
-
-def _strata_of_column(model: Model, total: str, columns: Collection[str]) -> tuple[Stratum, ...]:
-    """Those by which a column has others beside it."""
-    spans = (*(model._strata_of[word] for word in model.compartments), *model._flow_strata.values())
-    beside = {column for column in columns if column != total and split(column)[0] == total}
-    return next((strata for strata in spans if set(elements(total, strata)) == beside), ())

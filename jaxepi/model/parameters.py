@@ -32,6 +32,12 @@ class Key(NamedTuple):
     def is_whole(self) -> bool:
         return len(self.indices) == len(self.subscripts)
 
+    def covers(self, other: "Key") -> bool:
+        """Whether it stands for all the groups that the other does."""
+        return self.word == other.word and all(
+            mine in (None, theirs) for mine, theirs in zip(self.positions, other.positions, strict=False)
+        )
+
     @property
     def positions(self) -> tuple[int | None, ...]:
         return tuple(None if isinstance(one, Index) else one for one in self.subscripts)
@@ -94,9 +100,8 @@ def _listed(key: Key, value: Any) -> tuple[list, list[Definition]]:
     shape = tuple(len(one.stratum) for one in key.indices)
     entries = np.array(value, object)
     if entries.shape != shape:
-        found = " by ".join(map(str, entries.shape)) + " uneven rows" * any(
-            np.ndim(x) for x in entries.flat[: shape[0]]
-        )
+        is_ragged = any(isinstance(entry, list | tuple) for entry in entries.flat)
+        found = " by ".join(map(str, entries.shape)) + " uneven rows" * is_ragged
         wanted = " by ".join(f"{len(one.stratum)} ({one.stratum.name})" for one in key.indices)
         raise InputError(f"'{key.word}' needs {wanted} values, but has {found}")
     numbers, formulas = np.zeros(shape), []

@@ -75,6 +75,11 @@ class Stratum:
         advice = suggestion(label, (*indices, *self.labels))
         if not advice.startswith("Did"):
             advice = f"To declare an index, write `for {label} in {self.name}`." * label.isidentifier()
+            advice = (
+                f"Did you mean '{indices[-1]}'? {advice}"
+                if len(label) == 1 < len(indices) and advice
+                else advice
+            )
         return InputError(
             f"in {word}[...], '{label}' is neither an index nor a group of {self.name} ({', '.join(listed)}). {advice}"
         )
@@ -157,6 +162,12 @@ def spelt(key: str) -> str:
     """A key as it is spelt in the name of a column: without spaces or quotes."""
     word, texts = split(key)
     return key if texts is None else f"{word}[{','.join(unquoted(text).replace(' ', '') for text in texts)}]"
+
+
+def identity(key: str) -> tuple[str, ...]:
+    """What the spellings of one key have in common."""
+    word, texts = split(key)
+    return word, *(folded(unquoted(text)) for text in texts or ())
 
 
 def unquoted(subscript: str) -> str:

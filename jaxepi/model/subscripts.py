@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import InputError, suggestion
-from jaxepi.model.expression import Expr, constant
+from jaxepi.model.expression import COMPARISONS, Expr, constant
 from jaxepi.model.indexed import element, index
 from jaxepi.model.parse import check_name
-from jaxepi.model.strata import Index, Stratum
+from jaxepi.model.strata import Index, Stratum, unquoted
 
 Indices = Mapping[str, Index]  # those that a formula may use, by name
 
@@ -58,7 +58,9 @@ def subscripts(
 ) -> tuple[Expr, ...]:
     """Of `word`, which has these `strata`."""
     if not strata:
-        raise InputError(f"'{word}' is one for all groups, so it takes no subscript: write {word}")
+        raise InputError(
+            f"'{word}' is one for all groups, so it takes no subscript. Write {word}, or declare it with its strata"
+        )
     if len(texts) != len(strata):
         raise InputError(
             f"'{word}' takes {len(strata)} subscript{'s' * (len(strata) > 1)}, not {len(texts)}: "
@@ -67,7 +69,7 @@ def subscripts(
     found = []
     for text, stratum in zip(texts, strata, strict=True):
         match = re.fullmatch(r"(\w+)\s*(?:([-+−])\s*([0-9]{1,6}))?", text)
-        position = stratum.position(text[1:-1] if text[0] in "\"'" else text)
+        position = stratum.position(unquoted(text))
         if match and match[1] in indices and (position is None or not match[2]):
             variable = indices[match[1]]
             if variable.stratum != stratum:
@@ -100,6 +102,9 @@ class Subscripts:
 
     def read(self, node: Expr, indices: Indices, implied: Mapping[str, Index]) -> Expr:
         """`implied` gives the subscripts of a bare name, by stratum."""
+        if node.op in COMPARISONS:
+            left, right = node.args
+            node = Expr(node.op, (self._compared(left, right, indices), self._compared(right, left, indices)))
         match node.op:
             case "name":
                 return self._bare(node, indices, implied)
@@ -123,10 +128,15 @@ class Subscripts:
             return element(np.array(indices[word].stratum.numbers), [index(indices[word])])
         if word in self._strata_of and (implied or word not in self._plain):
             return Expr("indexed", self._implied(word, implied), word)
-        values = {
-            stratum.numbers[stratum.labels.index(word)] for stratum in self._strata if word in stratum.labels
-        }
-        return constant(*values) if len(values) == 1 and word not in self._plain else node
+        return node
+
+    def _compared(self, node: Expr, other: Expr, indices: Indices) -> Expr:
+        """In `age >= adult`, a label is worth what the index is worth there."""
+        if node.op == other.op == "name" and other.data in indices and node.data not in indices:
+            stratum = indices[other.data].stratum
+            if (position := stratum.position(node.data)) is not None:
+                return constant(stratum.numbers[position])
+        return node
 
     def _implied(self, word: str, implied: Mapping[str, Index]) -> tuple[Expr, ...]:
         strata = self._strata_of.get(word, ())
@@ -140,11 +150,10 @@ class Subscripts:
         body = node.args[0]
         if node.data:
             variables = [declared(variable, stratum, self._strata) for variable, stratum in node.data]
-            indices = {**indices, **{one.variable: one for one in variables}}
+            indices, implied = {**indices, **{one.variable: one for one in variables}}, {}
         else:
-            spans = {
-                frozenset(self._strata_of[word]) for word in _bare_names(body) if word in self._strata_of
-            }
+            words = (self._look_up(word) for word in _bare_names(body))
+            spans = {frozenset(self._strata_of[word]) for word in words if word in self._strata_of}
             if len(spans) != 1:
                 raise InputError(
                     "sum() adds up names that have the same strata and no subscripts, as in sum(S + I). "

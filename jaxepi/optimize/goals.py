@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.model import Model
+from jaxepi.model.columns import column_formula
 from jaxepi.model.expression import COMPARISONS, LOGIC, ZERO, Expr, name, names_in, rewrite
 from jaxepi.model.integrals import integrals_in
-from jaxepi.model.names import column_formula
 from jaxepi.model.scope import Scope
 from jaxepi.optimize.columns import BEST, BEST_COST
 from jaxepi.optimize.section import Optimize
@@ -43,7 +43,7 @@ class Goals:
         known = {column.name: column for column in each(_KINDS, names_of(model, inputs))}
         known |= {word: steady.INTEGRAL.of(word) for word in integrals_in(derived)}
         # A parameter hides a column of its name, which the sweep need not have asked for.
-        own = {*model.parameters, *model.compartments, *inputs, *derived} - {steady.R0.name}
+        own = {*model._words, *model.compartments, *inputs, *derived} - {steady.R0.name}
         self._known = {
             word: column for word, column in known.items() if word not in own and column.has_derivative
         }

@@ -54,6 +54,11 @@ class Column:
     def title(self) -> str:
         return self.label.replace("{}", self.subject) or self.name
 
+    @property
+    def is_of_one_group(self) -> bool:
+        """Whether it stands beside a total, as `eq_I[old]` does."""
+        return self.subject.endswith("]") and not {"parameters", "observed"} & set(self.about)
+
     def of(self, subject: str) -> "Column":
         return replace(self, subject=subject)
 

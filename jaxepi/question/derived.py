@@ -11,8 +11,8 @@ from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
+from jaxepi.model.columns import column_formula
 from jaxepi.model.expression import Expr, names_in
-from jaxepi.model.names import column_formula
 from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.question.column import Column
@@ -36,7 +36,7 @@ class DerivedQuestion(Question):
             place = f"[outputs]: columns.{name}"
             with located(place):
                 check_name(name)
-                if name in (*model.parameters, *model.compartments, *inputs):
+                if name in (*model._words, *model.compartments, *inputs):
                     raise InputError(f"the model has its own '{name}'. Give the column another name")
             self._formulas[name], used = column_formula(
                 model, inputs, (*numeric, *self._formulas), text, place
@@ -50,7 +50,7 @@ class DerivedQuestion(Question):
     def _evaluate(self, values: Mapping[str, Array]) -> dict[str, Array]:
         known = dict(values)
         for name, formula in self._formulas.items():
-            known[name] = unless_null(Scope.of(known)(formula), known, names_in(formula))
+            known[name] = unless_null(Scope.of(known)(formula), known, names_in(formula) & known.keys())
         return {name: known[name] for name in self._formulas}
 
     def __call__(self, points: Points) -> Answers:

@@ -42,5 +42,6 @@ def columns_of(record: Mapping[str, Any], table: str = "points") -> dict[str, Co
         plain = (*inputs, *outputs.get("columns", ()))
     else:
         found, plain = each(_OVER_TIME, names), tuple(names.compartments)
-    known = {column.name: column for column in found if column.name not in plain}
+    known = {column.name: column for column in found}
+    known |= {name: Column(name) for name in plain}
     return {name: known.get(name) or Column(name) for name in stored}

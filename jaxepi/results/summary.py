@@ -35,6 +35,8 @@ def findings(tally: Tally, record: Mapping[str, Any]) -> list[str]:
         name = column.name
         if column.summary == "never" or (column.summary == "if infected" and column.subject not in infected):
             continue
+        if column.is_of_one_group:
+            continue
         if column.type == "bool":
             stable = tally.words.get(name, Counter())
             rows.append((name, f"at {stable['True']:,} of {counted(stable.total())}"))
@@ -46,6 +48,8 @@ def findings(tally: Tally, record: Mapping[str, Any]) -> list[str]:
     lines = [plain(f"  {name:<{width}}  {said}") for name, said in rows[:_MOST_LINES]]
     if len(rows) > _MOST_LINES:
         lines.append(f"  and {counted(len(rows) - _MOST_LINES, 'more column')}")
+    if example := next((column.name for column in columns if column.is_of_one_group), None):
+        lines.append(plain(f"  These are totals. Each group has columns of its own, such as {example}."))
     return lines
 
 

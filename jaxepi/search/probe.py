@@ -20,7 +20,7 @@ from jaxepi.question.question import Question, worst
 from jaxepi.search import explore
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Search
-from jaxepi.search.ranges import Ranges
+from jaxepi.search.ranges import Ranges, defaults_of
 from jaxepi.simulate.problem import Simulation
 from jaxepi.simulate.refine import as_needed
 from jaxepi.simulate.resolution import MESHES, Resolution
@@ -61,7 +61,7 @@ class Probe:
         self.ranges, self._measure, self._simulation, self._times = ranges, measure, simulation, times
         self._tolerance, self._needs_panels = tolerance, needs_panels
         self._is_meshed = bool(simulation and simulation.structure.meshed)
-        self.defaults = {name: value for name, value in model.parameters.items() if type(value) is float}
+        self.defaults = defaults_of(ranges, model)
         self._saved_bytes = 8 * len(times) * len(simulation.structure.columns) if simulation else 0
         self.starts = starts
         # Slopes are not under the control of the step, and a rough run's are far less accurate than its values.

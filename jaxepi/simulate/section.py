@@ -53,7 +53,10 @@ class Simulate:
         return cls(**given)
 
 
-def _amount(value: Any) -> float | str:
+def _amount(value: Any) -> Any:
+    """A number or a formula, or a list of them by group."""
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return values.listed(_amount)(value)
     amount = values.formula(value)
     if isinstance(amount, float) and amount < 0:
         raise values.needs("a number of people that is not negative", value)

@@ -26,6 +26,7 @@ from jaxepi.results.record import read_record
 from jaxepi.sensitivity.section import read_sensitivity
 from jaxepi.simulate.section import Simulate
 from jaxepi.steady.section import Outputs
+from jaxepi.sweep.keys import refuse_hidden, spelt_column, spelt_design, spelt_request
 from jaxepi.sweep.request import Request
 from jaxepi.sweep.settings import apply_settings
 
@@ -81,11 +82,7 @@ def load_sweep(
         precision = values.one_of("float64", "float32")(precision or "float64")
     with located(name), collected() as said:
         sweep = _read(name, apply_settings(document, settings or {}), folder, precision)
-        for setting in settings or {}:
-            if setting in sweep.design.swept and setting not in sweep.design.grid:
-                raise InputError(
-                    f"--set {setting}: [table] or [sample] sweeps it, so it would have no effect"
-                )
+        refuse_hidden(sweep.request, sweep.design, sweep.parameters, settings or {})
     return replace(sweep, remarks=tuple(said))
 
 
@@ -115,8 +112,11 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
         section("grid", values.by_name(read_axis), {}),
         section("sample", read_sample),
     )
-    request = Request(model, design.swept, *asked, precision, design.count)
-    return Sweep(name, request, design, section("sensitivity", read_sensitivity, ()), (*parameters,))
+    design, sensitivity = spelt_design(design, model), section("sensitivity", read_sensitivity, ())
+    request = spelt_request(Request(model, design.swept, *asked, precision, design.count))
+    return Sweep(
+        name, request, design, tuple(spelt_column(one, model) for one in sensitivity), (*parameters,)
+    )
 
 
 def _read_model(document: Mapping[str, Any], folder: Path) -> Model:
