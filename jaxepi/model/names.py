@@ -3,7 +3,6 @@
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property, reduce
-from pathlib import Path
 from typing import Any
 
 from jaxepi.errors import InputError, located, suggestion
@@ -12,10 +11,10 @@ from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, name, rewr
 from jaxepi.model.flows import tree_of
 from jaxepi.model.indexed import index, renamed
 from jaxepi.model.model import Model
-from jaxepi.model.parameters import Definition, Key, defined, read_key
+from jaxepi.model.parameters import Definition, Key, read_key
 from jaxepi.model.parse import point_at_name
 from jaxepi.model.strata import Index, Stratum, array_input, split
-from jaxepi.model.subscripts import Subscripts, own_indices, spelling
+from jaxepi.model.subscripts import Subscripts, own_indices
 
 
 def scale_of(parameter: str) -> str:
@@ -269,47 +268,3 @@ class Resolver:
 def named(key: Key) -> dict[str, Index]:
     """The indices that a key's formula may use. One that the key has twice could mean either."""
     return {one.variable: one for one in key.indices if key.indices.count(one) == 1}
-
-
-def state_formulas(
-    resolver: Resolver, given: Mapping[str, Any], section: str, rest: Callable[[str], Expr] = lambda _: ZERO
-) -> dict[str, Expr]:
-    """The entries of `initial`, which may read the age, or of `history`, which may read the time.
-
-    `rest` gives what holds in the groups of a compartment that no entry names.
-    """
-    compartments = resolver.model.compartments
-    if not isinstance(given, Mapping):
-        raise InputError(f"{section}: expected a table of compartments and values")
-    found: dict[str, list[Definition]] = {}
-    for written, value in given.items():
-        place = f"{section}.{written}"
-        with located(section):
-            word, texts = split(written)
-            if word not in compartments:
-                raise InputError(f"'{word}' is not a compartment. {suggestion(str(word), compartments)}")
-        with located(place):
-            key, strata = resolver.key(written), resolver.strata_of.get(word, ())
-            if texts is None and strata:
-                raise InputError(
-                    f'{word} has groups: write "{spelling(word, strata)}" for the number in each'
-                )
-            if key.is_whole and tuple(one.stratum for one in key.indices) != strata:
-                raise InputError(f"expected {spelling(word, strata)}")
-            definitions = defined(key, value, Path())[1] if key.indices else [Definition(key, tree_of(value))]
-        for one in definitions:
-            formula = resolver.spelt_out(one.tree, place, value, indices=named(one.key))
-            own, other = ("age a", formula.has_time) if section == "initial" else ("time t", formula.has_age)
-            if formula.has_state or other:
-                raise InputError(f"{place}: this may depend only on parameters and the {own}")
-            found.setdefault(word, []).append(one._replace(tree=formula))
-    formulas = {}
-    for word, definitions in found.items():
-        base = ZERO if any(one.key.is_whole for one in definitions) else rest(word)
-        if len({tree.has_age for tree in (base, *(one.tree for one in definitions)) if tree is not ZERO}) > 1:
-            raise InputError(
-                f"{section}: give every group of {word} as a number, or every one as a density in `a`"
-            )
-        with located(f"{section}.{word}"):
-            formulas[word] = resolver.in_own_group(resolver.layered(word, base, definitions))
-    return formulas

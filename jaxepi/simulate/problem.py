@@ -12,7 +12,8 @@ from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.across import across
 from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
-from jaxepi.model.names import Resolver, state_formulas
+from jaxepi.model.initial import state_formulas
+from jaxepi.model.names import Resolver
 from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind

@@ -17,8 +17,9 @@ from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.across import across
 from jaxepi.model.expression import Expr, name, walk
+from jaxepi.model.initial import state_formulas
 from jaxepi.model.integrals import Integrals
-from jaxepi.model.names import Resolver, scale_of, state_formulas
+from jaxepi.model.names import Resolver, scale_of
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import array_input, split
 from jaxepi.model.system import bind
