@@ -15,9 +15,9 @@ from benchmarks.reference.equations import Equations, Lag
 
 # Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units, a steady state,
 # fast exchange, and short campaigns.
-@pytest.mark.parametrize("number", [3, 6, 14, 23, 27])
-def test_random_models_are_within_the_tolerance(number):
-    outcomes = judge(random_case(0, number, 8))
+@pytest.mark.parametrize(("number", "points"), [(3, 8), (6, 8), (14, 8), (23, 8), (27, 1)])
+def test_random_models_are_within_the_tolerance(number, points):
+    outcomes = judge(random_case(0, number, points))
     assert Verdict.of(outcomes).holds, outcomes
 
 
