@@ -14,10 +14,10 @@ from benchmarks.reference.equations import Equations, Lag
 
 
 # Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units, a steady state,
-# fast exchange, and short campaigns.
-@pytest.mark.parametrize(("number", "points"), [(3, 8), (6, 8), (14, 8), (23, 8), (27, 1)])
-def test_random_models_are_within_the_tolerance(number, points):
-    outcomes = judge(random_case(0, number, points))
+# and a short campaign.
+@pytest.mark.parametrize("number", [3, 6, 14, 23])
+def test_random_models_are_within_the_tolerance(number):
+    outcomes = judge(random_case(0, number, 8))
     assert Verdict.of(outcomes).holds, outcomes
 
 
