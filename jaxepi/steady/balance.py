@@ -203,6 +203,8 @@ class _Ledger:
 
     def add_exit(self, flow: Flow) -> None:
         self.exits[flow] = leaving = self._yields.leaving(flow, flow.amount)
+        if self._yields.follows(flow):
+            return
         if flow.target in self.gains:
             for entry, link in self._yields.arriving(flow, leaving).items():
                 self._link(entry, flow.target, link)
@@ -216,6 +218,8 @@ class _Ledger:
             net = losses[member] - born
             losses[member] = jnp.where(jnp.abs(net) <= by_precision(1e-12, 1e-6) * losses[member], 0, net)
         for member in gains:
+            if not self._yields.has_entrants(member):
+                losses[member] = self._blocks.gathered(1.0, member)
             if discount is None:
                 for entry, time in self._yields.integral(member, ONE).items():
                     losses[entry] += trickle() * carried(time)

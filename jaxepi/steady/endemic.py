@@ -38,6 +38,7 @@ class _Branch:
     def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
         system = point.system
         self.point, self.start, self.network = point, start, whole(system)
+        point.prepare(self.network)
         read = algebra.signals_in(*(flow.amount for flow in system.infections))
         signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in system.infected)))
         self.unknowns = unknowns = Unknowns(signals, system, point.scope)
@@ -73,6 +74,10 @@ class _Branch:
         signals = free.signals | {
             s: jnp.asarray(1e-30) for s in free.signals if s.data in self.point.system.infected
         }
+        if signal.data not in self.point.grids:  # it depends on the ages at which people come
+            found = balance(self.network, self.point, signals, self.start)
+            weight = found.signals[signal] / found.sizes[signal.data]
+            return jnp.where(weight > 0, weight, 1)
         rates = tuple(flow.amount for flow in self.point.system.ageing[signal.data].rates)
         stay, scope = self.point.stay(signal.data, rates, signals), self.point.scope.given(signals)
         weight = stay.total(signal.args[0], scope, signals, []) / stay.total(ONE, scope, signals, [])

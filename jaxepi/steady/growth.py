@@ -13,9 +13,10 @@ from jax import Array, lax
 from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.model.across import over
-from jaxepi.model.expression import ONE, ZERO, Expr
+from jaxepi.model.expression import ONE, ZERO, Expr, total
 from jaxepi.model.system import System
 from jaxepi.numerics.graded import Graded
+from jaxepi.numerics.panels import reach
 from jaxepi.numerics.precision import accuracy, age_range, by_precision
 from jaxepi.numerics.roots import log_ratio, newton_in_bracket
 from jaxepi.numerics.stay import Curved
@@ -95,6 +96,9 @@ def _pace(network: Network, point: Point, free: Balance) -> Array:
         rates = tuple(flow.amount for flow in system.ageing[compartment].rates)
         if compartment in point.grids:
             times.append(point.stay(compartment, rates, signals).total(ONE, scope, signals, []))
+        elif (ageing := system.ageing[compartment]).is_aged:
+            stay = reach(scope, total(rates), 1.0)
+            times.append(jnp.minimum(stay, scope(ageing.after.amount)) if ageing.after else stay)
         else:
             times.append(1 / sum(map(scope, rates), jnp.zeros(())))
     longest, endless = over(jnp.max, largest(times), system.strata), by_precision(1e13, 1e9)

@@ -25,13 +25,13 @@ class NoSteadyState(InputError):
 
 def why_unsteady(system: System) -> str | None:
     """Why a system has no R0 or steady state, if it has none."""
-    if any(ageing.family or ageing.doses for ageing in system.ageing.values()):
-        return "steady states are not available where people keep their age, or with at_age"
     for flow in system.flows:
         if flow.kind == "fraction":
             return f"{flow.place} is a pulse, so the model has no steady state and no R0"
         if any(node.op == "time" for node in walk(flow.amount)):
             return f"{flow.place} depends on the time t, so the model has no steady state and no R0"
+    for flow in (flow for flow in system.infections if flow.kind == "dose"):
+        return f"{flow.place} infects at one age, and R0 is not available for that: give it a `rate`"
     for flow in system.spontaneous:
         advice = (
             f" If people in {flow.source} carry the infection, list it in `infected`." if flow.source else ""

@@ -18,6 +18,8 @@ from jaxepi.numerics.precision import trickle
 from jaxepi.numerics.stay import curves_of
 from jaxepi.numerics.verdict import verdict_on
 from jaxepi.steady.groups import agreed
+from jaxepi.steady.journeys import Journeys, Part, parts_of
+from jaxepi.steady.network import Network
 
 Signals = Mapping[Expr, Array]
 
@@ -63,8 +65,9 @@ class Point:
         self.system, self.scope, self.effort = system, scope.hoist(system.formulas), effort
         self.grids: dict[str, Grid] = {}
         self._stays: dict[tuple, Stay] = {}
+        self._journeys: dict[Part, Journeys] = {}
         for compartment, ageing in system.ageing.items():
-            if not ageing.is_aged:
+            if not ageing.is_aged or ageing.family or ageing.doses:
                 continue
             is_alike = like and like.system.ageing[compartment] == ageing
             if (
@@ -80,6 +83,18 @@ class Point:
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
         self.verdict = agreed(verdict_on(system, scope), system)
+
+    def prepare(self, network: Network) -> None:
+        """Follow now the families whose rates do not read the population, so that a loop need not."""
+        for part in parts_of(network, self.system):
+            if part.entries and not part.reads_state:
+                self._journeys[part] = self.journeys(part, {})
+
+    def journeys(self, part: Part, signals: Signals, discount: Array | None = None) -> Journeys:
+        if discount is None and part in self._journeys:
+            return self._journeys[part]
+        extra = trickle() if discount is None else discount
+        return Journeys(self.system, self.scope.given(signals), self.effort, part, extra)
 
     def stay(
         self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None

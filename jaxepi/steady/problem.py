@@ -31,6 +31,7 @@ from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
 from jaxepi.steady.groups import agreed, by_group
 from jaxepi.steady.growth import growth_rate
+from jaxepi.steady.journeys import Profile, profiles
 from jaxepi.steady.point import Point
 from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
@@ -95,6 +96,11 @@ class Steady:
         for compartment, formula in self.first_state.items():
             ageing = self.rest.ageing[compartment]
             ways_out = {flow.target for flow in ageing.exits if not self.rest.needs_infection(flow.amount)}
+            if formula.has_age and (ageing.family or ageing.doses):
+                raise network.NoSteadyState(
+                    f"initial.{compartment}: in a closed population, R0 needs a number here, not a density, "
+                    "because of keep_age, at_age or moves between groups"
+                )
             if (
                 formula.has_age
                 and ageing.is_aged
@@ -175,6 +181,11 @@ class SteadyPoint:
     def integrals(self, state: SteadyState) -> dict[str, Array]:
         scope, steady = self._point.scope.given(state.signals), self._steady
         return dict(zip(steady.integrals, map(scope, steady.rest.observed), strict=True))
+
+    def by_age(self, state: SteadyState, ages: Array) -> dict[str, Profile]:
+        """This group's part of a state in an open population, for the members of families and those with doses."""
+        point = self._point
+        return profiles(point.system, point.scope.given(state.signals), point.effort, state.inflows, ages)
 
     def states(self) -> tuple[SteadyState, SteadyState, Array]:
         free = self.disease_free()

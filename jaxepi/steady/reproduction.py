@@ -20,6 +20,7 @@ from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
 from jaxepi.steady.groups import Unknowns, agreed
+from jaxepi.steady.kept_cases import Around, kept_cases
 from jaxepi.steady.network import GROWTH, Network
 from jaxepi.steady.point import Point, Signals
 from jaxepi.steady.states import Start, disease_free_balance
@@ -77,12 +78,15 @@ def next_generation(
     def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, Verdict, Array]]:
         errors: list[Array] = []
         signals, cases = _new_cases(system, point, free, fixed | nobody | unknowns.values(trial), errors)
-        arrivals: dict[str, Array] = {}
-        for flow, people in cases.items():
-            arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + people
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
         limit = fixed | dict.fromkeys(nobody, jnp.asarray(1e-30)) | unknowns.values(jnp.asarray(1e-30 * few))
+        kept = kept_cases(network, point, free, Around(fixed | nobody, signals, limit), growth)
+        arrivals: dict[str, Array] = {}
+        for flow, people in (*cases.items(), *kept.arrivals.items()):
+            if not point.system.carries_age(flow):
+                arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + people
         found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
+        found = kept.added_to(found)
         error = jnp.maximum(found.error, over(jnp.max, largest(errors), system.strata))
         return (unknowns.vector(found.signals), list(cases.values())), (
             error,
@@ -123,6 +127,7 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
 def reproduction_number(point: Point, start: Start) -> Result:
     free, verdict = disease_free_balance(point, start)
     network = Network(point.system, point.system.infected, breeds=False)
+    point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)

@@ -27,7 +27,7 @@ class SteadyState(NamedTuple):
 
     signals: dict[Expr, Array]  # every size and integral
     values: dict[str, Array]  # the compartments and the named flows
-    inflows: dict[str, Array]  # people entering each compartment in a unit of time
+    inflows: dict[str, Array]  # people entering each compartment at age 0, in a unit of time
     verdict: Verdict
 
     @property
@@ -49,8 +49,9 @@ def state_of(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
 
     for name in system.flow_names:
         values[name] = sum((counted(flow) for flow in found.flows if flow.name == name), zero)
+    renewing = [flow for flow in found.flows if not system.carries_age(flow)]
     inflows = {
-        compartment: sum((found.arrivals(flow) for flow in found.flows if flow.target == compartment), zero)
+        compartment: sum((found.arrivals(flow) for flow in renewing if flow.target == compartment), zero)
         for compartment in system.compartments
     }
     return SteadyState(signals, values, inflows, verdict)
@@ -94,6 +95,7 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
     an Allee threshold and before the state with nobody in it.
     """
     network = disease_free(point.system)
+    point.prepare(network)
     nobody = {signal: jnp.zeros(()) for signal in point.system.signals if signal.data not in network.members}
     unknowns = Unknowns(network.unknowns, point.system, point.scope)
     is_crowded = unknowns.where(lambda signal: network.population_of(signal.data).is_crowded)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.expression import ONE, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.steady.elimination import Link, joined, then
 from jaxepi.steady.groups import Blocks
+from jaxepi.steady.journeys import Journeys, parts_of
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
 
@@ -22,7 +24,7 @@ class Yields:
 
     def __init__(self, network: Network, point: Point, signals: Signals, discount: Array | None) -> None:
         self._point, self._signals, self.scope = point, signals, point.scope.given(signals)
-        self.blocks = Blocks(network.moving, network.system, point.scope)
+        self.blocks, self._given = Blocks(network.moving, network.system, point.scope), signals
         rates = {
             member: network.system.ageing[member].rates for member in network.members if member in point.grids
         }
@@ -36,9 +38,29 @@ class Yields:
         self.checks = [
             (flow, self._stays[member].is_sound[flow.amount]) for member in rates for flow in rates[member]
         ]
+        self._follow_families(network, discount)
+
+    def _follow_families(self, network: Network, discount: Array | None) -> None:
+        self._parts = {
+            member: part for part in parts_of(network, self._point.system) for member in part.members
+        }
+        self._journeys: dict[str, Journeys] = {}
+        for part in dict.fromkeys(part for part in self._parts.values() if part.entries):
+            journeys = self._point.journeys(part, self._signals, discount)
+            self._journeys |= dict.fromkeys(part.followed, journeys)
+            self.errors |= {member: [journeys.followed.error(member)] for member in part.followed}
+            self.checks += journeys.followed.checks()
 
     def is_aged(self, member: str) -> bool:
-        return member in self._stays
+        return member in self._stays or member in self._parts
+
+    def has_entrants(self, member: str) -> bool:
+        """Not if all who come to it keep their age."""
+        return member not in self._parts or member in self._parts[member].entries
+
+    def follows(self, flow: Flow) -> bool:
+        """Whether those who take it are still counted as entrants of where they were last aged 0."""
+        return flow.source in self._parts and flow in self._parts[flow.source].moves
 
     def weighing_at(self, signals: Signals, errors: list[Array]) -> Yields:
         """The same people, with weights that read other signals, and `errors` to take those of their integrals."""
@@ -49,7 +71,15 @@ class Yields:
 
     def integral(self, member: str, weight: Expr) -> Yield:
         """Of a weight, over the time spent in a compartment."""
-        if member in self._stays:
+        if member in self._journeys:
+            journeys = self._journeys[member]
+            values = journeys.integral(
+                member, weight, self.scope, self._signals is self._given, self.errors[member]
+            )
+            return journeys.links(values, member, self.blocks)
+        if member in self._parts:  # which nobody reaches
+            value = jnp.zeros(())
+        elif member in self._stays:
             value = self._stays[member].total(weight, self.scope, self._signals, self.errors[member])
         else:
             value = self.scope(weight)
@@ -61,9 +91,15 @@ class Yields:
     def leaving(self, flow: Flow, amount: Expr) -> Yield:
         """Those who leave the flow's source by it, if this is its amount."""
         source = str(flow.source)
-        if flow.kind == "after":
+        if source in self._journeys and flow.kind != "rate":
+            journeys = self._journeys[source]
+            return journeys.links(journeys.followed.jumping(flow, amount), source, self.blocks)
+        if flow.kind == "after" and source in self._stays:
             return {source: self.blocks.gathered(self._stays[source].survival.at_end, source)}
-        return self.integral(source, amount)
+        found = self.integral(source, amount)
+        if source in self._parts and amount is flow.amount:  # whose sign is checked by age, where it counts
+            return {entry: jnp.where(link < 0, 0, link) for entry, link in found.items()}
+        return found
 
     def arriving(self, flow: Flow, leaving: Yield) -> Yield:
         """Those `leaving` by a flow, by the group of its target that they reach."""

@@ -1,0 +1,155 @@
+"""Doses at an age, and ages that are kept from one compartment or group to the next, against SciPy."""
+
+import numpy as np
+import pytest
+from builders import flow, model_of
+from scipy.linalg import expm
+from scipy.optimize import brentq, fsolve
+
+import jaxepi
+from jaxepi import InputError, Model
+
+
+def assert_ok(points, **expected):
+    assert points.status.tolist() == ["ok"] * len(points)
+    for column, values in expected.items():
+        np.testing.assert_allclose(points[column], values, rtol=1e-8, err_msg=column)
+
+
+def generator(moves, losses=0):
+    moves = np.array(moves, float)
+    return moves - np.diag(moves.sum(1) + losses)
+
+
+def across(densities, matrix, width):
+    """The densities after a stretch of constant rates, and their integral over it."""
+    count = len(matrix)
+    both = expm(np.block([[matrix, np.eye(count)], [np.zeros((count, 2 * count))]]) * width)
+    return densities @ both[:count, :count], densities @ both[:count, count:]
+
+
+HOSTS = model_of(
+    "M S V I",
+    flow(None, "M", total=1 / 60),
+    flow("M", "S", after=0.5, keep_age=True),
+    flow("S", "V", fraction="share", at_age="due", keep_age=True),
+    flow("S", "I", rate="(90 if a < 12 else 25)*I", keep_age=True),
+    flow("I", "S", rate=20, keep_age=True),
+    flow(["S", "V", "I"], None, after=60),
+    share=0.2,
+    due=2,
+    bounds={"share": (0, 1)},
+)
+
+
+def hosts_lifetime(share, due, rates):
+    """The time in S and I, before the age of 12 and after it. `rates` gives their matrix from the contact rate."""
+    densities, before_dose = across(np.array([1 / 60, 0]), rates(90), due - 0.5)
+    densities, after_dose = across(densities * [1 - share, 1], rates(90), 12 - due)
+    return before_dose + after_dose, across(densities, rates(25), 48)[1]
+
+
+def hosts_r0(share, due, growth=0):
+    return sum(hosts_lifetime(share, due, lambda beta: np.array([[0, beta], [0, -20 - growth]])))[1]
+
+
+def test_the_age_of_the_host_with_a_dose_and_reinfection(run):
+    outputs = {"growth_rate": True, "elasticities": ["due"], "columns": {"older": "integral(I, a >= 12)"}}
+    points = run(HOSTS, grid={"share": [0.1, 0.3]}, outputs=outputs).points
+    for share, point in points.groupby("share"):
+
+        def lifetime(cases, share=share):
+            return hosts_lifetime(share, 2, lambda beta: generator([[0, beta * cases], [20, 0]]))
+
+        cases = brentq(lambda cases: sum(lifetime(cases))[1] / cases - 1, 1e-6, 1, xtol=1e-15)
+        r0 = hosts_r0(share, 2)
+        assert_ok(
+            point,
+            R0=r0,
+            older=lifetime(cases)[1][1],
+            growth_rate=brentq(lambda growth, share=share: hosts_r0(share, 2, growth) - 1, 0, 50, xtol=1e-14),
+            elasticity_due=(hosts_r0(share, 2.1) - hosts_r0(share, 1.9)) / 0.1 / r0,
+        )
+
+
+def test_a_dose_that_starts_a_new_age():
+    model = model_of(
+        "S V I",
+        flow(None, "S", total=0.1),
+        flow("S", "V", fraction="0.3*a", at_age=2),
+        flow("V", None, after=4),
+        flow("S", "I", rate="9*I"),
+        flow("I", None, rate=3),
+        flow("S", None, rate=0.1),
+    )
+    np.testing.assert_allclose(jaxepi.r0(model), 3 * (1 - 0.6 * np.exp(-0.2)), rtol=1e-12)
+
+
+BANDS = {"band": 3}
+CONTACTS, WANING = np.array([[5, 2, 1], [2, 4, 1], [1, 1, 2.0]]), np.array([0.5, 0.5, 0.5])
+
+
+def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages(run):
+    """The hazard w²a/(1 + wa) is that of two stages in a row, so the model is one of ordinary equations."""
+    flows = [
+        flow(None, "S[1]", total=0.05),
+        flow("S[band]", "V[band]", rate="uptake[band]"),
+        flow("V[band]", "S[band]", rate="0.25*a/(1 + 0.5*a)"),
+        flow("S[band]", "I[band]", rate="force[band]"),
+        flow("V[band]", "I[band]", rate="0.2*force[band]"),
+        flow("I[band]", "S[band]", rate=4),
+        *(flow(f"{name}[band]", f"{name}[band+1]", rate=0.125) for name in "SVI"),
+        flow(["S[band]", "V[band]", "I[band]"], None, rate=0.05),
+    ]
+    parameters = {
+        "uptake[band]": [0.6, 0.1, 0],
+        "contacts[band, band]": CONTACTS.tolist(),
+        "force[band]": "5*sum(contacts[band, h]*I[h] for h in band)",
+    }
+    model = Model(["S[band]", "V[band]", "I[band]"], ["I"], flows, parameters, strata=BANDS)
+    points = run(model, outputs={"equilibrium": True}).points
+
+    def resting(cases):
+        force, same, none = np.diag(5 * CONTACTS @ cases), np.eye(3), np.zeros((3, 3))
+        moves = np.block(
+            [
+                [none, np.diag([0.6, 0.1, 0]), none, force],
+                [none, none, 0.5 * same, 0.2 * force],
+                [0.5 * same, none, none, 0.2 * force],
+                [4 * same, none, none, none],
+            ]
+        )
+        matrix = generator(moves + np.kron(np.eye(4), 0.125 * np.eye(3, k=1)), 0.05)
+        return np.linalg.solve(-matrix.T, 0.05 * np.eye(12)[0]).reshape(4, 3)
+
+    free = resting(np.zeros(3))
+    stays = np.linalg.inv(-generator(0.125 * np.eye(3, k=1), 4.05))
+    matrix = stays.T @ ((free[0] + 0.2 * free[1:3].sum(0))[:, None] * 5 * CONTACTS)
+    state = resting(fsolve(lambda cases: resting(cases)[3] / cases - 1, [0.1, 0.1, 0.1], xtol=1e-12))
+    assert_ok(points, R0=np.abs(np.linalg.eigvals(matrix)).max(), eq_I=state[3].sum())
+    assert_ok(points, **{f"eq_V[{band + 1}]": state[1:3, band].sum() for band in range(3)})
+
+
+def test_travellers_who_are_past_the_end_of_their_protection_lose_it_on_arrival():
+    flows = [
+        flow(None, "V[town]", total="births[town]"),
+        flow("V[town]", "V[other]", rate="travel[town, other]", **{"for": "other in town"}),
+        flow("V[town]", "S[town]", after="lasts[town]"),
+        flow("S[town]", "I[town]", rate="beta[town]*sum(I)"),
+        flow(["S[town]", "I[town]"], None, rate=1),
+    ]
+    parameters = {
+        "births[town]": [1, 2],
+        "travel[town, town]": [[0, 0.3], [0.1, 0]],
+        "lasts[town]": [2, 5],
+        "beta[town]": [1, 0],
+    }
+    model = Model(["S[town]", "V[town]", "I[town]"], ["I"], flows, parameters, strata={"town": 2})
+    at_two = np.array([1, 2]) @ expm(2 * generator([[0, 0.3], [0.1, 0]]))
+    np.testing.assert_allclose(jaxepi.r0(model), at_two[0] + at_two[1] * (1 - np.exp(-0.3)), rtol=1e-12)
+
+
+def test_a_dose_that_infects_is_refused():
+    model = model_of("S I", flow(None, "S", total=1), flow("S", "I", fraction="I/(1 + I)", at_age=1))
+    with pytest.raises(InputError, match="infects at one age"):
+        jaxepi.r0(model)
