@@ -173,7 +173,9 @@ def is_plain_product(formula: Expr) -> bool:
         return is_plain_product(formula.args[0])
     if formula.op in ("add", "multiply", "divide", "minimum", "maximum", "dot"):
         return all(map(is_plain_product, formula.args))
-    return formula.op in ("name", "array", "age", "time", "exp", *SIGNALS) or (
+    if formula.op == "array":
+        return bool((formula.data.array >= 0).all())
+    return formula.op in ("name", "age", "time", "exp", *SIGNALS) or (
         formula.op == "constant" and formula.data >= 0
     )
 

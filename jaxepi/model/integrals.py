@@ -25,7 +25,7 @@ def with_integrals_named(tree: Expr, found: dict[str, Expr]) -> Expr:
 
 
 def integrals_in(columns: Mapping[str, Any]) -> Integrals:
-    integrals = {}
+    integrals: dict[str, tuple[Expr, str]] = {}
     for column, formula in columns.items():
         found: dict[str, Expr] = {}
         with located(place := f"[outputs]: columns.{column}"):

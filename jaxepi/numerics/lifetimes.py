@@ -66,6 +66,7 @@ class _Progress(NamedTuple):
     paces: Array  # what each integral gained for each unit of log age, in the last two steps
     width: Array
     tries: Array
+    is_cut: Array  # the densities outgrew all bounds before the last edge
 
 
 def _negligible() -> float:
@@ -108,6 +109,9 @@ def lifetimes(chain: Chain, entering: Array, effort: Effort, has_profile: bool =
         else:
             length = jnp.where(piece < last, end - start, jnp.inf)
             progress = _in_steps(chain, progress, start, length, ranks < piece, effort)
+            progress = progress._replace(
+                is_cut=progress.is_cut | (_has_exploded(progress.run) & (piece < last))
+            )
         progress = _jumped(chain, progress, end, is_end)
         if has_profile:
             here = jnp.stack([progress.run.densities, progress.run.integrals[0]])
@@ -130,7 +134,15 @@ def _outset(chain: Chain, entering: Array) -> _Progress:
     nothing = jnp.zeros((shapes.weights.shape[1], *entering.shape))
     run, alarms = _Run(entering, nothing), jnp.zeros(shapes.alarms.shape[1:], bool)
     return _Progress(
-        run, run, alarms, nothing, nothing, jnp.stack([nothing] * 2), jnp.ones(()), jnp.zeros(())
+        run,
+        run,
+        alarms,
+        nothing,
+        nothing,
+        jnp.stack([nothing] * 2),
+        jnp.ones(()),
+        jnp.zeros(()),
+        jnp.asarray(False),
     )
 
 
@@ -279,11 +291,17 @@ def _step(
 
 
 def _judged(chain: Chain, progress: _Progress) -> tuple[Array, Array]:
-    """The integrals, which are vast where they were still growing at the end, and each state's largest error."""
+    """The integrals, which are vast where they were still growing at the end, and each state's largest error.
+
+    They are NaN if the densities outgrew all bounds before anything could be seen of them.
+    """
     found, (earlier, pace) = lax.stop_gradient(progress.run.integrals), progress.paces
     sizes = jnp.abs(found) + _negligible() * (_of_kind(jnp.abs(found), chain) + progress.slack) + _least()
     is_endless = (pace >= earlier) & (pace > accuracy() * sizes)
     errors = (jnp.abs(found - progress.check.integrals) + progress.doubt + pace) / sizes
     errors = jnp.where(is_endless, 0, jnp.nan_to_num(errors, nan=1)).max((0, 1))
     vast = jnp.where(is_endless, 1e-3 / tiny() / jnp.maximum(jnp.abs(found), 1), 1)
-    return progress.run.integrals * vast, errors
+    is_unknown = progress.is_cut | (
+        _has_exploded(progress.run) & (_of_kind(jnp.abs(found), chain).sum(1) == 0)
+    )
+    return progress.run.integrals * jnp.where(is_unknown[:, None], jnp.nan, vast), errors

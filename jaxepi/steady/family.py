@@ -169,8 +169,11 @@ class Family:
         strata = self._strata_in(*switches)
         switching = switching_ages(self._scope, switches, min(effort.splits, 30) if strata else effort.splits)
         self._sure_until = over(jnp.min, switching.sure_until, strata)
-        edges = [whole(switching.places, strata)]
-        edges += [whole(self._scope(place), self._strata_in(place)) for place in places]
+        numbers = [place.data for place in places if place.op == "constant"]  # a table may have thousands
+        edges = [whole(switching.places, strata), jnp.asarray(numbers, float)]
+        edges += [
+            whole(self._scope(place), self._strata_in(place)) for place in places if place.op != "constant"
+        ]
         self._first_edge: dict[Flow, int] = {}
         for flow in self._jumps:
             self._first_edge[flow] = sum(map(jnp.size, edges))

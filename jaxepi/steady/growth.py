@@ -63,6 +63,9 @@ def growth_rate(growing: System, point: Point, start: Start) -> Result:
     else:
         is_root &= is_exact | (jnp.abs(rate) * age_range()[1] > by_precision(1e6, 1e3))
         is_sure = (~is_root | is_exact) & (place < far - 1)
+    if any(point.system.ageing[member].is_aged for member in set(network.members) - set(grids)):
+        # A family is followed only until its densities overflow, and the search may have ended at that.
+        is_sure &= is_root | (ratios[2] == 0) | (jnp.abs(rate) * age_range()[1] <= by_precision(1e6, 1e3))
     verdict = Verdict.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
     return Result(jnp.where(is_root, rate, jnp.nan), verdict)
 

@@ -22,15 +22,31 @@ from jaxepi.numerics.lifetimes import Lifetimes, lifetimes
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.precision import tiny, trickle
 from jaxepi.numerics.stay import curves_of
-from jaxepi.steady.family import Amount, Family, Weight, amount_in, formulas_of
+from jaxepi.steady.family import Amount, Family, States, Weight, amount_in, formulas_of
 from jaxepi.steady.groups import Blocks
-from jaxepi.steady.network import Network
+from jaxepi.steady.network import Network, NoSteadyState
+
+_MOST_STATES, _MOST_IN_A_LEVEL = 1000, 100
 
 
 def families_of(system: System) -> list[tuple[str, ...]]:
     """A compartment with a dose is followed in the same way, as a family of one."""
     ageings = system.ageing.values()
     return list(dict.fromkeys(one.family or (one.compartment,) for one in ageings if one.family or one.doses))
+
+
+def require_small_families(system: System) -> None:
+    """The work grows as the cube of the states that exchange people, but for those along an ordered stratum."""
+    for members in families_of(system):
+        moves = [flow for flow in system.flows if flow.source in members and system.carries_age(flow)]
+        states = States(system, Scope({}), members, moves)
+        is_curved = not all(system.ageing[member].is_stepwise for member in members)
+        if len(states) > _MOST_STATES or (is_curved and len(states) > _MOST_IN_A_LEVEL * states.levels):
+            raise NoSteadyState(
+                f"people keep their age among {len(states):,} groups of {', '.join(members)}. "
+                f"Steady states are limited to {_MOST_STATES:,}, and with a smooth curve in `a` to {_MOST_IN_A_LEVEL} "
+                "for each group of one stratum that people only climb, such as age bands"
+            )
 
 
 def reached(
@@ -195,7 +211,7 @@ def profiles(
     system: System, scope: Scope, effort: Effort, inflows: Mapping[str, Array], ages: Array
 ) -> dict[str, Profile]:
     """At rest, from the inflows at age 0. `scope` has the state's signals. All groups give the same finite ages."""
-    found = {}
+    found: dict[str, Profile] = {}
     for members in families_of(system):
         flows = [flow for flow in system.flows if flow.source in members]
         amounts = dict.fromkeys(flows, amount_in(scope.hoist(flow.amount for flow in flows)))

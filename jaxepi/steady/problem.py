@@ -31,7 +31,7 @@ from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
 from jaxepi.steady.groups import agreed, by_group
 from jaxepi.steady.growth import growth_rate
-from jaxepi.steady.journeys import Profile, profiles
+from jaxepi.steady.journeys import Profile, profiles, require_small_families
 from jaxepi.steady.point import Point
 from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
@@ -66,6 +66,7 @@ class Steady:
         self.integrals = integrals or {}
         for tree, place in self.integrals.values():
             self._observe(tree, place)
+        require_small_families(self.rest)
 
     def _observe(self, tree: Expr, place: str) -> None:
         """Keep track of an integral at rest. That makes the age of its compartment matter."""

@@ -1,5 +1,7 @@
 """Doses at an age, and ages that are kept from one compartment or group to the next, against SciPy."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import flow, model_of
@@ -8,6 +10,9 @@ from scipy.optimize import brentq, fsolve
 
 import jaxepi
 from jaxepi import InputError, Model
+from jaxepi.model.across import whole
+from jaxepi.numerics.panels import EFFORTS
+from jaxepi.steady.problem import Steady
 
 
 def assert_ok(points, **expected):
@@ -86,7 +91,7 @@ def test_a_dose_that_starts_a_new_age():
 
 
 BANDS = {"band": 3}
-CONTACTS, WANING = np.array([[5, 2, 1], [2, 4, 1], [1, 1, 2.0]]), np.array([0.5, 0.5, 0.5])
+CONTACTS = np.array([[5, 2, 1], [2, 4, 1], [1, 1, 2.0]])
 
 
 def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages(run):
@@ -147,6 +152,33 @@ def test_travellers_who_are_past_the_end_of_their_protection_lose_it_on_arrival(
     model = Model(["S[town]", "V[town]", "I[town]"], ["I"], flows, parameters, strata={"town": 2})
     at_two = np.array([1, 2]) @ expm(2 * generator([[0, 0.3], [0.1, 0]]))
     np.testing.assert_allclose(jaxepi.r0(model), at_two[0] + at_two[1] * (1 - np.exp(-0.3)), rtol=1e-12)
+
+
+def test_bands_of_exact_ages_with_one_limit_given_and_their_densities():
+    flows = [
+        flow(None, "S[1]", total=1),
+        flow("S[band]", "S[band+1]", after="top[band]"),
+        flow("S[3]", None, rate=1),
+        flow("S[2]", "I", rate="I"),
+        flow("I", None, rate=2),
+    ]
+    model = Model(["S[band]", "I"], ["I"], flows, {"top[band]": [5, 15, 99]}, strata=BANDS)
+    steady = Steady(model, ["top[1]"])
+
+    def asked(point):
+        profile = point.by_age(point.disease_free(), jnp.array([16.0, 6.0]))["S"]
+        return point.r0().value, whole(jnp.stack(profile), steady.system.strata)
+
+    r0, profile = jax.jit(lambda top: steady.answer(asked, {"top[1]": top}, EFFORTS[0]))(4.0)
+    np.testing.assert_allclose(r0, 11 / 2, rtol=1e-12)
+    np.testing.assert_allclose(profile[:, 0], [[0, 0], [0, 1], [np.exp(-1), 0]], atol=1e-12)
+    np.testing.assert_allclose(profile[:, 1], [[4, 4], [11, 2], [1 - np.exp(-1), 0]], atol=1e-12)
+
+
+def test_too_many_groups_that_exchange_people_are_refused():
+    flows = [flow("I[town]", "I[other]", rate=1, **{"for": "other in town"}), flow("I[town]", None, rate="a")]
+    with pytest.raises(InputError, match="among 101 groups of I"):
+        jaxepi.r0(Model(["I[town]"], ["I"], flows, {}, strata={"town": 101}))
 
 
 def test_a_dose_that_infects_is_refused():
