@@ -1,4 +1,4 @@
-"""How time and memory grow with cores, points and horizon, and the cold start: python -m benchmarks.scaling"""
+"""How time and memory grow with cores, points, horizon and groups, and the cold start: python -m benchmarks.scaling"""
 
 import argparse
 import os
@@ -14,7 +14,14 @@ from typing import Any
 from benchmarks.product import ENGINES, WORKLOADS, timed_runs, workload_file
 
 # Enough to keep two cores busy for a second or so.
-_COUNTS = {"thresholds": 2**21, "delay": 2**16, "age": 2**14, "two_ages": 2**9, "leaky": 2**12}
+_COUNTS = {
+    "thresholds": 2**21,
+    "delay": 2**16,
+    "age": 2**14,
+    "two_ages": 2**9,
+    "leaky": 2**12,
+    "groups": 2**9,
+}
 _REPEATS = 3
 _ONE_POINT = {
     "steady state": 'model = "vaccine_age"\noutputs = { equilibrium = true, critical = ["vaccination"] }',
@@ -55,6 +62,21 @@ def horizon(engine: str | None) -> None:
         print(f"{workload}: ten times the horizon takes {long / short:.1f} times as long")
 
 
+def groups(engine: str | None) -> None:
+    """Each size runs in a process of its own, for its peak of memory and its time to compile."""
+    setting = {"sample.count": _COUNTS["groups"] // 4}
+    (cold, few), (cold_many, many) = (
+        timed_runs("groups", [setting | {"model.strata.age": count}] * 2, device="cpu", engine=engine)
+        for count in (18, 180)
+    )
+    longer, larger = (many[key] / few[key] for key in ("seconds", "peak_bytes"))
+    wait, wait_many = cold["ended"] - few["seconds"], cold_many["ended"] - many["seconds"]
+    print(
+        f"groups: ten times the groups, with a hundred times the contacts, take {longer:.1f} times as long "
+        f"and {larger:.1f} times the memory; the first wait grows from {wait:.0f} s to {wait_many:.0f} s"
+    )
+
+
 def memory(engine: str | None) -> None:
     few, many = (
         timed_runs("thresholds", [{"sample.count": count}], engine=engine)[0]["peak_bytes"]
@@ -90,7 +112,9 @@ def start(engine: str | None) -> None:
 
 
 def main() -> None:
-    measurements = {function.__name__: function for function in (start, cores, points, horizon, memory)}
+    measurements = {
+        function.__name__: function for function in (start, cores, points, horizon, groups, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", default=list(measurements), help=f"of {', '.join(measurements)}; by default all"

@@ -1,4 +1,4 @@
-"""The five workloads, through the product and through its peers: python -m benchmarks.speed"""
+"""The workloads, through the product and through its peers: python -m benchmarks.speed"""
 
 import argparse
 import tomllib

@@ -9,7 +9,7 @@ from scipy.special import lambertw
 from benchmarks.honesty.builtin import builtin_case
 from benchmarks.honesty.generator import random_case
 from benchmarks.honesty.judge import Verdict, judge
-from benchmarks.reference import builtin, rest, steps
+from benchmarks.reference import builtin, groups, rest, steps
 from benchmarks.reference.equations import Equations, Lag
 
 
@@ -19,6 +19,15 @@ from benchmarks.reference.equations import Equations, Lag
 def test_random_models_are_within_the_tolerance(number):
     outcomes = judge(random_case(0, number, 8))
     assert Verdict.of(outcomes).holds, outcomes
+
+
+def test_the_reference_for_groups_meets_the_next_generation_matrix():
+    case = next(case for number in range(7, 800, 8) if len((case := random_case(0, number, 1)).traits) == 1)
+    point, given = case.points[0], case.sweep["model"]["parameters"]
+    found = groups.steady(case.equations, point)
+    free = np.array([found[f"dfe_S[{group + 1}]"] for group in range(len(given["size[age]"]))])
+    matrix = point["contacts"] * free * given["mixing[age, age]"] / (1 + point["death"] * point["mean_I"])
+    assert found["R0"] == pytest.approx(abs(np.linalg.eigvals(matrix)).max())
 
 
 def test_a_wrong_answer_is_caught():

@@ -28,7 +28,7 @@ class Case(NamedTuple):
             lines += ["", f"[{name}]"]
             for key, value in section.items():
                 if key == "columns":
-                    lines += [f"columns.{column} = {_toml(values)}" for column, values in value.items()]
+                    lines += [f"columns.{_key(column)} = {_toml(values)}" for column, values in value.items()]
                 elif key == "flows":
                     lines += ["flows = [", *(f"  {_toml(flow)}," for flow in value), "]"]
                 else:
@@ -36,9 +36,13 @@ class Case(NamedTuple):
         return "\n".join(lines).strip()
 
 
+def _key(key: str) -> str:
+    return key if key.isidentifier() else json.dumps(key)
+
+
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
     return json.dumps(value)
 
 

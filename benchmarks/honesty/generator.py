@@ -7,9 +7,10 @@ import numpy as np
 from benchmarks.honesty.case import Case, log_uniform, stream
 from benchmarks.honesty.draft import Draft
 from benchmarks.honesty.features import FEATURES, births, skeleton
+from benchmarks.honesty.groups import grouped_case
 
 # `scales` counts people, and the compartment with its own unit, in units from 1e-9 to 1e9 that differ by point.
-NAMES = (*(feature.__name__ for feature in FEATURES), "scales", "time_unit")
+NAMES = (*(feature.__name__ for feature in FEATURES), "scales", "time_unit", "groups")
 _SAVED_TIMES = 50
 
 
@@ -29,6 +30,8 @@ def _drafted(seed: int, number: int, without: Collection[str]) -> Draft:
 
 
 def random_case(seed: int, number: int, count: int, without: Collection[str] = ()) -> Case:
+    if number % 8 == 7 and "groups" not in without:
+        return grouped_case(seed, number, count)
     draft = _drafted(seed, number, without)
     model = draft.finish()
 

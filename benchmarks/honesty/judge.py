@@ -14,7 +14,7 @@ import jaxepi
 from benchmarks import reference
 from benchmarks.errors import gap
 from benchmarks.honesty.case import Case
-from benchmarks.reference import rest, steps
+from benchmarks.reference import groups, rest, steps
 from benchmarks.reference.steps import Columns
 
 _FINER = 100  # a reference must be sure to this fraction of the tolerance
@@ -95,7 +95,8 @@ def expected_at(case: Case, index: int, accuracy: float) -> tuple[Columns, float
     """A point's right columns in the units of the equations, and a bound on their error."""
     point = case.points[index]
     columns, doubt = steps.trajectory(case.equations, point, case.times, accuracy, case.peaks)
-    return columns | (rest.steady(case.equations, point) if "outputs" in case.sweep else {}), doubt
+    steady = groups.steady if case.equations.forces else rest.steady
+    return columns | (steady(case.equations, point) if "outputs" in case.sweep else {}), doubt
 
 
 def _remembered(case: Case, index: int, accuracy: float, cache: Path | None) -> tuple[Columns, float]:

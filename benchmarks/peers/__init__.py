@@ -34,4 +34,5 @@ PEERS = {
     ),
     "two_ages": (Peer("Numba upwind", "upwind.two_ages", _SVIR, (1, 0.5, 0.25)),),
     "leaky": (Peer("Numba upwind", "upwind.leaky", _SVIR, (0.02, 0.005, 0.0025)),),
+    "groups": (Peer("diffrax", "groups.solve", tuple("SVEIR"), (2, 1), batch=16, is_fixed=True),),
 }

@@ -58,6 +58,7 @@ class Equations:
     pulses: list[Pulse] = field(default_factory=list)
     breaks: list[Times] = field(default_factory=list)  # where a formula jumps, or changes fast
     infected: list[str] = field(default_factory=list)  # the states that vanish without infection
+    forces: list[str] = field(default_factory=list)  # with groups, the definitions that stand for `force`
     counters: list[str] = field(default_factory=list)  # states that only grow, and so have no rest
     logged: str | None = None  # a lone infected state, to be carried as its logarithm
     is_stiff: bool = False

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from math import atan, exp, inf
 
 import numpy as np
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
+from benchmarks.errors import gap
+from benchmarks.peers import country
 from benchmarks.reference import builtin, characteristics, steps
 from benchmarks.reference.characteristics import Rates
 from benchmarks.reference.steps import Columns
@@ -71,7 +73,44 @@ def _leaky(coverage: float, fading: float) -> tuple[Columns, float]:
     return characteristics.trajectory(rates, waning, lambda a: 1 - 0.95 * np.exp(-a / fading), 300, 100, 10)
 
 
-_SOLVERS = {"thresholds": _thresholds, "delay": _delay, "age": _age, "two_ages": _two_ages, "leaky": _leaky}
+def _groups(uptake: float, speed: float) -> tuple[Columns, float]:
+    """The hazard of waning is that of three exponential phases in a row, so the equations are ordinary."""
+
+    def slopes(_: float, state: np.ndarray) -> np.ndarray:
+        susceptible, *phases, exposed, infectious, _recovered = state.reshape(7, -1)
+        force, doses = country.TRANSMISSION @ infectious, uptake * country.YEARS / 45 * susceptible
+        entering = [doses, speed * phases[0], speed * phases[1]]
+        return np.concatenate(
+            [
+                speed * phases[2] - doses - force * susceptible,
+                *(entry - (speed + force / 4) * phase for entry, phase in zip(entering, phases, strict=True)),
+                force * (susceptible + sum(phases) / 4) - exposed / 3,
+                exposed / 3 - infectious / 4,
+                infectious / 4,
+            ]
+        )
+
+    def totals(tolerance: float) -> np.ndarray:
+        start = np.zeros((7, len(country.PEOPLE)))
+        start[0], start[5] = country.PEOPLE, country.CASES
+        days = country.DAYS
+        path = solve_ivp(
+            slopes, days[[0, -1]], start.ravel(), "DOP853", days, rtol=tolerance, atol=tolerance
+        ).y
+        return np.add.reduceat(path.reshape(7, -1, len(days)).sum(1), [0, 1, 4, 5, 6])
+
+    fine = totals(1e-12)
+    return dict(zip("SVEIR", fine, strict=True)), gap(totals(1e-10), fine, axis=1)
+
+
+_SOLVERS = {
+    "thresholds": _thresholds,
+    "delay": _delay,
+    "age": _age,
+    "two_ages": _two_ages,
+    "leaky": _leaky,
+    "groups": _groups,
+}
 
 
 def answers(workload: str, points: Sequence[Mapping[str, float]]) -> tuple[Columns, float]:
