@@ -30,14 +30,15 @@ class Grid(NamedTuple):
         if not any(has_data):
             raise InputError("the file has no numbers")
         first, end = has_data.index(True), len(rows) - has_data[::-1].index(True)
-        body = [row for row in rows[first:end] if not _is_comment(row)]
-        width = max(_filled(row) for row in body[:3])
-        above = [row for row in rows[:first] if _filled(row) > 1 or (width == 1 and not _is_comment(row))]
-        # A lone word is a title, unless it heads the values beside a column of labels.
-        above = above or [row for row in rows[:first][-1:] if width == 2 and row.cells[0] == ""]
-        above = [row for row in above if not _is_comment(row)] or above[-1:]
-        header = [max(above[::-1], key=lambda row: min(_filled(row), width - 1))] if above else []
-        kept = [Row(row.line, [_uncommented(row.cells[0]), *row.cells[1:]]) for row in header] + body
+        width = max(map(_filled, rows[first:end][:3]))
+        start = _header_index(rows[:first], width)
+        # A full row that touches the table is data, even if a slip has left it without a number.
+        while (
+            end < len(rows) and _filled(rows[end]) >= width > 1 and rows[end].line == rows[end - 1].line + 1
+        ):
+            end += 1
+        top = Row(rows[start].line, [_uncommented(rows[start].cells[0]), *rows[start].cells[1:]])
+        kept = [top, *(row for row in rows[start + 1 : end] if not _is_comment(row))]
         length = max(len(row.cells) for row in kept)
         padded = [(*row.cells, *[""] * (length - len(row.cells))) for row in kept]
         used = [index for index in range(length) if any(cells[index] != "" for cells in padded)]
@@ -66,6 +67,27 @@ class Grid(NamedTuple):
             self.separator,
             self.source,
         )
+
+
+def _header_index(above: Sequence[Row], width: int) -> int:
+    """Among the rows above the first number. If none is a header, their count."""
+    # A lone word is a title, unless the table is one column, or the word stands above a column of values.
+    found = [
+        at
+        for at, row in enumerate(above)
+        if _filled(row) > 1 or width == 1 or (width == 2 and row.cells[0] == "")
+    ]
+    found = [at for at in found if not _is_comment(above[at])] or [at for at in found if at == len(above) - 1]
+    if not found:
+        return len(above)
+    start = max(found[::-1], key=lambda at: min(_filled(above[at]), width - 1))
+    while (
+        start - 1 in found
+        and _filled(above[start - 1]) >= width > 1
+        and above[start - 1].line + 1 == above[start].line
+    ):
+        start -= 1
+    return start
 
 
 def _has_data(row: Row) -> bool:

@@ -67,8 +67,8 @@ def _lists_pairs(grid: Grid, strata: Sequence[Stratum]) -> bool:
 
 
 def _has_header(grid: Grid, strata: Sequence[Stratum]) -> bool:
-    top, last = grid.rows[0].cells, grid.rows[-1].cells
-    if any(is_word(above) and is_number(below) for above, below in zip(top, last, strict=True)):
+    top = grid.rows[0].cells
+    if any(is_word(cell) and any(map(is_number, grid.column(at))) for at, cell in enumerate(top)):
         return True
     # Above columns such as 2020 and 2021, only the first cell tells.
     is_label = any(one.matching(as_text(top[0])) is not None for one in strata)

@@ -137,6 +137,8 @@ def test_workbooks_and_parquet(read, tmp_path):
         ("0\n30\n50\n20\n", "x[age]", "there are 4"),
         ("n,band,people\n1,kid,1\n2,grown,2\n3,aged,3\n", "x[age]", "line 2, column 'band': 'kid'"),
         ("band,a,b\nyoung,1,2\nmid,1,2\nlate,1,2\n", "x[age]", "name one with `column`"),
+        ("band,n\nyoung,few\nmid,1\nlate,2\n", "x[age]", "line 2, column 'n': 'few'"),
+        ("band,n\nyoung,1\nmid,1\nlate,few\n", "x[age]", "line 4, column 'n': 'few'"),
         ("1,000\n2,500\n3,000\n", "x[age]", "thousands"),
         ("", "x[age]", "no numbers"),
     ],
