@@ -10,10 +10,10 @@ from jaxepi.files import match_name
 from jaxepi.fit.columns import FITTED, LOSS
 from jaxepi.lyapunov.columns import LYAPUNOV
 from jaxepi.optimize.columns import BEST, BEST_COST
-from jaxepi.plots import bars, curves, fitted, maps, over_time, scatter
+from jaxepi.plots import bars, curves, fitted, groups, maps, over_time, scatter
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
-from jaxepi.simulate.columns import FINAL, PEAK
+from jaxepi.simulate.columns import FINAL, PEAK, TOTAL
 from jaxepi.steady.columns import CRITICAL, ELASTICITY, EQ, R0
 
 Picture = tuple[str, Figure | None]  # the file's name without its suffix, and None if it would be empty
@@ -52,17 +52,18 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
     if x or y:
         return
     if series and (column is None or (column in series and source.column(column).kind != FITTED)):
-        usual = [*source.infected, *source.sweep["model"]["compartments"], LYAPUNOV.name]
+        usual = [*source.infected, *source.compartments, LYAPUNOV.name]
         shown = [column] if column else [name for name in dict.fromkeys(usual) if name in series]
         yield (
             f"trajectories_{column}" if column else "trajectories",
             over_time.draw_trajectories(source, shown),
         )
+    yield from _by_group(source, column)
     observed = [source.column(name).subject for name in source.of_kind(FITTED) if column in (None, name)]
     if observed:
         yield f"fit_{observed[0]}" if column else "fit", fitted.draw_fit(source, observed[:9])
     for name in aged:
-        if column in (None, name):
+        if column == name or (column is None and not name.endswith("]")):
             yield f"density_{name}", over_time.draw_density(source, name)
     if source.files("sensitivity") and any(factor.kind == "sample" for factor in source.factors):
         for name in source.sweep["sensitivity"]["of"]:
@@ -70,6 +71,21 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
                 yield f"sensitivity_{name}", bars.draw_sensitivity(source, name)
     if column is None:
         yield from _overviews(source)
+
+
+def _by_group(source: Source, column: str | None) -> Iterator[Picture]:
+    main = _main_infected(source)
+    flows = [name for name in source.of_kind(TOTAL) if not name.endswith("]")]
+    best = dict.fromkeys(name.partition("[")[0] for name in source.of_kind(BEST))
+    for name in [column] if column else [EQ.of(main).name, *(flows[:2] or [PEAK.of(main).name]), *best]:
+        if len(source.groups_of(name)) > 1:
+            yield f"groups_{name}", groups.draw_column(source, name)
+    if source.groups_of(name := column or main, "trajectories"):
+        yield f"trajectories_groups_{name}", groups.draw_paths(source, name)
+
+
+def _main_infected(source: Source) -> str:
+    return "I" if "I" in source.infected else source.infected[0]
 
 
 def _known(option: str, name: str | None, known: list[str]) -> str | None:
@@ -94,14 +110,14 @@ def _with_values(source: Source, names: Iterable[str]) -> list[str]:
 
 
 def _main_columns(source: Source) -> list[str]:
-    main = "I" if "I" in source.infected else source.infected[0]
+    main = _main_infected(source)
     names = [
         *source.sweep.get("sensitivity", {}).get("of", ()),
         R0.name,
         *source.of_kind(CRITICAL),
         *(column.name for column in (EQ.of(main), PEAK.of(main), BEST_COST, LOSS)),
         *source.sweep.get("outputs", {}).get("columns", ()),
-        *source.of_kind(BEST),
+        *(name for name in source.of_kind(BEST) if len(source.groups_of(name.partition("[")[0])) < 2),
     ]
     return _with_values(source, names)[:_MOST_COLUMNS] or _with_values(source, source.of_kind(FINAL)[:1])
 
@@ -111,7 +127,7 @@ def _overviews(source: Source) -> Iterator[Picture]:
         yield "elasticities", bars.draw_elasticities(source, elasticities)
     if source.count > 1:
         return
-    states = _with_values(source, (EQ.of(name).name for name in source.sweep["model"]["compartments"]))
+    states = _with_values(source, (EQ.of(name).name for name in source.compartments))
     best = _with_values(source, source.of_kind(BEST))
     if states:
         yield "equilibrium", bars.draw_values(source, states, "size at equilibrium")

@@ -12,6 +12,7 @@ from jaxepi.plots import style
 from jaxepi.plots.factors import describe_point, spread
 from jaxepi.plots.source import Source
 
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_PANELS = 9
 _MOST_IN_BANDS = 2000
 _MOST_TIMES_IN_BANDS = 1000
@@ -24,15 +25,29 @@ def _ok_points(source: Source, most: int) -> np.ndarray:
     return points[source.take(points, [])["status"] == "ok"]
 
 
-def draw_trajectories(source: Source, columns: Sequence[str]) -> Figure | None:
+def middle_point(source: Source) -> int | None:
+    """The ok point that is nearest to the middle of the sweep."""
+    if not len(points := _ok_points(source, _MOST_IN_BANDS)):
+        return None
+    distance = sum((points // f.stride % f.count / (f.count - 1) - 0.5) ** 2 for f in source.factors)
+    return int(points[np.argmin(distance)])
+
+
+def group_of(column: str) -> str:
+    return column.partition("[")[2].removesuffix("]").replace(",", ", ")
+
+
+def draw_trajectories(source: Source, columns: Sequence[str], total: str | None = None) -> Figure | None:
+    """A panel for each column. The groups of a `total` share their axes."""
     points = _ok_points(source, _MOST_IN_BANDS)
     if not len(points):
         return None
     few = len(points) <= len(style.COLOURS)
     times = source.keys("trajectories", "t")
     rows = spread(len(times), len(times) if few else _MOST_TIMES_IN_BANDS)
-    columns = columns[:_MOST_PANELS]
-    figure, panels = style.panels(len(columns))
+    columns = columns if total else columns[:_MOST_PANELS]
+    figure, panels = style.panels(len(columns), **({"height": 1.6, "sharey": True} if total else {}))
+    drawn = []
     legend: style.Legend = {}
     for axes, column in zip(panels, columns, strict=True):
         values = source.series("trajectories", points, column, rows)
@@ -42,16 +57,32 @@ def draw_trajectories(source: Source, columns: Sequence[str]) -> Figure | None:
                 if name := style.settings(describe_point(source.factors, point), 50):
                     legend[name] = line
         else:
-            values = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-            legend = _bands(axes, times[rows], values)
+            values = np.nanquantile(values, QUANTILES, axis=0)
+            legend = bands(axes, times[rows], values)
+        drawn.append(values)
+        if total:
+            axes.set(title=style.text(group_of(column)))
+            continue
         axes.set(xlabel="time", ylabel=style.label(source.column(column)))
-        if column in source.infected:
+        if column.partition("[")[0] in source.infected:
             _log_scale(axes, values)
+    if total:
+        _label_outer(panels, style.label(source.column(total)))
+        if total in source.infected:
+            _log_scale(panels[0], np.concatenate(drawn))
     title = f"{len(points):,} of {source.count:,} points" if len(points) < source.count else ""
     return style.finish(figure, legend, title or ("" if few else f"{len(points):,} points"))
 
 
-def _bands(axes: Axes, times: np.ndarray, quantiles: np.ndarray) -> style.Legend:
+def _label_outer(panels: Sequence[Axes], quantity: str) -> None:
+    across = sum(axes.get_subplotspec().is_first_row() for axes in panels)  # type: ignore[union-attr]
+    for axes in panels[::across]:
+        axes.set(ylabel=quantity)
+    for axes in panels[-across:]:
+        axes.set(xlabel="time")
+
+
+def bands(axes: Axes, times: np.ndarray, quantiles: np.ndarray) -> style.Legend:
     legend: style.Legend = {}
     for inset, (share, colour) in enumerate((("90%", "#CCE3F0"), ("50%", "#8CC0DC"))):
         axes.fill_between(times, quantiles[inset], quantiles[-1 - inset], color=colour, linewidth=0)
@@ -70,18 +101,16 @@ def _log_scale(axes: Axes, values: np.ndarray) -> None:
 
 def draw_density(source: Source, compartment: str) -> Figure | None:
     """At the ok point that is nearest to the middle of the sweep."""
-    points = _ok_points(source, _MOST_IN_BANDS)
+    point = middle_point(source)
     ages = source.keys("densities", "age")
     times = source.keys("densities", "t")
     ages = ages[: np.count_nonzero(times == times[0])]
     times = times[:: len(ages)]
-    if not len(points) or min(len(ages), len(times)) < 2:
+    if point is None or min(len(ages), len(times)) < 2:
         return None
-    distance = sum((points // f.stride % f.count / (f.count - 1) - 0.5) ** 2 for f in source.factors)
-    point = points[np.argmin(distance, keepdims=True).ravel()]
     across, up = spread(len(times), _MOST_CELLS), np.argsort(ages)[spread(len(ages), _MOST_CELLS)]
     rows = across * len(ages) + up[:, None]
-    density = source.series("densities", point, compartment, rows.ravel()).reshape(rows.shape)
+    density = source.series("densities", np.array([point]), compartment, rows.ravel()).reshape(rows.shape)
 
     # A cohort is a thin, high ridge, which would take the whole range of colours.
     top = np.quantile(density[density > 0], 0.99) if (density > 0).any() else 1.0
@@ -95,4 +124,4 @@ def draw_density(source: Source, compartment: str) -> Figure | None:
     axes.spines[:].set_visible(True)
     extend = "max" if clipped else "neither"
     figure.colorbar(mesh, label=f"{name} per unit of age", pad=0.03, aspect=25, extend=extend)
-    return style.finish(figure, title=style.settings(describe_point(source.factors, int(point[0]))))
+    return style.finish(figure, title=style.settings(describe_point(source.factors, point)))

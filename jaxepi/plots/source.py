@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxepi.errors import InputError
+from jaxepi.model.strata import split
 from jaxepi.plots.factors import Factor, Slices, read_factors, slices
 from jaxepi.question.column import CAUSE, Column
 from jaxepi.results.arrow import floats
@@ -24,6 +25,7 @@ class Source(Folder):
         super().__init__(folder)
         self.sweep: dict[str, Any] = self.record["sweep"]
         self.infected: list[str] = self.sweep["model"]["infected"]
+        self.compartments: list[str] = [split(one)[0] for one in self.sweep["model"]["compartments"]]
         self.factors = read_factors(self.sweep)
         self._parts = self._layout.present(self.folder)
         self.count = self._layout.points
@@ -39,6 +41,22 @@ class Source(Folder):
 
     def column(self, name: str) -> Column:
         return self._known.get(name) or Column(name)
+
+    def groups_of(self, total: str, table: str = "points") -> list[str]:
+        """The columns of single groups that stand beside a column, or that would: best_x[1] and best_x[2]."""
+        return [name for name in self.columns(table) if name.startswith(f"{total}[") and name.endswith("]")]
+
+    def strata_of(self, columns: Sequence[str]) -> str:
+        """What the subscripts of these columns run over, in words."""
+        strata = {
+            name: {label.replace(" ", "") for label in labels}
+            for name, labels in self.sweep["model"].get("strata", {}).items()
+        }
+        names = [
+            [name for name, labels in strata.items() if set(used) <= labels]
+            for used in zip(*(split(column)[1] or () for column in columns), strict=False)
+        ]
+        return ", ".join(fitting[0] if len(fitting) == 1 else "group" for fitting in names)
 
     def of_kind(self, kind: Column) -> list[str]:
         return [name for name, column in self._known.items() if column.kind == kind]
@@ -76,8 +94,8 @@ class Source(Folder):
         """Those of `columns` that exist, shaped like `points`, with NaN for the numbers of a point that is
         not ok. `status` is always there, and also tells of a fit or an optimisation that failed."""
         statuses = [column.name for column in STATUS_COLUMNS if column in self._drawn.values()]
-        names = [name for name in dict.fromkeys([*statuses, *columns]) if name in self.columns()]
-        texts = list(filter(self.holds_text, names))
+        names = [name for name in dict.fromkeys([*statuses, *columns]) if name in self._drawn]
+        texts = {name for name in names if not self.column(name).is_of_one_group and self.holds_text(name)}
         taken = {name: np.full(points.size, None if name in texts else np.nan) for name in names}
         taken["status"][:] = NOT_RUN
         for part, places, rows in self._by_part(points.ravel()):
@@ -86,7 +104,7 @@ class Source(Folder):
                 taken[name][places] = table[name].to_pylist() if name in texts else _finite(table[name])
         for name in statuses[1:]:
             taken["status"] = np.where(taken["status"] == "ok", taken.pop(name), taken["status"])
-        for name in set(names) - set(texts) if ok_only else ():
+        for name in set(names) - texts if ok_only else ():
             taken[name][taken["status"] != "ok"] = np.nan
         return {name: values.reshape(points.shape) for name, values in taken.items()}
 
@@ -97,6 +115,12 @@ class Source(Folder):
             values = _finite(self._part(table, part, [column])[column])
             taken[places] = values.reshape(-1, self.rows_per_point(table))[np.ix_(within, rows)]
         return taken
+
+    def paths(self, point: int, columns: list[str]) -> np.ndarray:
+        """One point's trajectories, as [column, time]."""
+        (part, place), rows = divmod(point, self._layout.points_per_part), self.rows_per_point("trajectories")
+        table = self._part("trajectories", part, columns).slice(place * rows, rows)
+        return np.array([_finite(table[name]) for name in columns])
 
     def keys(self, table: str, column: str) -> np.ndarray:
         """The times or ages of one point's rows. All points have the same."""
