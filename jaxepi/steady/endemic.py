@@ -181,9 +181,15 @@ class _Branch:
         Later starts are tried only while the infection, as a multiple of the level, is no more than `least`.
         """
 
+        def update(shares: Array) -> tuple[Array, float]:
+            """An epidemic that is too large to make sense is thinned."""
+            image = self._next(shares, log_level, True)
+            thinned = jnp.where(self.is_held, shares / 100, self.guess)
+            return jnp.where(jnp.isfinite(image).all(), image, thinned), jnp.nan
+
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             tried, best, most = state
-            stop = followed(lambda shares: (self._next(shares, log_level, True), jnp.nan), starts[tried])
+            stop = followed(update, starts[tried])
             is_endemic = jnp.where(self.is_held, stop.place, 0).max() > by_precision(1e-12, 1e-6)
             infection = jnp.where(stop.is_at_rest & is_endemic, self._infection(stop.place), 0)
             is_better = (infection > most) | (tried == 0)
@@ -256,7 +262,13 @@ def _from_above(branch: _Branch) -> _Outcome:
     def scanned() -> tuple[Scan, Array]:
         roughly = jax.jit(branch.roughly)  # so that it is traced once
         stops = lax.map(roughly, branch.levels)
-        return sharpened(lambda level: roughly(level).answer, Scan(branch.levels, stops.answer)), stops.place
+        # Levels that are too high to be valid, or that lie past one such where the infection collapses, are left out.
+        is_lost = jnp.isnan(stops.answer[1:]) & (stops.answer[:-1] < -0.9)
+        top = last_true(~jnp.isnan(stops.answer) & jnp.append(True, jnp.cumsum(is_lost) == 0))
+        is_beyond = np.arange(len(branch.levels)) > top
+        scan = Scan(branch.levels, jnp.where(is_beyond, stops.answer[top], stops.answer))
+        places, values = sharpened(lambda level: roughly(level).answer, scan)
+        return Scan(places, jnp.where(is_beyond, jnp.nan, values)), stops.place
 
     scan, shares = constant(scanned)
     top = last_true(~jnp.isnan(scan.values))
