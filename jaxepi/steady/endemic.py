@@ -176,7 +176,7 @@ class _Branch:
         return followed(update, self._even)
 
     def highest(self, log_level: Array, starts: Array, least: Array) -> tuple[Array, Array]:
-        """The most infection that the starts lead to with the level let go, and whether any does.
+        """The shares with most infection that the starts lead to with the level let go, and that infection or 0.
 
         Later starts are tried only while the infection, as a multiple of the level, is no more than `least`.
         """
@@ -200,7 +200,7 @@ class _Branch:
 
         first = jnp.asarray(0), jnp.ones_like(self.guess), jnp.zeros(())
         _, best, most = constant(lambda: lax.while_loop(goes_on, attempt, first))
-        return tied(lambda shares: self._next(shares, log_level, True), best), most > 0
+        return tied(lambda shares: self._next(shares, log_level, True), best), most
 
     def is_balanced(self, ratio: Array) -> Array:
         return jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
@@ -259,32 +259,31 @@ def _from_above(branch: _Branch) -> _Outcome:
     lends other starts where that fails.
     """
 
-    def scanned() -> tuple[Scan, Array]:
-        roughly = jax.jit(branch.roughly)  # so that it is traced once
-        stops = lax.map(roughly, branch.levels)
-        # Levels that are too high to be valid, or that lie past one such where the infection collapses, are left out.
-        is_lost = jnp.isnan(stops.answer[1:]) & (stops.answer[:-1] < -0.9)
-        top = last_true(~jnp.isnan(stops.answer) & jnp.append(True, jnp.cumsum(is_lost) == 0))
-        is_beyond = np.arange(len(branch.levels)) > top
-        scan = Scan(branch.levels, jnp.where(is_beyond, stops.answer[top], stops.answer))
-        places, values = sharpened(lambda level: roughly(level).answer, scan)
-        return Scan(places, jnp.where(is_beyond, jnp.nan, values)), stops.place
-
-    scan, shares = constant(scanned)
+    levels = branch.levels
+    shares, _, values = constant(lambda: lax.map(branch.roughly, levels))
+    # Once the infection collapses, a level that makes no sense ends the scan.
+    is_lost = jnp.isnan(values[1:]) & (values[:-1] < -0.9)
+    scan = Scan(levels, jnp.where(jnp.append(False, jnp.cumsum(is_lost) > 0), jnp.nan, values))
     top = last_true(~jnp.isnan(scan.values))
     keeps_growing = scan.values[top] > 0
     count = scan.crossings.sum(dtype=jnp.int32) + keeps_growing
-    below = jnp.where(keeps_growing, top, last_true(scan.crossings))
-    nearby = jnp.stack([jnp.where(keeps_growing, top, below + 1), below, jnp.maximum(below - 1, 0)])
-    level = jnp.where(count > 0, scan.places[nearby[0]], np.log(1e-3))
+
+    # Without a crossing, two states could hide beside the scan's peak.
+    peak = jnp.where(jnp.isnan(scan.values), -1, scan.values).max()
+    below = jnp.where(
+        keeps_growing, top, last_true(jnp.where(count > 0, scan.crossings, scan.values[:-1] == peak))
+    )
+    nearby = jnp.clip(below + jnp.asarray([1, 0, -1]), 0, top)
+    level = jnp.where(count > 0, levels[nearby[0]], np.log(1e-3))
     vast = jnp.where(branch.is_held, jnp.exp(-level), branch.guess)
-    others = shares[nearby] * jnp.where(branch.is_held, jnp.exp(scan.places[nearby, None] - level), 1)
-    least = jnp.where(count > 0, jnp.exp(scan.places[below] - level) / 2, -1)
-    best, is_found = branch.highest(level, jnp.concatenate([vast[None], others]), least)
+    others = shares[nearby] * jnp.where(branch.is_held, jnp.exp(levels[nearby, None] - level), 1)
+    least = jnp.where(count > 0, jnp.exp(levels[below] - level) / 2, jnp.where(peak > 0.9 * values[0], 0, -1))
+    best, infection = branch.highest(level, jnp.concatenate([vast[None], others]), least)
+
     found, ratio = branch.outcome(best, level)
-    is_found &= branch.is_balanced(ratio)
+    is_found = (infection > jnp.maximum(least, 0)) & branch.is_balanced(ratio)
     # A state that the scan missed has another below it, the threshold of its epidemic.
-    count = jnp.where(is_found & (count == 0), 2, count)
+    count += 2 * (is_found & ((count == 0) | ((infection > 2) & ~keeps_growing))).astype(jnp.int32)
     return _Outcome(found, is_found, count, keeps_growing & ~is_found & (not branch.is_crowded), scan)
 
 
