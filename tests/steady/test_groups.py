@@ -157,8 +157,16 @@ def test_groups_that_do_not_touch_as_arrays():
     model = Model(
         ["S[town]", "I[town]"],
         ["I"],
-        [flow("S[town]", "I[town]", rate="beta[town]*I[town]/people[town]"), flow("I", "S", rate=1)],
-        {"beta[town]": 1, "people[town]": np.logspace(1, 7, count).tolist()},
+        [
+            flow("S[town]", "I[town]", rate="beta[town]*share[town]*(1 + boost*share[town])"),
+            flow("I", "S", rate=1),
+        ],
+        {
+            "beta[town]": 1,
+            "boost": 0,
+            "share[town]": "I[town]/people[town]",
+            "people[town]": np.logspace(1, 7, count).tolist(),
+        },
         strata={"town": count},
     )
     people, beta = (
@@ -166,17 +174,23 @@ def test_groups_that_do_not_touch_as_arrays():
         np.random.default_rng(0).permutation(np.linspace(0.4, 3, count) + 0.003),
     )
 
-    def total(beta):
-        state = jaxepi.equilibrium(model, {"beta": beta}, initial={"S[town]": people})
+    def total(beta, boost):
+        state = jaxepi.equilibrium(model, {"beta": beta, "boost": boost}, initial={"S[town]": people})
         return state["I"], state
 
     betas = np.array([beta, beta / 4, np.where(np.arange(count) == 0, 1.001, 0.999)])
-    slopes, state = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(betas)
-    np.testing.assert_allclose(state.by_group["I"], people * np.maximum(1 - 1 / betas, 0), rtol=1e-9)
-    np.testing.assert_allclose(slopes, people * (betas > 1) / betas**2, rtol=1e-7, atol=1e-9)
+    # In the last, each town could be free of infection or not, and the most infection is in all that can hold it.
+    slopes, state = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(
+        np.array([*betas, beta / 4]), np.array([0, 0, 0, 5.0])
+    )
+    np.testing.assert_allclose(state.by_group["I"][:3], people * np.maximum(1 - 1 / betas, 0), rtol=1e-9)
+    np.testing.assert_allclose(slopes[:3], people * (betas > 1) / betas**2, rtol=1e-7, atol=1e-9)
+    square = 36 - 80 / beta
+    upper = np.where(square > 0, (4 + np.abs(square) ** 0.5) / 10, 0)
+    np.testing.assert_allclose(state.by_group["I"][3], people * upper, rtol=1e-9)
     np.testing.assert_array_equal(state["I[7]"], state.by_group["I"][:, 6])
     np.testing.assert_allclose(state.disease_free["S[40]"], 1e7)
-    assert state.status.tolist() == [0, 0, 0] and state.endemic_states.tolist() == [1, 0, 1]
+    assert state.status.tolist() == [0, 0, 0, 0] and state.endemic_states.tolist() == [1, 0, 1, 2]
     with pytest.raises(KeyError, match="41"):
         state["I[41]"]
     with pytest.raises(InputError, match=r"beta: expected one number or 40 \(town\), got 3"):
