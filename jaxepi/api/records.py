@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxepi.causes import phrase_of
 from jaxepi.errors import InputError, suggestion
-from jaxepi.model.strata import Stratum, split
+from jaxepi.model.packing import Packing
+from jaxepi.model.strata import Stratum, elements, split
 from jaxepi.model.subscripts import subscripts
 from jaxepi.status import Status
 
@@ -36,12 +37,6 @@ class _Caused:
         return np.asarray(phrases(np.asarray(self.cause_code))).tolist()
 
 
-def _entry(values: Mapping[str, Array], name: str) -> Array:
-    if name not in values:
-        raise KeyError(f"there is no '{name}' here. {suggestion(str(name), values)}")
-    return values[name]
-
-
 @jax.tree_util.register_pytree_with_keys_class
 class Totals(OrderedDict[str, Array]):
     """Values by name, added up over any groups. `["I[old]"]` is one group's, and `by_group["I"]` has them all."""
@@ -56,6 +51,15 @@ class Totals(OrderedDict[str, Array]):
         strata = tuple((name, tuple(strata_of[name])) for name in arrays if strata_of.get(name))
         totals = (array.sum(range(-len(strata_of.get(name, ())), 0)) for name, array in arrays.items())
         return cls.tree_unflatten((tuple(arrays), strata), [*totals, *(arrays[name] for name, _ in strata)])
+
+    @classmethod
+    def unpacked(cls, packing: Packing, packed: Array) -> Totals:
+        strata = tuple((name, own) for name, own in packing.strata.items() if own)
+        totals = (packed[..., packing.places[name]] for name in packing.strata)
+        return cls.tree_unflatten(
+            (tuple(packing.strata), strata),
+            [*totals, *(packing.by_group(packed, name) for name, _ in strata)],
+        )
 
     def __missing__(self, key: str) -> Array:
         try:
@@ -120,22 +124,30 @@ class Trajectory(_Caused):
     """A simulation at the times `t`. Index it by compartment, or by `cumulative_` and a flow's name."""
 
     t: Array
-    values: OrderedDict[str, Array]
-    peak: OrderedDict[str, Array]  # of each infected compartment, between the saved times too
-    peak_time: OrderedDict[str, Array]
+    values: Totals
+    peak: Totals  # of each infected compartment, between the saved times too
+    peak_time: Totals
     ages: Array
-    densities: OrderedDict[str, Array]  # by time and age
+    densities: Totals  # by time and age
     status: Status | Array
     error: Array  # estimated, as a share of each quantity's largest value
     cause_code: Array
 
     def __getitem__(self, name: str) -> Array:
-        return _entry(self.values, name)
+        return self.values[name]
+
+    @property
+    def by_group(self) -> OrderedDict[str, Array]:
+        """The compartments and cumulative flows that have groups, by time and then by each stratum."""
+        return self.values.by_group
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each time. After `vmap`, a column `point` counts the simulations."""
         import pandas as pd
 
         columns = {name: np.ravel(values) for name, values in {"t": self.t, **self.values}.items()}
+        for name, groups in self.by_group.items():
+            labels = elements(name, self.values._strata[name])
+            columns |= dict(zip(labels, np.reshape(groups, (-1, len(labels))).T, strict=True))
         points = {"point": np.arange(self.t.size) // self.t.shape[-1]} if self.t.ndim > 1 else {}
         return pd.DataFrame(points | columns)

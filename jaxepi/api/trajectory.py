@@ -1,6 +1,5 @@
 """Simulation."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
@@ -12,11 +11,11 @@ from jax import Array
 
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import Values, differentiable, known
-from jaxepi.api.records import Trajectory, as_status
+from jaxepi.api.records import Totals, Trajectory, as_status
 from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
-from jaxepi.model.totals import Totals
+from jaxepi.model.packing import Packing
 from jaxepi.numerics.lanes import when
 from jaxepi.simulate.past.densities import Densities
 from jaxepi.simulate.problem import Amend, Simulation
@@ -71,19 +70,19 @@ def simulate(
         refined = _refiner(simulation, amend, span.until, span.every, float(tolerance))(points)
         return jax.tree.map(lambda column: jnp.asarray(column[0]), refined)
 
-    def named(totals: Totals, table: Array) -> OrderedDict[str, Array]:
-        return OrderedDict((name, known(table[..., totals.places[name]])) for name in totals.strata)
+    def named(packing: Packing, table: Array) -> Totals:
+        return jax.tree.map(known, Totals.unpacked(packing, table))
 
     wanted = (densities,) if isinstance(densities, str) else tuple(densities)
     if ages is not None and not wanted:
         raise InputError("ages: needs `densities`, the compartments whose age density is wanted")
     ages = stored_ages(() if ages is None else np.ravel(ages), times) if wanted else np.zeros(0)
     reader = _densities(binding, start, wanted, tuple(times), tuple(ages)) if wanted else None
-    found, by_age = solved(simulation), OrderedDict[str, Array]()
+    found, by_age = solved(simulation), Totals()
     status, cause, error = found.status, found.cause, found.error
     if reader:
         second = solved(reader.simulation, reader.amend)
-        by_age.update({name: known(table) for name, table in reader.tables(second.saved).items()})
+        by_age = named(reader.stored, second.saved.reshape(len(times), len(ages), -1))
         cause = jnp.where(second.status > status, second.cause, cause)
         status, error = jnp.maximum(status, second.status), jnp.maximum(error, second.error)
     return Trajectory(

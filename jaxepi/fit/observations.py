@@ -94,25 +94,25 @@ class Observations:
 
     def predicted(self, values: Mapping[str, Array], saved: Array, windows: Windows) -> Array:
         """From the inputs and a trace's values at `windows.times`: by window and observed column."""
-        system, totals = self.simulation.system, self.simulation.structure.saved
+        system, packing = self.simulation.system, self.simulation.structure.saved
 
         def in_window(values: Mapping[str, Array], start: Array, end: Array, time: Array) -> Array:
             inputs = Scope.of(values)
             known = (
                 inputs.known
                 | {TIME: time}
-                | {name(word): end[totals.places[word]] for word in totals.strata if " " in word}
+                | {name(word): end[packing.places[word]] for word in packing.strata if " " in word}
             )
             for compartment in system.compartments:
                 known[size(compartment)] = own(
-                    totals.by_group(end, compartment), totals.strata[compartment], inputs
+                    packing.by_group(end, compartment), packing.strata[compartment], inputs
                 )
             for flow in system.flow_names:
                 total = CUMULATIVE.of(flow).name
                 for alias, row in ((self._aliases[flow], end - start), (self._aliases[total], end)):
                     known |= {
-                        name(alias): row[totals.places[total]],
-                        name(array_input(alias)): totals.by_group(row, total),
+                        name(alias): row[packing.places[total]],
+                        name(array_input(alias)): packing.by_group(row, total),
                     }
             return jnp.stack(list(map(Scope(known), self._formulas)))
 

@@ -231,8 +231,7 @@ class Instant:
         run, system, state = self.run, self.run.system, self.state
         rates: State = {}
         channels = {name: self.watched(formula) for formula, name in run.watched.items()}
-        schemes = (scheme for name, scheme in run.schemes.items() if name not in run.families)
-        for part in (*schemes, *dict.fromkeys(run.families.values())):
+        for part in dict.fromkeys(run.families.get(name) or scheme for name, scheme in run.schemes.items()):
             gains, recorded = part.ageing_rates(self)
             rates |= gains
             channels |= recorded

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from jaxepi.model.expression import ZERO, Expr, walk
 from jaxepi.model.flows import Flow
+from jaxepi.model.packing import Packing
 from jaxepi.model.system import System
-from jaxepi.model.totals import Totals
 from jaxepi.simulate.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulate.age.origin import Origin
 from jaxepi.simulate.age.stages import Chain, chain_for
@@ -140,18 +140,18 @@ class Structure:
         }
 
     @cached_property
-    def saved(self) -> Totals:
+    def saved(self) -> Packing:
         """What is saved at each time."""
         system = self.system
-        return Totals(
+        return Packing(
             {name: system.strata_of[name] for name in system.compartments}
             | {CUMULATIVE.of(name).name: system.strata_of[name] for name in system.flow_names}
             | {f"observed {index}": () for index in range(len(system.observed))}
         )
 
     @cached_property
-    def peaks(self) -> Totals:
-        return Totals({name: self.system.strata_of[name] for name in self.system.infected})
+    def peaks(self) -> Packing:
+        return Packing({name: self.system.strata_of[name] for name in self.system.infected})
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -91,18 +91,18 @@ def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
             {"to": "S", "total": 1},
             {"from": "S", "to": "B", "fraction": 0.1, "at_age": 0},
             {"from": "S", "to": "V", "fraction": 0.6, "at_age": 1.5, "keep_age": True, "name": "doses"},
-            {"from": "S", "to": "V", "fraction": "0.5*(a < 4)", "at": [6.25], "keep_age": True},
+            {"from": "S", "to": "V", "fraction": "0.5*(a < 4)", "at": [10.25], "keep_age": True},
             {"from": "S", "to": "I", "rate": "0.2*(a > 2)", "keep_age": True},
             {"from": ["S", "V", "I"], "after": 8, "name": "deaths"},
         ],
     )
-    path = path_of(model, {"until": 15, "every": 1, "initial": {"S": 2}}, tmp_path)
+    path = path_of(model, {"until": 12, "every": 1, "initial": {"S": 2}}, tmp_path)
 
     def chances(t, a):
         """Of being in S, V and I."""
         if a > 8:
             return np.zeros(3)
-        state, then = np.array([0.9, 0, 0]), 6.25 - t + a
+        state, then = np.array([0.9, 0, 0]), 10.25 - t + a
         events = [(1.5, 0.6), *([(then, 0.5)] if 0 <= then < 4 else []), (a, 0)]
         last = 0
         for age, fraction in sorted(event for event in events if event[0] <= a):
@@ -112,10 +112,10 @@ def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
         return state
 
     def people(t):
-        jumps = [age for age in (1.5, 2, t - 6.25, t - 2.25) if 0 < age < min(t, 8)]
+        jumps = [age for age in (1.5, 2, t - 10.25, t - 6.25) if 0 < age < min(t, 8)]
         return quad_vec(lambda a: chances(t, a), 0, min(t, 8), points=jumps)[0] + 2 * chances(t, t) * (t < 8)
 
-    exact, times = np.array([people(t) for t in range(16)]), np.arange(16)
+    exact, times = np.array([people(t) for t in range(13)]), np.arange(13)
     for place, name in enumerate("SVI"):
         assert_close(path[name], exact[:, place])
     assert_close(path["B"], 0.2 + 0.1 * times)

@@ -11,6 +11,7 @@ beside the people. Where an `after` differs between groups that exchange people,
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -112,9 +113,19 @@ class Family:
             self.is_entry[name] = 1.0 * (
                 np.arange(sum(counts)) == own(jnp.asarray(places), own_strata, self.setting.scope)
             )
+        # Unless they stand for a first density, the first chances only need to join smoothly those that follow.
+        first_chances = self.is_entry
+        if not any(one.density for one in origins) and not any(dose.amount.is_dynamic for dose in self.doses):
+            born = {
+                name: jnp.outer(entry, np.arange(len(first.mesh.edges)) == 0)
+                for name, entry in self.is_entry.items()
+            }
+            first_chances = {
+                name: onward[:, 0] for name, onward in self._gated(self.setting.scope, born, {})[0].items()
+            }
         for name, member in self.members.items():
             member.first_state[f"{name} chances"] = (
-                self.is_entry[name][:, None, None] * member.survival / self.unit
+                first_chances[name][:, None, None] * member.survival / self.unit
             )
             member.logarithms.append(f"{name} chances")
             self.held[name][f"{name} chances"] = member.cells
@@ -176,7 +187,7 @@ class Family:
                         arrivals[there] = arrivals.get(there, 0) + _passed_on(after, late, now.scope)
         return arrivals, overdue
 
-    def _reaching(self, cells: Array, entering: Array) -> Array:
+    def _reaching(self, cells: Array, entering: Any) -> Array:
         """People who reach each edge in a unit of time. `cells` may have a first axis of entries."""
         if cells.ndim > 2:
             return jax.vmap(self._reaching)(cells, entering)
@@ -231,7 +242,7 @@ class Family:
             found[after] = jnp.sum(jnp.concatenate(entered) * chances)
         return found
 
-    def _people_gated(self, now: Moment, born: Mapping[str, Array]) -> tuple[State, dict[Flow, Array], State]:
+    def _people_gated(self, now: Moment, born: Mapping[str, Any]) -> tuple[State, dict[Flow, Array], State]:
         reaching = {
             name: self._reaching(now.state[member.cells.key], born.get(name, 0.0))
             for name, member in self.members.items()
@@ -240,7 +251,7 @@ class Family:
 
     def leaving(self, now: Moment, name: str) -> Array:
         """People who take a compartment's `after` in a unit of time."""
-        after = self.system.ageing[name].after
+        (after,) = (flow for flow in self.afters if flow.source == name)
         overdue = now.once((self, "moved"), partial(self._moved, now, now.state))[1]
         return self._people_gated(now, {})[1][after].sum() + overdue[name]
 

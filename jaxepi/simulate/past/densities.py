@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.expression import ZERO, Expr, apply, constant, size, total
+from jaxepi.model.packing import Packing
 from jaxepi.model.system import Ageing
-from jaxepi.model.totals import Totals
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulate.past.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
@@ -37,7 +37,7 @@ class Densities:
             raise InputError("ages: expected a list of finite ages, none below 0")
         self.compartments = tuple(dict.fromkeys(simulate.densities))
         self.simulation = Simulation(model, inputs, simulate, recorded=self.compartments)
-        self.stored = Totals({name: self.simulation.system.strata_of[name] for name in self.compartments})
+        self.stored = Packing({name: self.simulation.system.strata_of[name] for name in self.compartments})
 
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""

@@ -36,6 +36,8 @@ class Errors:
     def __init__(self, now: Instant, step: Step, after: State, highest: State, slack: Array) -> None:
         run = self.run = now.run
         self.now, self.step, self.after, self.highest, self.slack = now, step, after, highest, slack
+        # Ahead of a front, cells let a trace through a gate or past a breakpoint, which is not worth following.
+        self.least_slack = 1e-4 * bool(now.run.families)
         self.signed = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
         self.largest = {key: jnp.abs(error).max() for key, error in self.signed.items()}
         for key, unsettled in (step.unsettled or {}).items():
@@ -72,8 +74,11 @@ class Errors:
         if run.system.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * jnp.where(is_faint, 0, self.means[name])
         if name in run.system.infected:
+            imported = (
+                jnp.maximum(slack, self.least_slack) if self.least_slack and run.system.spontaneous else slack
+            )
             spare = slack * sum(self.means[other] for other in kin if other in run.system.infected)
-            scale += spare + (0 if name in run.structure.scaled else slack**2 * self.everyone[kin])
+            scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[kin])
             if ageing.after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
             found += [_integral_error(self.now, one, after, self.signed, spare) for one in ageing.integrals]
@@ -81,7 +86,7 @@ class Errors:
                 (f"into {name}", *(channel.name for channel in scheme.channels)), spare
             )
         else:
-            scale += slack * self.everyone[kin] + 1e-3 * self.highest[name]
+            scale += (slack + self.least_slack) * self.everyone[kin] + 1e-3 * self.highest[name]
         if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
             found.append(reduce(jnp.maximum, own) / scale)
         is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(kin)
@@ -103,7 +108,7 @@ class Errors:
         scale = jnp.abs(self.after[key])
         if strata := self.run.system.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
-        ratio = self.largest[key] / (scale + self.slack * self.everyone[kin] + _least())
+        ratio = self.largest[key] / (scale + (self.slack + self.least_slack) * self.everyone[kin] + _least())
         return jnp.where(self._is_empty(kin), self.brevity * ratio, ratio)
 
     def _of_switches(self) -> Array:

@@ -13,7 +13,7 @@ from jaxepi.model.across import over, whole
 from jaxepi.model.strata import Stratum, elements
 
 
-class Totals:
+class Packing:
     def __init__(self, strata: Mapping[str, tuple[Stratum, ...]]) -> None:
         self.strata = strata
         parts = [(word, *elements(word, own)) for word, own in strata.items()]
