@@ -8,6 +8,7 @@ That error is relative, but for a state that holds less than a millionth of its 
 are still in at a jump. It stays large if people go round a cycle of states for ever under rates that are not constant.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class Chain(NamedTuple):
     )  # whether nodes may miss a feature between two ages. None if stepwise
     kinds: np.ndarray  # by state and kind, 1 or 0: the states of a kind are the groups of one compartment
     levels: int  # see `collocation`
+    links: Array  # by state and state: whether any move or jump could lead there
 
 
 class Lifetimes(NamedTuple):
@@ -74,7 +76,12 @@ def _negligible() -> float:
 
 
 def _least() -> float:
-    return by_precision(1e-90, 1e-36)
+    return by_precision(1e-110, 1e-36)
+
+
+def _trace() -> float:
+    """Takes every link, so that steps suit a state that is empty but has derivatives, as at a coverage of 0."""
+    return by_precision(1e-80, 0)
 
 
 def _oldest() -> float:
@@ -126,7 +133,7 @@ def lifetimes(chain: Chain, entering: Array, effort: Effort, has_profile: bool =
     if chain.hides is None:
         progress = _exactly(chain, progress, start, None, is_met)
         return Lifetimes(progress.run.integrals, jnp.zeros(entering.shape[1]), progress.alarms, seen)
-    return Lifetimes(*_judged(chain, progress), progress.alarms, seen)
+    return Lifetimes(*_judged(chain, progress, effort), progress.alarms, seen)
 
 
 def _outset(chain: Chain, entering: Array) -> _Progress:
@@ -156,6 +163,7 @@ def _jumped(chain: Chain, progress: _Progress, age: Array, is_now: Array) -> _Pr
 
     if chain.hides is None:
         return progress._replace(run=moved(progress.run))
+    onward += jnp.where(chain.links, _trace(), 0)
     slack = progress.slack + counts[:, None] * _usual(progress.run, age, chain)
     check, slack = lax.stop_gradient((moved(progress.check), slack))
     return progress._replace(run=moved(progress.run), check=check, slack=slack)
@@ -195,7 +203,6 @@ def _in_steps(
     is_finite, is_real = length < jnp.inf, length > 0
     span = jnp.where(is_finite & is_real, length, 1)
     stretch, fixed = span / lax.stop_gradient(span), lax.stop_gradient(length)
-    patience = 600 + 20 * effort.splits + 4 * len(chain.edges)
 
     def attempt(state: tuple[_Progress, Array, Array]) -> tuple[_Progress, Array, Array]:
         old, done, _ = state
@@ -204,27 +211,33 @@ def _in_steps(
         width = jnp.where(is_last, jnp.where(is_finite, length, 0) - done * stretch, old.width * stretch)
         new, error = _step(chain, old, age, width, passed & is_real, effort)
         age, width = lax.stop_gradient((age, width))
-        # No more can be asked than the rounding of ages allows. A long run grows lax, and its error will show that.
-        allowed = accuracy() / by_precision(40, 8) + by_precision(2e-14, 1e-7) * age / (width + tiny())
-        excess = (
-            jnp.nan_to_num(error, nan=jnp.inf) / allowed * jnp.exp2(jnp.minimum(patience - old.tries, 0) / 8)
-        )
-        is_shortest = width <= jnp.maximum(age_range()[0], by_precision(1e-14, 1e-6) * age)
-        is_taken = (excess <= 1) | is_shortest | (old.tries > 2 * patience)
-        # Widths come from a ladder, so that a small change in the rates seldom changes them.
-        rungs = jnp.clip(jnp.floor(-3 * jnp.log2(4 * excess + tiny()) / (2 * _stages()[1] - 2)), -9, 9)
-        wanted = jnp.where(is_taken & is_last, old.width, width) * jnp.exp2(
-            jnp.where(is_taken & (is_last | is_shortest), jnp.where(is_last, 0, jnp.maximum(rungs, 1)), rungs)
-            / 3
-        )
+        is_taken, factor = _control(error, age, width, old.tries - _patience(chain, effort))
         new = jax.tree.map(lambda one, other: jnp.where(is_taken, one, other), new, old)
-        is_over = is_last | (~is_finite & _is_spent(chain, new.run, age + width))
-        is_over = (is_taken & is_over) | _has_exploded(new.run)
-        return new._replace(width=wanted, tries=old.tries + 1), done + is_taken * width, is_over
+        new = new._replace(
+            width=jnp.where(is_taken & is_last, old.width, width * factor), tries=old.tries + 1
+        )
+        is_over = is_taken & (is_last | (~is_finite & _is_spent(chain, new.run, age + width)))
+        return new, done + is_taken * width, is_over | _has_exploded(new.run)
 
-    return lax.while_loop(
-        lambda state: ~state[2], attempt, (progress, jnp.zeros(()), _has_exploded(progress.run))
-    )[0]
+    first = progress, jnp.zeros(()), _has_exploded(progress.run)
+    return lax.while_loop(lambda state: ~state[2], attempt, first)[0]
+
+
+def _patience(chain: Chain, effort: Effort) -> int:
+    return 600 + 20 * effort.splits + 4 * len(chain.edges)
+
+
+def _control(error: Array, age: Array, width: Array, overtime: Array) -> tuple[Array, Array]:
+    """Whether to take a step, and by what factor to change its width.
+
+    No more is asked than the rounding of ages allows. A run in overtime grows lax, so that it ends.
+    """
+    allowed = accuracy() / by_precision(10, 8) + by_precision(2e-14, 1e-7) * age / (width + tiny())
+    excess = jnp.where(error < 1e6, error, 1e6) / allowed * 2.0 ** (-jnp.maximum(overtime, 0) / 8)
+    is_shortest = width <= jnp.maximum(age_range()[0], by_precision(1e-14, 1e-6) * age)
+    # Factors are powers of the cube root of 2, so that a small change in the rates seldom changes the steps.
+    rungs = jnp.floor(-3 / math.log(2) * jnp.log(4 * excess + tiny()) / (2 * _stages()[1] - 2))
+    return (excess <= 1) | is_shortest, 2.0 ** (jnp.clip(rungs, jnp.where(is_shortest, 1, -9), 9) / 3)
 
 
 def _is_spent(chain: Chain, run: _Run, age: Array) -> Array:
@@ -247,7 +260,7 @@ def _step(
     nodes = np.concatenate([radau(count)[0], radau(fewer)[0]]).astype(width.dtype)
     side = lax.stop_gradient(jnp.minimum(_just_after(age, age + width / 2), _oldest()))
     rates = chain.rates(jnp.minimum(age + width * nodes + tiny(), _oldest()), side, passed)
-    matrices = generator(rates.moves, rates.losses)
+    matrices = generator(rates.moves + jnp.where(chain.links, _trace(), 0), rates.losses)
 
     def advanced(densities: Array, width: Array, matrices: Array, weights: Array) -> tuple[Array, Array]:
         stages = collocation(densities, matrices, width, chain.levels)
@@ -290,7 +303,7 @@ def _step(
     return new, jnp.where(is_blind, jnp.maximum(error, 1e4 * accuracy()), error)
 
 
-def _judged(chain: Chain, progress: _Progress) -> tuple[Array, Array]:
+def _judged(chain: Chain, progress: _Progress, effort: Effort) -> tuple[Array, Array]:
     """The integrals, which are vast where they were still growing at the end, and each state's largest error.
 
     They are NaN if the densities outgrew all bounds before anything could be seen of them.
@@ -304,4 +317,6 @@ def _judged(chain: Chain, progress: _Progress) -> tuple[Array, Array]:
     is_unknown = progress.is_cut | (
         _has_exploded(progress.run) & (_of_kind(jnp.abs(found), chain).sum(1) == 0)
     )
-    return progress.run.integrals * jnp.where(is_unknown[:, None], jnp.nan, vast), errors
+    integrals = progress.run.integrals - jnp.where(jnp.abs(found) < 1e35 * _trace(), found, 0)
+    is_rushed = progress.tries > _patience(chain, effort)
+    return integrals * jnp.where(is_unknown[:, None], jnp.nan, vast), jnp.where(is_rushed, 1, errors)

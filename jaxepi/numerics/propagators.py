@@ -44,7 +44,7 @@ def exponential(moves: Array, losses: Array, width: Array) -> tuple[Array, Array
     identity = np.eye(count, dtype=matrix.dtype)
     pace = lax.stop_gradient(jnp.abs(matrix).sum(-1).max() * width)
     halvings = jnp.clip(jnp.ceil(jnp.log2(jnp.nan_to_num(4 * pace) + 1)), 0, by_precision(700, 120))
-    short, terms = width * jnp.exp2(-halvings), int(by_precision(12, 7))
+    short, terms = width * 0.5**halvings, int(by_precision(12, 7))
 
     def horner(term: Array, series: Array) -> Array:
         return identity + product(matrix * (short / (terms + 1 - term).astype(short.dtype)), series)

@@ -179,6 +179,7 @@ class Family:
             self._first_edge[flow] = sum(map(jnp.size, edges))
             edges.append(whole(self._scope(_age_of(flow)), self._strata_in(_age_of(flow))))
         joined = jnp.concatenate([jnp.ravel(some) for some in (*edges, *ages)])
+        links = (matrix != 0 for parts in self._destinations.values() for _, matrix in parts)
         return Chain(
             jnp.where(joined >= 0, joined, jnp.where(joined < 0, 0, jnp.inf)),
             self._rates,
@@ -186,6 +187,7 @@ class Family:
             None if is_stepwise else self._hides,
             self.states.kinds,
             self.states.levels,
+            reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
         )
 
     def share(self, dose: Flow, term: Expr) -> Array:

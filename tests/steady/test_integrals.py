@@ -1,23 +1,11 @@
-"""integral() in the user's own columns, against closed forms."""
+"""integral() in the user's own columns: what is refused. Its values are tested with kept ages."""
 
-import numpy as np
 import pytest
 from builders import flow, model_of, open_model_of
 
 from jaxepi import InputError
 
-SIR = open_model_of(
-    "S I R", flow("S", "I", rate="beta*I"), flow("I", "R", rate=1.9), beta=6, death=0.1, early=0.25
-)
-
-
-def test_an_integral_is_taken_at_equilibrium_and_only_its_column_is_stored(run):
-    columns = {"fresh": "integral(I, a < early)/integral(I, 1)", "twice": "2*integral(I, a < early)"}
-    points = run(SIR, grid={"beta": [3, 6]}, outputs={"columns": columns}).points
-    share, cases = 1 - np.exp(-0.5), 0.05 * (1 - 2 / np.array([3, 6]))
-    np.testing.assert_allclose(points.fresh, share, rtol=1e-8)
-    np.testing.assert_allclose(points.twice, 2 * share * cases, rtol=1e-8)
-    assert not [name for name in points if "integral" in name]
+SIR = open_model_of("S I R", flow("S", "I", rate="beta*I"), flow("I", "R", rate=1.9), beta=6, death=0.1)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import flow, model_of
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import brentq
 
 import jaxepi
 from jaxepi import InputError, Model
@@ -19,6 +20,12 @@ def assert_ok(points, **expected):
     assert points.status.tolist() == ["ok"] * len(points)
     for column, values in expected.items():
         np.testing.assert_allclose(points[column], values, rtol=1e-8, err_msg=column)
+
+
+def answer(model, key, question):
+    """A function of one parameter, at the least effort."""
+    steady = Steady(model, [key])
+    return lambda value: steady.answer(question, {key: value}, EFFORTS[0])
 
 
 def generator(moves, losses=0):
@@ -37,64 +44,58 @@ HOSTS = model_of(
     "M S V I",
     flow(None, "M", total=1 / 60),
     flow("M", "S", after=0.5, keep_age=True),
-    flow("S", "V", fraction="share", at_age="due", keep_age=True),
+    flow("S", "V", fraction=0.2, at_age=2, keep_age=True),
     flow("S", "I", rate="(90 if a < 12 else 25)*I", keep_age=True),
     flow("I", "S", rate=20, keep_age=True),
     flow(["S", "V", "I"], None, after=60),
-    share=0.2,
-    due=2,
-    bounds={"share": (0, 1)},
 )
 
 
-def hosts_lifetime(share, due, rates):
+def hosts_lifetime(rates):
     """The time in S and I, before the age of 12 and after it. `rates` gives their matrix from the contact rate."""
-    densities, before_dose = across(np.array([1 / 60, 0]), rates(90), due - 0.5)
-    densities, after_dose = across(densities * [1 - share, 1], rates(90), 12 - due)
+    densities, before_dose = across(np.array([1 / 60, 0]), rates(90), 1.5)
+    densities, after_dose = across(densities * [0.8, 1], rates(90), 10)
     return before_dose + after_dose, across(densities, rates(25), 48)[1]
 
 
-def hosts_r0(share, due, growth=0):
-    return sum(hosts_lifetime(share, due, lambda beta: np.array([[0, beta], [0, -20 - growth]])))[1]
+def hosts_r0(growth):
+    return sum(hosts_lifetime(lambda beta: np.array([[0, beta], [0, -20 - growth]])))[1]
 
 
 def test_the_age_of_the_host_with_a_dose_and_reinfection(run):
-    outputs = {"growth_rate": True, "elasticities": ["due"], "columns": {"older": "integral(I, a >= 12)"}}
-    points = run(HOSTS, grid={"share": [0.1, 0.3]}, outputs=outputs).points
-    for share, point in points.groupby("share"):
+    outputs = {"growth_rate": True, "columns": {"older": "100*integral(I, a >= 12)"}}
+    points = run(HOSTS, outputs=outputs).points
 
-        def lifetime(cases, share=share):
-            return hosts_lifetime(share, 2, lambda beta: generator([[0, beta * cases], [20, 0]]))
+    def lifetime(cases):
+        return hosts_lifetime(lambda beta: generator([[0, beta * cases], [20, 0]]))
 
-        cases = brentq(lambda cases: sum(lifetime(cases))[1] / cases - 1, 1e-6, 1, xtol=1e-15)
-        r0 = hosts_r0(share, 2)
-        assert_ok(
-            point,
-            R0=r0,
-            older=lifetime(cases)[1][1],
-            growth_rate=brentq(lambda growth, share=share: hosts_r0(share, 2, growth) - 1, 0, 50, xtol=1e-14),
-            elasticity_due=(hosts_r0(share, 2.1) - hosts_r0(share, 1.9)) / 0.1 / r0,
-        )
+    cases = brentq(lambda cases: sum(lifetime(cases))[1] / cases - 1, 1e-6, 1, xtol=1e-15)
+    growth = brentq(lambda growth: hosts_r0(growth) - 1, 0, 50, xtol=1e-14)
+    assert_ok(points, R0=hosts_r0(0), older=100 * lifetime(cases)[1][1], growth_rate=growth)
+    assert not [name for name in points if "integral" in name]
 
 
-def test_a_dose_that_starts_a_new_age():
+def test_doses_at_one_age_share_those_who_reach_it_and_that_age_has_a_derivative():
     model = model_of(
         "S V I",
         flow(None, "S", total=0.1),
-        flow("S", "V", fraction="0.3*a", at_age=2),
-        flow("V", None, after=4),
+        flow("S", "V", fraction="0.2*a", at_age="due"),
+        flow("S", None, fraction=0.2, at_age="due"),
         flow("S", "I", rate="9*I"),
         flow("I", None, rate=3),
-        flow("S", None, rate=0.1),
+        flow(["S", "V"], None, rate=0.1),
+        due=2,
     )
-    np.testing.assert_allclose(jaxepi.r0(model), 3 * (1 - 0.6 * np.exp(-0.2)), rtol=1e-12)
+    r0 = answer(model, "due", lambda point: point.r0().value)
+    found = jax.jit(lambda due: jax.jvp(r0, (due,), (1.0,)))(2.0)
+    np.testing.assert_allclose(found, [3 - 1.8 * np.exp(-0.2), -0.42 * np.exp(-0.2)], rtol=1e-12)
 
 
 BANDS = {"band": 3}
 CONTACTS = np.array([[5, 2, 1], [2, 4, 1], [1, 1, 2.0]])
 
 
-def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages(run):
+def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages():
     """The hazard w²a/(1 + wa) is that of two stages in a row, so the model is one of ordinary equations."""
     flows = [
         flow(None, "S[1]", total=0.05),
@@ -112,27 +113,38 @@ def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages(run):
         "force[band]": "5*sum(contacts[band, h]*I[h] for h in band)",
     }
     model = Model(["S[band]", "V[band]", "I[band]"], ["I"], flows, parameters, strata=BANDS)
-    points = run(model, outputs={"equilibrium": True}).points
+    found = answer(model, "uptake[1]", lambda point: (point.r0(), point.by_group(point.disease_free())["V"]))
+    r0, vaccinated = jax.jit(found)(0.6)
 
-    def resting(cases):
-        force, same, none = np.diag(5 * CONTACTS @ cases), np.eye(3), np.zeros((3, 3))
-        moves = np.block(
-            [
-                [none, np.diag([0.6, 0.1, 0]), none, force],
-                [none, none, 0.5 * same, 0.2 * force],
-                [0.5 * same, none, none, 0.2 * force],
-                [4 * same, none, none, none],
-            ]
-        )
-        matrix = generator(moves + np.kron(np.eye(4), 0.125 * np.eye(3, k=1)), 0.05)
-        return np.linalg.solve(-matrix.T, 0.05 * np.eye(12)[0]).reshape(4, 3)
+    same, none, climbing = np.eye(3), np.zeros((3, 3)), 0.125 * np.eye(3, k=1)
+    moves = np.block([[none, np.diag([0.6, 0.1, 0]), none], [none, none, same / 2], [same / 2, none, none]])
+    matrix = generator(moves + np.kron(same, climbing), 0.05)
+    free = np.linalg.solve(-matrix.T, 0.05 * np.eye(9)[0]).reshape(3, 3)
+    exposed = free[0] + 0.2 * free[1:].sum(0)
+    cases = np.linalg.solve(-generator(climbing, 4.05).T, exposed[:, None] * 5 * CONTACTS)
+    assert r0.status == 0
+    np.testing.assert_allclose(r0.value, np.abs(np.linalg.eigvals(cases)).max(), rtol=1e-10)
+    np.testing.assert_allclose(vaccinated, free[1:].sum(0), rtol=1e-10)
 
-    free = resting(np.zeros(3))
-    stays = np.linalg.inv(-generator(0.125 * np.eye(3, k=1), 4.05))
-    matrix = stays.T @ ((free[0] + 0.2 * free[1:3].sum(0))[:, None] * 5 * CONTACTS)
-    state = resting(fsolve(lambda cases: resting(cases)[3] / cases - 1, [0.1, 0.1, 0.1], xtol=1e-12))
-    assert_ok(points, R0=np.abs(np.linalg.eigvals(matrix)).max(), eq_I=state[3].sum())
-    assert_ok(points, **{f"eq_V[{band + 1}]": state[1:3, band].sum() for band in range(3)})
+
+def test_stiff_cases_that_keep_their_age_under_smooth_rates():
+    model = model_of(
+        "S I",
+        flow(None, "S", total=1),
+        flow("S", "I", rate="exp(-(a - 10)^2/20)*I", keep_age=True),
+        flow("I", None, rate="pace*(1 + a)"),
+        flow("S", None, rate="0.002*a"),
+        pace=1,
+    )
+    r0 = jax.jit(answer(model, "pace", lambda point: point.r0()))
+    for pace in (0.1, 300.0):
+
+        def slopes(age, state, pace=pace):
+            return np.exp(-((age - 10) ** 2) / 20 - 0.001 * age**2) - pace * (1 + age) * state[0], state[0]
+
+        expected = solve_ivp(slopes, (0, 50), [0, 0], "LSODA", rtol=1e-12, atol=1e-16).y[1, -1]
+        assert r0(pace).status == 0
+        np.testing.assert_allclose(r0(pace).value, expected, rtol=1e-9)
 
 
 def test_travellers_who_are_past_the_end_of_their_protection_lose_it_on_arrival():
@@ -163,13 +175,12 @@ def test_bands_of_exact_ages_with_one_limit_given_and_their_densities():
         flow("I", None, rate=2),
     ]
     model = Model(["S[band]", "I"], ["I"], flows, {"top[band]": [5, 15, 99]}, strata=BANDS)
-    steady = Steady(model, ["top[1]"])
 
     def asked(point):
         profile = point.by_age(point.disease_free(), jnp.array([16.0, 6.0]))["S"]
-        return point.r0().value, whole(jnp.stack(profile), steady.system.strata)
+        return point.r0().value, whole(jnp.stack(profile), model._strata)
 
-    r0, profile = jax.jit(lambda top: steady.answer(asked, {"top[1]": top}, EFFORTS[0]))(4.0)
+    r0, profile = jax.jit(answer(model, "top[1]", asked))(4.0)
     np.testing.assert_allclose(r0, 11 / 2, rtol=1e-12)
     np.testing.assert_allclose(profile[:, 0], [[0, 0], [0, 1], [np.exp(-1), 0]], atol=1e-12)
     np.testing.assert_allclose(profile[:, 1], [[4, 4], [11, 2], [1 - np.exp(-1), 0]], atol=1e-12)
