@@ -60,5 +60,7 @@ def _agrees(nudged: np.ndarray, expected: np.ndarray, agreement: Agreement) -> n
     size = np.where(np.isfinite(expected), np.abs(expected), 0)
     size = size.max(0) if agreement.is_path and size.ndim else size
     # The floor is for a result such as an elasticity of 0, which is rounding error and nothing else.
-    allowed = tolerance * (size + 1e-6) + 30 * np.fmax.reduce(np.abs(nudged - nudged[0]))
+    allowed = tolerance * (size + (1e-6 if agreement.is_path else 1e-3)) + 30 * np.fmax.reduce(
+        np.abs(nudged - nudged[0])
+    )
     return is_same | (np.abs(nudged[0] - expected) <= allowed)

@@ -138,12 +138,7 @@ class Refiner:
         best: Any = None
         open_points, needs = _alike_together(points), np.zeros((points.count, 2), int)
         for level in range(len(MESHES) - 1):
-            both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
-            mesh = (
-                level if self.simulation.structure.meshed else 0
-            )  # without cells, one kernel serves every level
-            run = partial(self._run, both, mesh)
-            pair, needs[open_points] = as_needed(run, points.take(open_points), needs[open_points])
+            pair = self._at_level(level, points, open_points, needs)
             # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
             is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
             found = judged(pair, self.tolerance, is_faulty, np)
@@ -162,6 +157,24 @@ class Refiner:
             if not len(open_points := open_points[can_go_on & ~is_done]):
                 break
         return best
+
+    def _at_level(self, level: int, points: Points, chosen: np.ndarray, needs: np.ndarray) -> Pair:
+        """Without cells, one kernel serves every level. `needs` is updated: see `as_needed`."""
+
+        def pair_of(chosen: np.ndarray, level: int, mesh: int) -> Pair:
+            both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
+            pair, needs[chosen] = as_needed(
+                partial(self._run, both, mesh), points.take(chosen), needs[chosen]
+            )
+            return pair
+
+        is_meshed = bool(self.simulation.structure.meshed)
+        pair = pair_of(chosen, level, level * is_meshed)
+        # A near miss is often the time steps' fault, and shorter ones need no kernel of their own.
+        is_near = pair.ran_through & (pair.error > self.tolerance) & (pair.error < 5 * self.tolerance)
+        if is_meshed and level == 0 and len(near := np.flatnonzero(is_near)):
+            set_rows(pair, near, pair_of(chosen[near], 1, 0))
+        return pair
 
     def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int, is_implicit: bool) -> Pair:
         return self._kernel(points, self.times, both, mesh=mesh, capacity=capacity, is_implicit=is_implicit)
