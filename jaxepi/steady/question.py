@@ -108,7 +108,8 @@ def with_enough_effort(
     """A kernel's results at the `first` of EFFORTS, and with more panels for the points that are then doubtful."""
     efforts = EFFORTS[first:] if steady.needs_panels else EFFORTS[:1]
     found, further = kernel(points, effort=efforts[0]), efforts[1:]
-    if further and not first and points.expected * is_doubtful(found).mean() >= _WORTH_ANOTHER_KERNEL:
+    # Panels that split themselves take many seconds to compile natively, and these often make them needless.
+    if further and not first and (points.device.is_native or points.expected >= _WORTH_ANOTHER_KERNEL):
         further = (NARROW_PANELS, *further)
     for effort in further:
         if len(again := np.flatnonzero(is_doubtful(found))):
