@@ -15,7 +15,7 @@ Update = Callable[[Array], Array]
 
 _STRIDE = 2.0  # the longest step in a logarithm that the slopes alone may ask for
 _STEPS = 200
-_MOST_DENSE = 24  # unknowns, beyond which the matrix of slopes is not formed
+_MOST_DENSE = 12  # unknowns, beyond which the matrix of slopes is not formed
 
 
 class Stop(NamedTuple):
@@ -57,7 +57,9 @@ def tied(update: Update, found: Array) -> Array:
     return lax.custom_root(lambda trial: update(trial) - trial, found, lambda _, known: known, tangent)
 
 
-def followed(update: Callable[[Array], tuple[Array, Any]], guess: Array) -> Stop:
+def followed(
+    update: Callable[[Array], tuple[Array, Any]], guess: Array, is_rough: Array | bool = False
+) -> Stop:
     """The search of `fixed_point`. Here `update` also gives an answer, and it ends at the first that is not NaN."""
     is_dense = len(guess) <= _MOST_DENSE
     rounding = by_precision(2e-15, 3e-7) * (1 if is_dense else 4)
@@ -80,7 +82,7 @@ def followed(update: Callable[[Array], tuple[Array, Any]], guess: Array) -> Stop
         stride = jnp.where(overshot, stride / 2, jnp.minimum(1.3 * stride, _STRIDE))
         is_done = (jnp.abs(gap).max() <= rounding) | ~jnp.isnan(answer)
         damping = jnp.minimum(jnp.abs(gap), _STRIDE) / stride + rounding
-        move = _implicit_step(slopes, damping, gap if is_dense else jnp.where(is_done, 0, gap))
+        move = _implicit_step(slopes, damping, gap if is_dense else jnp.where(is_done, 0, gap), is_rough)
         longest = stride * jnp.maximum(jnp.abs(gap) / _STRIDE, 1)
         move = jnp.clip(jnp.nan_to_num(move), -longest, longest)
         goes_on = ~is_done & (jnp.abs(move).max() > by_precision(1e-11, 1e-6))
@@ -95,7 +97,7 @@ def followed(update: Callable[[Array], tuple[Array, Any]], guess: Array) -> Stop
     return Stop(place, jnp.abs(gap).max() <= by_precision(1e-9, 2e-3), answer)
 
 
-def _implicit_step(slopes: Array | Update, damping: Array, gap: Array) -> Array:
+def _implicit_step(slopes: Array | Update, damping: Array, gap: Array, is_rough: Array | bool) -> Array:
     """`slopes` is a matrix, or its product with a vector."""
 
     def finite(values: Array) -> Array:
@@ -106,7 +108,14 @@ def _implicit_step(slopes: Array | Update, damping: Array, gap: Array) -> Array:
 
     if not callable(slopes):
         return matrices.solve(past_saddles(jnp.diag(damping) - finite(slopes)), gap)
-    return krylov.approximate(lambda move: damping * move - finite(slopes(move)), gap, 1e-4, past_saddles)
+    # A rough step could carry an entry past its threshold, while others that fall fast fill the norm.
+    most = jnp.abs(gap).max() + tiny()
+    tolerance = jnp.where(
+        is_rough, jnp.clip(most, 1e-4, 0.03), jnp.clip(1e-5 / most, by_precision(1e-6, 1e-5), 1e-4)
+    )
+    return krylov.approximate(
+        lambda move: damping * move - finite(slopes(move)), gap, tolerance, past_saddles
+    )
 
 
 def _past_saddles(matrix: Array, least: Array) -> Array:

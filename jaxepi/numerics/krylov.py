@@ -20,7 +20,7 @@ def _norm(vector: Array) -> Array:
 
 
 def approximate(
-    operator: Operator, sources: Array, tolerance: float, adjusted: Operator = lambda matrix: matrix
+    operator: Operator, sources: Array, tolerance: Array | float, adjusted: Operator = lambda matrix: matrix
 ) -> Array:
     """The full orthogonalisation method (Saad 2003, section 6.4), until the residual has shrunk by `tolerance`.
 

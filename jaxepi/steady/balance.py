@@ -21,7 +21,7 @@ from jaxepi.numerics.precision import accuracy, by_precision, trickle
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.elimination import Link, carried, eliminated, joined, passed, then
-from jaxepi.steady.groups import agreed, group_count
+from jaxepi.steady.groups import group_count
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
 from jaxepi.steady.yields import Yield, Yields
@@ -92,7 +92,7 @@ class Balance(NamedTuple):
             verdict = verdict.unless(
                 largest(errors) <= accuracy(), Status.inaccurate, Cause.AGE_INTEGRAL, member
             )
-        return agreed(verdict, self.system)
+        return verdict.over(self.system.strata)
 
     def verdict(self) -> Verdict:
         """Whether this is a state of rest, too."""
@@ -104,7 +104,7 @@ class Balance(NamedTuple):
                 )
         for member, is_bounded in self.is_bounded.items():
             verdict = verdict.unless(is_bounded, Status.no_steady_state, Cause.FILLS, member)
-        return agreed(verdict, self.system)
+        return verdict.over(self.system.strata)
 
 
 def balance(

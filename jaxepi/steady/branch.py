@@ -8,13 +8,13 @@ from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.numerics.fixed_point import Stop, constant, fixed_point, followed, tied
+from jaxepi.numerics.fixed_point import Stop, fixed_point, followed, tied
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.roots import excess, last_true
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, every
-from jaxepi.steady.groups import Unknowns, agreed
+from jaxepi.steady.groups import Unknowns
 from jaxepi.steady.network import whole
 from jaxepi.steady.point import Point
 from jaxepi.steady.states import Start, SteadyState, moderated
@@ -105,21 +105,21 @@ class Branch:
         units = self._units_at(log_level)
         return self._as_trial(shares, self._respond(shares * units)[1] / units, is_level_free)
 
-    def _as_trial(self, shares: Array, image: Array, is_level_free: bool) -> Array:
-        held = image if is_level_free else image / (self._infection(image) + tiny())
-        if self.is_held.sum() == 1 and not is_level_free:
-            held = jnp.ones_like(held)
+    def _as_trial(self, shares: Array, image: Array, is_level_free: Array | bool) -> Array:
+        held = jnp.ones_like(image) if self.is_held.sum() == 1 else image / (self._infection(image) + tiny())
+        if is_level_free is not False:
+            held = jnp.where(is_level_free, image, held)
         # The trace of every strain keeps it able to invade.
         held = jnp.maximum(held, by_precision(1e-20, 1e-9))
         return jnp.where(self.is_held, held, moderated(self.network, self.unknowns, shares, image))
 
     @property
-    def _even(self) -> Array:
+    def even(self) -> Array:
         return jnp.where(self.is_held, 1 / self.is_held.sum(), self.guess)
 
     def shares_at(self, log_level: Array) -> tuple[Array, Array]:
         """The signals, with the held ones adding up to 1, and whether they were found."""
-        even = self._even
+        even = self.even
         if len(self.unknowns) == 1:
             return even, jnp.asarray(True)
         return fixed_point(lambda shares: self._next(shares, log_level), even)
@@ -153,50 +153,34 @@ class Branch:
         found, ratio = self.outcome(shares, log_level)
         return jnp.where((is_found | (jnp.abs(ratio) <= 1e-12)) & found.is_valid, excess(ratio), jnp.nan)
 
-    def roughly(self, log_level: Array) -> Stop:
-        """The shares, only as closely as it takes to know the surplus within a few per cent. That is the answer."""
+    def searched(self, log_level: Array, start: Array, is_level_free: Array) -> Stop:
+        """With the level held, the search ends once it knows the surplus within a few per cent: its answer."""
         units = self._units_at(log_level)
 
         def update(shares: Array) -> tuple[Array, Array]:
             found, signals = self._respond(shares * units)
-            image = self._as_trial(shares, signals / units, False)
+            image = self._as_trial(shares, signals / units, is_level_free)
             ratio = self._infection(signals / units) / self._infection(shares)
             # A faint group that is falling no longer matters, but one that is rising could take over.
-            change, faint = image - shares, jnp.where(self.is_held & (image < shares), 1 / len(shares), 1e-20)
-            mismatch = jnp.abs(change / (shares + faint)).max()
-            is_close = (mismatch <= 0.02 * jnp.abs(excess(ratio)) + by_precision(1e-10, 1e-5)) | (
-                ratio <= 1e-12
-            )
-            return image, jnp.where(is_close & found.is_valid, excess(ratio), jnp.nan)
-
-        return followed(update, self._even)
-
-    def highest(self, log_level: Array, starts: Array, least: Array) -> tuple[Array, Array]:
-        """The shares with most infection that the starts lead to with the level let go, and that infection or 0.
-
-        Later starts are tried only while the infection, as a multiple of the level, is no more than `least`.
-        """
-
-        def update(shares: Array) -> tuple[Array, float]:
-            """An epidemic that is too large to make sense is thinned."""
-            image = self._next(shares, log_level, True)
+            faint = jnp.where(self.is_held & (image < shares), 1 / len(shares), 1e-20)
+            mismatch = jnp.abs((image - shares) / (shares + faint)).max()
+            is_close = mismatch <= 0.02 * jnp.abs(excess(ratio)) + by_precision(1e-10, 1e-5)
+            is_known = (is_close | (ratio <= 1e-12)) & found.is_valid & ~is_level_free
+            # An epidemic that is too large to make sense is thinned.
             thinned = jnp.where(self.is_held, shares / 100, self.guess)
-            return jnp.where(jnp.isfinite(image).all(), image, thinned), jnp.nan
+            image = jnp.where(is_level_free & ~jnp.isfinite(image).all(), thinned, image)
+            return image, jnp.where(is_known, excess(ratio), jnp.nan)
 
-        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            tried, best, most = state
-            stop = followed(update, starts[tried])
-            is_endemic = jnp.where(self.is_held, stop.place, 0).max() > by_precision(1e-12, 1e-6)
-            infection = jnp.where(stop.is_at_rest & is_endemic, self._infection(stop.place), 0)
-            is_better = (infection > most) | (tried == 0)
-            return tried + 1, jnp.where(is_better, stop.place, best), jnp.maximum(infection, most)
+        return followed(update, start, is_rough=~is_level_free)
 
-        def goes_on(state: tuple[Array, Array, Array]) -> Array:
-            return (state[0] == 0) | ((state[0] < len(starts)) & (state[2] <= least))
+    def infection_at(self, stop: Stop) -> Array:
+        """As a multiple of the level, where a search with the level free has found an endemic state. Otherwise 0."""
+        is_endemic = jnp.where(self.is_held, stop.place, 0).max() > by_precision(1e-12, 1e-6)
+        return jnp.where(stop.is_at_rest & is_endemic, self._infection(stop.place), 0)
 
-        first = jnp.asarray(0), jnp.ones_like(self.guess), jnp.zeros(())
-        _, best, most = constant(lambda: lax.while_loop(goes_on, attempt, first))
-        return tied(lambda shares: self._next(shares, log_level, True), best), most
+    def with_derivatives(self, shares: Array, log_level: Array) -> Array:
+        """Of an endemic state."""
+        return tied(lambda shares: self._next(shares, log_level, True), shares)
 
     def is_balanced(self, ratio: Array) -> Array:
         return jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
@@ -220,4 +204,4 @@ class Branch:
             if system.strata:  # a total may act on some groups only
                 has_exit |= every(found.flows[flow] == 0 for flow in system.ageing[member].exits)
             verdict = verdict.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
-        return agreed(verdict, system)
+        return verdict.over(system.strata)

@@ -45,39 +45,91 @@ def _along_branch(branch: Branch) -> _Outcome:
     return _Outcome(found, is_found & branch.is_balanced(ratio), count, keeps_growing, scan)
 
 
+class _Survey(NamedTuple):
+    """A rough scan of the branch, and the best endemic state that the searches after it have found."""
+
+    passes: Array  # one for each level, and then one for each start
+    scan: Scan
+    shares: Array  # at each level
+    best: Array
+    infection: Array  # of the best, as a multiple of the plan's level
+
+
+class _Plan(NamedTuple):
+    """What a scan shows, and how to search for the highest state."""
+
+    count: Array
+    keeps_growing: Array
+    level: Array
+    starts: Array
+    least: Array  # further starts are tried while the infection is no more than this
+
+
+def _planned(branch: Branch, survey: _Survey) -> _Plan:
+    levels, values = survey.scan
+    top = last_true(~jnp.isnan(values))
+    keeps_growing = values[top] > 0
+    count = survey.scan.crossings.sum(dtype=jnp.int32) + keeps_growing
+    # Without a crossing, two states could hide beside the scan's peak.
+    peak = jnp.where(jnp.isnan(values), -1, values).max()
+    below = last_true(jnp.where(count > 0, survey.scan.crossings, values[:-1] == peak))
+    below = jnp.where(keeps_growing, top, below)
+    nearby = jnp.clip(below + jnp.asarray([1, 0, -1]), 0, top)
+    level = jnp.where(count > 0, levels[nearby[0]], np.log(1e-3))
+    vast = jnp.where(branch.is_held, jnp.exp(-level), branch.guess)
+    others = survey.shares[nearby] * jnp.where(branch.is_held, jnp.exp(levels[nearby, None] - level), 1)
+    least = jnp.where(count > 0, jnp.exp(levels[below] - level) / 2, jnp.where(peak > 0.9 * values[0], 0, -1))
+    return _Plan(count, keeps_growing, level, jnp.concatenate([vast[None], others]), least)
+
+
+def _surveyed(branch: Branch) -> _Survey:
+    """Both kinds of search share one loop, so that the balance and its slopes are compiled once."""
+    levels = branch.levels
+    count = len(levels)
+
+    def one_more(survey: _Survey) -> _Survey:
+        passes, (_, values), shares, best, infection = survey
+        plan, is_free, last = _planned(branch, survey), passes >= count, jnp.clip(passes - 1, 0, count - 1)
+        warm = jnp.where(jnp.isnan(values[last]), branch.even, shares[last])
+        level = jnp.where(is_free, plan.level, levels[jnp.minimum(passes, count - 1)])
+        stop = branch.searched(
+            level, jnp.where(is_free, plan.starts[jnp.maximum(passes - count, 0)], warm), is_free
+        )
+        found = jnp.where(is_free, branch.infection_at(stop), 0)
+        # Once the infection collapses, any state that lies higher is left to the search from above.
+        has_collapsed = (values[last] < -0.8) & ~(stop.answer > values[last] - 0.005)
+        is_here = np.arange(count) == passes
+        return _Survey(
+            jnp.where(has_collapsed & ~is_free, count, passes + 1),
+            Scan(levels, jnp.where(is_here, stop.answer, values)),
+            jnp.where(is_here[:, None], stop.place, shares),
+            jnp.where((found > infection) | (passes == count), stop.place, best),
+            jnp.maximum(found, infection),
+        )
+
+    def goes_on(survey: _Survey) -> Array:
+        plan = _planned(branch, survey)
+        has_starts = survey.passes < count + len(plan.starts)
+        return (survey.passes <= count) | (has_starts & (survey.infection <= plan.least))
+
+    unknown = Scan(levels, jnp.full(count, jnp.nan))
+    first = _Survey(jnp.asarray(0), unknown, jnp.tile(branch.even, (count, 1)), branch.even, jnp.zeros(()))
+    return lax.while_loop(goes_on, one_more, first)
+
+
 def _from_above(branch: Branch) -> _Outcome:
     """For groups. Some may hold the infection and others not, and one branch does not pass through every such state.
 
     So the search comes down from a vast epidemic in all of them. A rough scan of the branch counts the states, and
     lends other starts where that fails.
     """
-
-    levels = branch.levels
-    shares, _, values = constant(lambda: lax.map(branch.roughly, levels))
-    # Once the infection collapses, a level that makes no sense ends the scan.
-    is_lost = jnp.isnan(values[1:]) & (values[:-1] < -0.9)
-    scan = Scan(levels, jnp.where(jnp.append(False, jnp.cumsum(is_lost) > 0), jnp.nan, values))
-    top = last_true(~jnp.isnan(scan.values))
-    keeps_growing = scan.values[top] > 0
-    count = scan.crossings.sum(dtype=jnp.int32) + keeps_growing
-
-    # Without a crossing, two states could hide beside the scan's peak.
-    peak = jnp.where(jnp.isnan(scan.values), -1, scan.values).max()
-    below = jnp.where(
-        keeps_growing, top, last_true(jnp.where(count > 0, scan.crossings, scan.values[:-1] == peak))
-    )
-    nearby = jnp.clip(below + jnp.asarray([1, 0, -1]), 0, top)
-    level = jnp.where(count > 0, levels[nearby[0]], np.log(1e-3))
-    vast = jnp.where(branch.is_held, jnp.exp(-level), branch.guess)
-    others = shares[nearby] * jnp.where(branch.is_held, jnp.exp(levels[nearby, None] - level), 1)
-    least = jnp.where(count > 0, jnp.exp(levels[below] - level) / 2, jnp.where(peak > 0.9 * values[0], 0, -1))
-    best, infection = branch.highest(level, jnp.concatenate([vast[None], others]), least)
-
-    found, ratio = branch.outcome(best, level)
-    is_found = (infection > jnp.maximum(least, 0)) & branch.is_balanced(ratio)
+    survey = constant(lambda: _surveyed(branch))
+    count, keeps_growing, level, _, least = _planned(branch, survey)
+    found, ratio = branch.outcome(branch.with_derivatives(survey.best, level), level)
+    is_found = (survey.infection > jnp.maximum(least, 0)) & branch.is_balanced(ratio)
     # A state that the scan missed has another below it, the threshold of its epidemic.
-    count += 2 * (is_found & ((count == 0) | ((infection > 2) & ~keeps_growing))).astype(jnp.int32)
-    return _Outcome(found, is_found, count, keeps_growing & ~is_found & (not branch.is_crowded), scan)
+    count += 2 * (is_found & ((count == 0) | ((survey.infection > 2) & ~keeps_growing))).astype(jnp.int32)
+    return _Outcome(found, is_found, count, keeps_growing & ~is_found & (not branch.is_crowded), survey.scan)
 
 
 def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:

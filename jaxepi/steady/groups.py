@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.model.across import over, own, whole
+from jaxepi.model.across import own, whole
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
 from jaxepi.model.system import System
-from jaxepi.numerics.verdict import Verdict
-
-_CAUSE_BITS = 24
 
 
 def group_count(strata: Iterable[Stratum]) -> int:
@@ -28,14 +25,6 @@ def by_group(value: Any, strata: Sequence[Stratum], system: System) -> Array:
     for stratum in system.strata:
         value = value if stratum in strata else whole(value, [stratum])[0]
     return whole(value, strata)
-
-
-def agreed(verdict: Verdict, system: System) -> Verdict:
-    """The worst verdict of any group."""
-    if not system.strata:
-        return verdict
-    worst = over(jnp.max, verdict.status * 2**_CAUSE_BITS + verdict.cause, system.strata)
-    return Verdict(worst >> _CAUSE_BITS, worst & (2**_CAUSE_BITS - 1))
 
 
 def strata_of_signal(signal: Expr, system: System) -> tuple[Stratum, ...]:

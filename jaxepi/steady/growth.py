@@ -26,12 +26,10 @@ from jaxepi.steady.balance import Balance, largest
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import Result, next_generation
-from jaxepi.steady.states import Start, disease_free_balance
 
 
-def growth_rate(growing: System, point: Point, start: Start) -> Result:
+def growth_rate(growing: System, point: Point, free: Balance) -> Result:
     """NaN where there is no root."""
-    free, _ = disease_free_balance(point, start)
     network, drivers = _chain_of_infection(growing)
     grids = {member: point.grids[member] for member in network.members if member in point.grids}
     unit = lax.stop_gradient(_pace(network, point, free))

@@ -17,7 +17,6 @@ from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.precision import trickle
 from jaxepi.numerics.stay import curves_of
 from jaxepi.numerics.verdict import verdict_on
-from jaxepi.steady.groups import agreed
 from jaxepi.steady.journeys import Journeys, Part, parts_of
 from jaxepi.steady.network import Network
 
@@ -82,7 +81,7 @@ class Point:
             rates = tuple(flow.amount for flow in ageing.rates)
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
-        self.verdict = agreed(verdict_on(system, scope), system)
+        self.verdict = verdict_on(system, scope).over(system.strata)
 
     def prepare(self, network: Network) -> None:
         """Follow now the families whose rates do not read the population, so that a loop need not."""

@@ -25,18 +25,20 @@ from jaxepi.model.strata import array_input, split
 from jaxepi.model.system import bind
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady import network
+from jaxepi.steady.balance import Balance
 from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
-from jaxepi.steady.groups import agreed, by_group
+from jaxepi.steady.groups import by_group
 from jaxepi.steady.growth import growth_rate
 from jaxepi.steady.journeys import Profile, profiles, require_small_families
 from jaxepi.steady.point import Point
 from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
 from jaxepi.steady.search import search_for
-from jaxepi.steady.states import Start, SteadyState, disease_free_state
+from jaxepi.steady.states import Start, SteadyState, disease_free_balance, state_of
 
 Inputs = Mapping[str, Array]
 Answer = TypeVar("Answer")
@@ -164,16 +166,20 @@ class SteadyPoint:
                 self._point.verdict = self._point.verdict.unless(
                     (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, compartment
                 )
-            self._point.verdict = agreed(self._point.verdict, steady.rest)
+            self._point.verdict = self._point.verdict.over(steady.rest.strata)
+
+    @cached_property
+    def _free(self) -> tuple[Balance, Verdict]:
+        return disease_free_balance(self._point, self._start)
 
     def r0(self) -> Result:
-        return reproduction_number(self._point, self._start)
+        return reproduction_number(self._point, *self._free)
 
     def growth_rate(self) -> Result:
-        return growth_rate(network.growing(self._steady.system), self._point, self._start)
+        return growth_rate(network.growing(self._steady.system), self._point, self._free[0])
 
     def disease_free(self) -> SteadyState:
-        return disease_free_state(self._point, self._start)
+        return state_of(self._point, *self._free)
 
     def endemic(self, free: SteadyState) -> tuple[SteadyState, Array]:
         """The equilibrium, and the number of endemic states."""

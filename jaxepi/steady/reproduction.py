@@ -19,11 +19,10 @@ from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
-from jaxepi.steady.groups import Unknowns, agreed
+from jaxepi.steady.groups import Unknowns
 from jaxepi.steady.kept_cases import Around, kept_cases
 from jaxepi.steady.network import GROWTH, Network
 from jaxepi.steady.point import Point, Signals
-from jaxepi.steady.states import Start, disease_free_balance
 
 
 class Result(NamedTuple):
@@ -103,7 +102,11 @@ def next_generation(
             for flow, cases in zip(system.infections, slopes, strict=True):
                 verdict = verdict.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
             # Someone who never stops infecting has no bound but the trickle's.
-            return jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value), error, agreed(verdict, system)
+            return (
+                jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value),
+                error,
+                verdict.over(system.strata),
+            )
         return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, verdict
 
     value, error, verdict = radius(np.ones(len(unknowns)))
@@ -124,8 +127,8 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
     )
 
 
-def reproduction_number(point: Point, start: Start) -> Result:
-    free, verdict = disease_free_balance(point, start)
+def reproduction_number(point: Point, free: Balance, verdict: Verdict) -> Result:
+    """The `verdict` is that on the disease-free state."""
     network = Network(point.system, point.system.infected, breeds=False)
     point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)

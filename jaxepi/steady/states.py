@@ -121,7 +121,3 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
         own = own.unless(people > least, Status.no_steady_state, Cause.DIES_OUT)
     lost = Verdict.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
     return found, verdict.worst(own.where(is_found, lost))
-
-
-def disease_free_state(point: Point, start: Start) -> SteadyState:
-    return state_of(point, *disease_free_balance(point, start))
