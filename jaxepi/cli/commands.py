@@ -1,6 +1,7 @@
 """What each command does. Each imports only what it needs."""
 
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,12 @@ def run(sweep: str, set: list[tuple[str, Any]], **options: Any) -> None:
 
 
 def plot(folder: str, **options: Any) -> None:
-    print(*jaxepi.read(folder).plot(**options), sep="\n")
+    results = jaxepi.read(folder)  # a wrong folder is refused before Matplotlib is imported
+    from jaxepi.plots.write import REPORT
+
+    print(*results.plot(**options), sep="\n", flush=True)
+    if all(options.get(name) is None for name in ("x", "y", "column")):
+        print(f"All of it on one page: {results.folder / REPORT}", file=sys.stderr)
 
 
 def models() -> None:

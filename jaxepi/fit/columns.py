@@ -10,3 +10,4 @@ WARNING = text("fit_warning", tolerance="none", summary="never")
 KINDS = ESTIMATE, STANDARD_ERROR, LOSS, FIT_STATUS, WARNING
 
 FITTED = Column("fitted_{}", about=("observed",), tolerance="simulated")  # in `trajectories`
+FITTED_ERROR = Column("se_fitted_{}", "standard error of fitted {}", ("observed",), tolerance="none")

@@ -11,7 +11,7 @@ from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.errors import InputError, located
 from jaxepi.fit import uncertainty
-from jaxepi.fit.columns import ESTIMATE, FIT_STATUS, FITTED, LOSS, STANDARD_ERROR, WARNING
+from jaxepi.fit.columns import ESTIMATE, FIT_STATUS, FITTED, FITTED_ERROR, LOSS, STANDARD_ERROR, WARNING
 from jaxepi.fit.losses import local_log_loss, local_loss
 from jaxepi.fit.observations import Observations, Windows, interval_starts
 from jaxepi.fit.section import Fit
@@ -77,7 +77,9 @@ class FitQuestion(Question):
 
         estimates = (kind.of(word) for word in ranges for kind in (ESTIMATE, STANDARD_ERROR))
         self.columns = [*estimates, LOSS, FIT_STATUS, WARNING]
-        self.trajectory_columns = tuple(FITTED.of(column).name for column in fit.observe)
+        self.trajectory_columns = tuple(
+            kind.of(one).name for kind in (FITTED, FITTED_ERROR) for one in fit.observe
+        )
         self._keeps_trajectories = simulate.trajectories
         self.seconds_per_point = 0.05 * len(ranges) * (1 + len(self._windows.times) / 100)
 
@@ -109,6 +111,12 @@ class FitQuestion(Question):
         )
         of_data = predicted[:, np.searchsorted(self._ends, self.fit.times)[self._rows], self.series]
         return of_data, predicted[:, self._saved if self._keeps_trajectories else []], refined.status
+
+    def at_saved_times(self, of_data: np.ndarray) -> np.ndarray:
+        """By point, saved time and observed column, with NaN at a time that has no datum."""
+        spaced = np.full((len(of_data), len(self._ends), len(self.fit.observe)), np.nan)
+        spaced[:, np.searchsorted(self._ends, self.fit.times)[self._rows], self.series] = of_data
+        return spaced[:, self._saved if self._keeps_trajectories else []]
 
     def __call__(self, points: Points) -> Answers:
         groups = self.probe.groups(points)
@@ -220,14 +228,14 @@ class _Fitter(Solver):
                 set_rows(answer, index[has_run], rows(again, has_run))
 
         local = self.local(self.everyone, best.places, found)
-        errors, said = self._assessed(ends, best, found, local)
+        errors, of_data, said = self._assessed(ends, best, found, local)
+        of_data[outcome == Status.unconverged] = np.nan
+        paths = np.concatenate([paths, self.question.at_saved_times(of_data)], -1)
         errors[outcome == Status.unconverged], paths[~is_solved], said[~is_solved] = np.nan, np.nan, ""
         outcome = np.where(is_solved, outcome, np.where(faults > Status.ok, faults, Status.invalid))
         return best.places, errors, local.values[:, 0], outcome, said, paths, faults
 
-    def _assessed(
-        self, ends: Ends, best: Ends, found: Measured, local: Local
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _assessed(self, ends: Ends, best: Ends, found: Measured, local: Local) -> tuple[np.ndarray, ...]:
         question, bounds = self.question, np.array([self.search.low, self.search.high])
         resolution = by_precision(1e-10, 1e-6)
         spread = uncertainty.spread(
@@ -242,4 +250,8 @@ class _Fitter(Solver):
         is_rivalled = (is_far & is_as_good[..., None]).any(1)
         said = uncertainty.warnings(self.loss, [*self.probe.ranges], best.places, bounds, spread, is_rivalled)
         errors = np.where((best.places[:, None] == bounds).any(1), np.nan, spread.errors)
-        return errors, np.array(["; ".join([*texts, *question.remarks]) for texts in said])
+        return (
+            errors,
+            spread.of_predictions,
+            np.array(["; ".join([*texts, *question.remarks]) for texts in said]),
+        )

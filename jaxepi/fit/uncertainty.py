@@ -17,6 +17,7 @@ class Spread(NamedTuple):
     has_effect: np.ndarray
     scatter: np.ndarray  # the squared residuals over their expected size, or for least squares their mean
     freedom: int
+    of_predictions: np.ndarray  # the standard error of each, by the delta method
 
 
 def spread(
@@ -49,16 +50,19 @@ def spread(
     squares = each.loss if loss == "least_squares" else each.slope**2 / each.weight
     freedom = count - size + is_flat.sum(1)
     scatter = np.where(freedom > 0, squares.sum(1) / freedom, np.nan)
-    variances = inflation
+    covariance, scaled_slopes = inverse, slopes[:, :-1] / lengths[:, None]
     if loss == "least_squares":
         # Each column has a variance of its own, although the sum of squares weighs them alike.
         means = np.stack([squares[:, series == one].mean(1) for one in np.unique(series)], 1)
         correction = np.where(freedom > 0, count / freedom, np.nan)[:, None]
         noise = means[:, np.unique(series, return_inverse=True)[1]] * correction
-        pulls = 2 * slopes[:, :-1] / lengths[:, None] @ inverse
-        variances = (noise[..., None] * pulls**2).sum(1)
-    errors = np.where(is_tied, np.nan, np.sqrt(variances) / lengths)
-    return Spread(errors, np.where(is_tied, np.inf, inflation), has_effect, scatter, count - size)
+        pulls = 2 * scaled_slopes @ inverse
+        covariance = (noise[..., None] * pulls).mT @ pulls
+    errors = np.where(is_tied, np.nan, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) / lengths)
+    of_predictions = np.sqrt(np.maximum((scaled_slopes @ covariance * scaled_slopes).sum(-1), 0))
+    return Spread(
+        errors, np.where(is_tied, np.inf, inflation), has_effect, scatter, count - size, of_predictions
+    )
 
 
 def warnings(

@@ -28,6 +28,7 @@ def _name_bars(axes: Axes, names: Sequence[str], quantity: str) -> None:
     axes.set_yticks(range(len(names)), names)
     axes.set(ylim=(len(names) - 0.4, -0.6), xlabel=quantity, xmargin=0.05)
     axes.tick_params(axis="y", length=0)
+    axes.locator_params(axis="x", nbins=5)
     axes.spines["left"].set_visible(False)
     axes.axvline(0, color=style.INK, linewidth=0.7)
 
@@ -51,7 +52,7 @@ def draw_elasticities(source: Source, columns: Sequence[str]) -> Figure:
     order = _ranking(middle)
     figure, [axes] = _panels(1, len(order))
     axes.barh(range(len(order)), middle[order], 0.7, color=_by_sign(middle[order]))
-    _name_bars(axes, [style.text(source.column(columns[i]).subject) for i in order], "elasticity of $R_0$")
+    _name_bars(axes, [source.words(source.column(columns[i]).subject) for i in order], "elasticity of $R_0$")
     if source.count == 1:
         return style.finish(figure)
     whiskers = axes.hlines(range(len(order)), low[order], high[order], **_WHISKER)  # type: ignore[arg-type]
@@ -83,8 +84,8 @@ def draw_sensitivity(source: Source, output: str) -> Figure:
             axes.hlines(places, low, high, **_WHISKER)  # type: ignore[arg-type]
         for place in np.flatnonzero(np.isnan(value)):
             _say(axes, float(place), "no value")
-        quantity = f"{'PRCC with' if prcc else 'Sobol index for'} {style.label(source.column(output))}"
-        _name_bars(axes, [style.text(sample.names[index]) for index in order], quantity)
+        quantity = f"{'PRCC with' if prcc else 'Sobol index for'} {source.words(output)}"
+        _name_bars(axes, [source.words(sample.names[index]) for index in order], quantity)
         left_out = table["points_left_out"][0].as_py()
         notes = [style.settings(varied, 30), f"{left_out:,} points left out" * bool(left_out)]
         axes.set(title="\n".join(filter(None, notes)), **({"xlim": (-1, 1)} if prcc else {}))
@@ -113,7 +114,7 @@ def draw_scenarios(source: Source, table: Factor | None, column: str) -> Figure:
         if varied:
             legend[style.settings(varied, 40)] = Patch(color=style.COLOURS[index])
     names = [style.settings(table.describe(row), 36) for row in range(len(rows))] if table else None
-    _name_bars(axes, names or [style.text(source.sweep["model"]["name"])], style.label(source.column(column)))
+    _name_bars(axes, names or [style.text(source.sweep["model"]["name"])], source.label(column))
     style.mark_threshold(axes, column, upright=True)
     note = f"first {len(rows)} of {table.count:,} rows" if table and table.count > len(rows) else ""
     return style.finish(figure, legend, "; ".join(filter(None, [style.settings(cuts.held), note])))
@@ -126,6 +127,6 @@ def draw_values(source: Source, columns: Sequence[str], quantity: str) -> Figure
     figure, [axes] = _panels(1, len(columns))
     bars = axes.barh(range(len(columns)), [taken[name][0] for name in columns], 0.7, color=style.COLOURS[0])
     axes.bar_label(bars, fmt="%.4g", padding=3, size=8)
-    _name_bars(axes, [style.text(source.column(name).subject) for name in columns], quantity)
+    _name_bars(axes, [source.label(source.column(name).subject) for name in columns], quantity)
     axes.margins(x=0.15)
     return style.finish(figure)

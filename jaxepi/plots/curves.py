@@ -14,14 +14,15 @@ from jaxepi.steady import columns as steady
 
 _MOST_VALUES = 1000
 _MOST_DRAWS = 500
+_MOST_DOTS = 41  # more would hide the line
 MOST_LINES = 6
 
 
 def _panels(source: Source, ticks: Ticks, column: str, count: int = 1) -> tuple[Figure, list[Axes]]:
     figure, panels = style.panels(count, sharey=True)
     for axes in panels:
-        axes.set(xscale=ticks.scale, xlabel=style.text(ticks.name), xlim=ticks.values[[0, -1]])
-    panels[0].set_ylabel(style.label(source.column(column)))
+        axes.set(xscale=ticks.scale, xlabel=source.label(ticks.name), xlim=ticks.values[[0, -1]])
+    panels[0].set_ylabel(source.label(column))
     return figure, panels
 
 
@@ -112,7 +113,7 @@ def _shade_control(axes: Axes, ticks: Ticks, critical: np.ndarray, side: np.ndar
 def draw_bifurcation(source: Source, x: Factor, column: str) -> Figure:
     """The highest endemic state and the disease-free one, dashed where they are unstable."""
     ticks, cuts = x.ticks(_MOST_VALUES), source.slices(column, [x], 3)
-    names = column, steady.ENDEMIC_STATES.name, steady.R0.name, STABLE.name
+    names = column, steady.ENDEMIC_STATES.name, steady.R0.name, STABLE.name, steady.CRITICAL.of(x.name).name
     taken = source.take(cuts.starts[:, None] + ticks.offsets, names)
     unknown = np.full_like(taken[column], np.nan)
     figure, panels = _panels(source, ticks, column, len(cuts.starts))
@@ -124,14 +125,42 @@ def draw_bifurcation(source: Source, x: Factor, column: str) -> Figure:
     return style.finish(figure, dict(sorted(legend.items())), _title(cuts.held, taken["status"]))
 
 
+def _mark_thresholds(
+    axes: Axes, x: np.ndarray, R0: np.ndarray, critical: np.ndarray
+) -> tuple[dict[int, float], style.Legend]:
+    """Where R0 = 1, by the index of the value before: at the critical value if that is known to lie there."""
+    places, legend = {}, {}
+    for index in np.flatnonzero(np.diff(R0 > 1) & np.isfinite(np.diff(R0))).tolist():
+        (low, high), (before, after) = x[index : index + 2], R0[index : index + 2]
+        is_known = low <= critical[index] <= high
+        place = critical[index] if is_known else low + (1 - before) / (after - before) * (high - low)
+        places[index] = place
+        [legend["$R_0$ = 1" + ", interpolated" * (not is_known)]] = axes.plot(
+            [place], [0], "D", color=style.INK, mfc=style.INK if is_known else "white", markersize=4, zorder=4
+        )
+        if is_known:
+            side, shift = ("left", 4) if before > after else ("right", -4)  # away from the endemic branch
+            axes.annotate(f"{place:.4g}", (place, 0), (shift, 5), textcoords="offset points", ha=side, size=8)
+    return places, legend
+
+
 def _branches(
-    axes: Axes, ticks: Ticks, level: np.ndarray, states: np.ndarray, R0: np.ndarray, stable: np.ndarray
+    axes: Axes,
+    ticks: Ticks,
+    level: np.ndarray,
+    states: np.ndarray,
+    R0: np.ndarray,
+    stable: np.ndarray,
+    critical: np.ndarray,
 ) -> style.Legend:
     # Each value is drawn out to the borders with its neighbours, so that branches meet.
     borders = style.cell_edges(ticks.values, ticks.scale)[1:-1]
-    crossing = np.flatnonzero((R0[:-1] - 1) * (R0[1:] - 1) <= 0)
-    share = (1 - R0[crossing]) / np.where(np.diff(R0) == 0, 1, np.diff(R0))[crossing]
-    borders[crossing] = ticks.values[crossing] + share * np.diff(ticks.values)[crossing]
+    thresholds, legend = _mark_thresholds(axes, ticks.values, R0, critical)
+    borders[list(thresholds)] = list(thresholds.values())
+    if len(level) <= _MOST_DOTS:
+        [legend["computed points"]] = axes.plot(
+            ticks.values, level, "o", color=style.INK, markersize=2, zorder=3, clip_on=False, in_layout=False
+        )
     endemic = np.where(states > 0, level, np.nan)
     at_borders = np.interp(borders, ticks.values, endemic)
     # A lone endemic state leaves from the disease-free one. Two are born at a fold, with a jump.
@@ -139,7 +168,6 @@ def _branches(
     between = np.arange(1, len(level))
     x, endemic = np.insert(ticks.values, between, borders), np.insert(endemic, between, at_borders)
 
-    legend: style.Legend = {}
     for name, y, region, colour, dashes in (
         ("endemic, stable", endemic, (states > 0) & (stable == 1), style.COLOURS[1], "-"),
         ("endemic, unstable", endemic, (states > 0) & (stable == 0), style.COLOURS[1], "--"),

@@ -77,7 +77,8 @@ def read_factors(sweep: Mapping[str, Any]) -> list[Factor]:
         add("sample", sample.draw, sample.count, lambda row: {"draw": row})
     for name, given in reversed(sweep.get("grid", {}).items()):
         axis = read_axis(given)
-        add("grid", [name], axis.count, lambda i, n=name, a=axis: {n: float(a.at(np.array(i)))}, axis)
+        words = sweep.get("labels", {}).get(name, name)
+        add("grid", [name], axis.count, lambda i, n=words, a=axis: {n: float(a.at(np.array(i)))}, axis)
     if "table" in sweep:
         columns = sweep["table"]["columns"]
         add("table", columns, len(next(iter(columns.values()))), _row_describer(columns))
@@ -101,7 +102,7 @@ def slices(others: Sequence[Factor], most: int) -> Slices:
     with the other axes held at their middle."""
     varied = list(others)
     if math.prod(factor.count for factor in others) > most:
-        varied = [min(others, key=lambda factor: (factor.kind != "table", factor.count))]
+        varied = [min(others, key=lambda factor: (factor.kind != "table", factor.count))] * (most > 1)
     held = {f: (f.count - 1) // 2 if f.kind == "grid" else 0 for f in others if f not in varied}
     choices = [
         dict(zip(varied, indices, strict=True))

@@ -7,6 +7,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxepi.plots import over_time, style
+from jaxepi.plots.clock import Clock
 from jaxepi.plots.factors import describe_point, spread
 from jaxepi.plots.source import Source
 
@@ -31,7 +32,7 @@ def _heat_map(
     _name_groups(axes.yaxis, columns)
     axes.set(ylabel=style.text(source.strata_of(columns)))
     axes.spines[:].set_visible(True)
-    figure.colorbar(mesh, label=style.label(source.column(total)), pad=0.03, aspect=25)
+    figure.colorbar(mesh, label=source.label(total), pad=0.03, aspect=25)
     return figure
 
 
@@ -44,8 +45,9 @@ def draw_paths(source: Source, total: str) -> Figure | None:
     times = source.keys("trajectories", "t")
     rows = spread(len(times), _MOST_CELLS)
     values = source.paths(point, columns)[:, rows]
-    figure = _heat_map(source, total, columns, style.cell_edges(times[rows]), values)
-    figure.axes[0].set(xlabel="time")
+    clock = Clock(source.sweep, times)
+    figure = _heat_map(source, total, columns, style.cell_edges(clock.places(times[rows])), values)
+    clock.mark(figure.axes[0])
     return style.finish(figure, title=style.settings(describe_point(source.factors, point)))
 
 
@@ -62,7 +64,7 @@ def draw_column(source: Source, total: str) -> Figure | None:
     if not np.isfinite(values).any():
         return None
     figure = _heat_map(source, total, columns, style.cell_edges(ticks.values, ticks.scale), values)
-    figure.axes[0].set(xlabel=style.text(longest.name), xscale=ticks.scale)
+    figure.axes[0].set(xlabel=source.label(longest.name), xscale=ticks.scale)
     return style.finish(figure, title=style.settings(cut.varied[0] | cut.held))
 
 
@@ -85,6 +87,6 @@ def _profiles(source: Source, total: str, columns: Sequence[str]) -> Figure | No
     _name_groups(axes.xaxis, columns)
     if sum(len(label.get_text()) + 1 for label in axes.get_xticklabels()) > 50:
         axes.tick_params(axis="x", rotation=90)
-    axes.set(xlabel=style.text(source.strata_of(columns)), ylabel=style.label(source.column(total)))
+    axes.set(xlabel=style.text(source.strata_of(columns)), ylabel=source.label(total))
     axes.set(xmargin=0.03, ylim=(min(0, np.nanmin(values)), None))
     return style.finish(figure, legend)

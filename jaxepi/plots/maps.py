@@ -41,7 +41,7 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
     legend: style.Legend = {}
     for index, axes in enumerate(panels):
         axes.set(xscale=across.scale, yscale=up.scale, title=style.settings(cuts.varied[index], 30))
-        axes.set(xlabel=style.text(x.name), ylabel=style.text(y.name))
+        axes.set(xlabel=source.label(x.name), ylabel=source.label(y.name))
         axes.label_outer()
         axes.spines[:].set_visible(True)
         mesh = axes.pcolormesh(*edges, taken[column][index], norm=norm, rasterized=True)
@@ -66,7 +66,7 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
                 cells = np.where(region, 1, np.nan)
                 axes.pcolormesh(*edges, cells, cmap=ListedColormap([colour]), rasterized=True)
                 legend[name] = Patch(facecolor=colour, edgecolor=style.INK, linewidth=0.5)
-    figure.colorbar(mesh, ax=panels, label=style.label(source.column(column)), pad=0.03, aspect=25)
+    figure.colorbar(mesh, ax=panels, label=source.label(column), pad=0.03, aspect=25)
     return style.finish(figure, legend, style.settings(cuts.held))
 
 

@@ -43,10 +43,10 @@ def draw_scatter(source: Source, inputs: Sequence[str], column: str) -> Figure |
     for axes, name in zip(panels, inputs, strict=True):
         opacity = 0.35 if len(taken[name]) > 500 else 0.9
         _dots(axes, taken[name], taken[column], color=style.COLOURS[0], alpha=opacity)
-        axes.set(xlabel=style.label(source.column(name)), xscale=_scale(source, name, taken[name]))
+        axes.set(xlabel=source.label(name), xscale=_scale(source, name, taken[name]))
         axes.set_yscale(style.scale_for(taken[column]))
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.set_ylabel(style.label(source.column(column)))
+            axes.set_ylabel(source.label(column))
         style.mark_threshold(axes, column)
     return style.finish(figure, title=_title(source, taken[column]))
 
@@ -57,7 +57,7 @@ def draw_scattered_map(source: Source, x: str, y: str, column: str) -> Figure | 
         return None
     figure, [axes] = style.panels()
     dots = _dots(axes, taken[x], taken[y], c=taken[column], norm=colour_norm(taken[column]))
-    axes.set(xlabel=style.label(source.column(x)), xscale=_scale(source, x, taken[x]))
-    axes.set(ylabel=style.label(source.column(y)), yscale=_scale(source, y, taken[y]))
-    figure.colorbar(dots, label=style.label(source.column(column)), pad=0.03, aspect=25)  # type: ignore[arg-type]
+    axes.set(xlabel=source.label(x), xscale=_scale(source, x, taken[x]))
+    axes.set(ylabel=source.label(y), yscale=_scale(source, y, taken[y]))
+    figure.colorbar(dots, label=source.label(column), pad=0.03, aspect=25)  # type: ignore[arg-type]
     return style.finish(figure, title=_title(source, taken[column]))

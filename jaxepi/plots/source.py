@@ -9,13 +9,15 @@ import pyarrow as pa
 
 from jaxepi.errors import InputError
 from jaxepi.model.strata import split
+from jaxepi.plots import style
 from jaxepi.plots.factors import Factor, Slices, read_factors, slices
+from jaxepi.plots.units import Units
 from jaxepi.question.column import CAUSE, Column
 from jaxepi.results.arrow import floats
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.folder import Folder
 from jaxepi.results.tally import is_ok
-from jaxepi.steady.columns import CRITICAL
+from jaxepi.steady.columns import CRITICAL, R0
 
 NOT_RUN = "not run"
 
@@ -30,7 +32,10 @@ class Source(Folder):
         self._parts = self._layout.present(self.folder)
         self.count = self._layout.points
         # Causes are never drawn, and a compartment may share their column's name.
-        self._drawn = {name: one for name, one in columns_of(self.record).items() if one.kind != CAUSE}
+        stored = columns_of(self.record)
+        self.cause = next((name for name, one in stored.items() if one.kind == CAUSE), None)
+        self._drawn = {name: one for name, one in stored.items() if name != self.cause}
+        self._units = Units(self.sweep)
         self._known = columns_of(self.record, "trajectories") | self._drawn
         if not self._parts:
             raise InputError(f"{self.folder}: no point is done yet, so there is nothing to draw")
@@ -41,6 +46,22 @@ class Source(Folder):
 
     def column(self, name: str) -> Column:
         return self._known.get(name) or Column(name)
+
+    def words(self, name: str) -> str:
+        """What a picture calls a column or a parameter. The label of `I` also serves in that of `peak_I`."""
+        labels, column = self.sweep.get("labels", {}), self.column(name)
+
+        def called(key: str) -> str:
+            word, bracket, group = key.partition("[")
+            return labels.get(key) or labels.get(word, word) + bracket + group
+
+        if name in labels or not column.label:
+            return "$R_0$" if called(name) == R0.name else style.text(called(name), 60)
+        return style.text(column.of(called(column.subject)).title, 60)
+
+    def label(self, name: str) -> str:
+        """For an axis: the words, and the unit if it is known."""
+        return style.with_unit(self.words(name), self._units.of(self.column(name)))
 
     def groups_of(self, total: str, table: str = "points") -> list[str]:
         """The columns of single groups that stand beside a column, or that would: best_x[1] and best_x[2]."""
@@ -137,6 +158,18 @@ class Source(Folder):
             if values.min() < best[0]:
                 best = values.min(), self._layout.span(part)[int(values.argmin())]
         return best[1]
+
+    def faults(self, inputs: Sequence[str], most: int) -> list[dict[str, Any]]:
+        """The first rows that have a status other than ok."""
+        statuses = [column.name for column in STATUS_COLUMNS if column in self._drawn.values()]
+        rows: list[dict[str, Any]] = []
+        for part in self._parts:
+            table = self._part("points", part, ["point", *inputs, *statuses, *filter(None, [self.cause])])
+            bad = np.flatnonzero(~np.all([is_ok(table[name]) for name in statuses], axis=0))
+            rows += table.take(bad[: most - len(rows)]).to_pylist()
+            if len(rows) == most:
+                break
+        return rows
 
     def _by_part(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each finished part that has some of the points, with their places in `points` and in the part."""

@@ -14,7 +14,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from jaxepi.question.column import Column
 from jaxepi.results.summary import plain
 from jaxepi.steady.columns import R0
 
@@ -73,8 +72,9 @@ def text(words: object, width: int = 40) -> str:
     return (shown if len(shown) <= width else shown[: width - 1] + "…").replace("$", r"\$")
 
 
-def label(column: Column) -> str:
-    return "$R_0$" if column == R0 else text(column.title)
+def with_unit(words: str, unit: str) -> str:
+    """On two lines if one would be longer than an axis. `words` have been through `text`."""
+    return words + (" \n"[len(words + unit) > 36] + f"({text(unit)})" if unit else "")
 
 
 def settings(values: Mapping[str, Any], width: int = 80) -> str:

@@ -14,6 +14,7 @@ from jaxepi.errors import InputError
 FORMAT = 1
 RECORD = "sweep.json"
 TABLES = ("points", "trajectories", "densities", "sensitivity")
+WORDING = ("labels", "units")  # sections that change no number, and so are no part of a sweep's identity
 PART_NAME = re.compile(r"part-(\d{7,})-([0-9a-f]{12})\.parquet")
 
 _KEYS = {"sweep": dict, "precision": str, "points": int, "points_per_part": int, "tag": str, "tables": dict}
@@ -28,12 +29,14 @@ class Layout:
     tag: str  # ties a part's name to this sweep and this cut
     tables: tuple[str, ...]  # those that have a file for every part
     columns: tuple[str, ...] = ()  # of `points`
+    trajectory_columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Layout":
         tables = tuple(name for name in record["tables"] if name != "sensitivity")
         columns = tuple(record["tables"]["points"]["columns"])
-        return cls(record["points"], record["points_per_part"], record["tag"], tables, columns)
+        over_time = tuple(record["tables"].get("trajectories", {}).get("columns", ()))
+        return cls(record["points"], record["points_per_part"], record["tag"], tables, columns, over_time)
 
     @property
     def parts(self) -> range:
@@ -58,6 +61,10 @@ def written_parts(folder: Path) -> list[Path]:
     """The files in a table's folder that any jaxepi run wrote."""
     names = os.listdir(folder) if folder.is_dir() else []
     return [folder / name for name in names if PART_NAME.fullmatch(name)]
+
+
+def without_wording(sweep: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: section for key, section in sweep.items() if key not in WORDING}
 
 
 def digest(*values: Any) -> str:

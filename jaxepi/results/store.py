@@ -17,7 +17,16 @@ from typing import Any
 
 from jaxepi.errors import InputError
 from jaxepi.results.lease import STALE_SECONDS, Lease, Watch, remove
-from jaxepi.results.record import RECORD, TABLES, Layout, read_record, record_text, written_parts
+from jaxepi.results.record import (
+    RECORD,
+    TABLES,
+    WORDING,
+    Layout,
+    read_record,
+    record_text,
+    without_wording,
+    written_parts,
+)
 from jaxepi.results.summary import in_bytes, plain
 
 _WORK = ".jaxepi"
@@ -38,6 +47,7 @@ class Store:
     ) -> None:
         self.folder, self.record = folder, record
         self._shard, self._overwrite, self._disk_per_point = shard, overwrite, disk_per_point
+        self._wording = {key: section for key, section in record["sweep"].items() if key in WORDING}
         self._work = folder / _WORK
         self._share = "shard-{}-of-{}".format(*shard)
         self._pending = self._work / f"{self._share}.{uuid.uuid4().hex}.tmp"
@@ -65,7 +75,9 @@ class Store:
             try:
                 if self._overwrite:
                     self._clear(same)
-                if not (self.folder / RECORD).exists():
+                before = self.record["sweep"]
+                self.record["sweep"] = without_wording(before) | self._wording
+                if self.record["sweep"] != before or not (self.folder / RECORD).exists():
                     self._write_record()
                 for table in self.layout.tables:
                     (self.folder / table).mkdir(exist_ok=True)
@@ -249,7 +261,7 @@ def _is_abandoned(lease: Path) -> bool:
 
 def _difference(stored: Mapping[str, Any], record: Mapping[str, Any]) -> str | None:
     """What tells two sweeps apart, in the words of the sweep file."""
-    old, new = stored["sweep"], record["sweep"]
+    old, new = without_wording(stored["sweep"]), without_wording(record["sweep"])
     if "time_unit" not in old["model"]:
         # The unit changes no number by itself: dates are stored converted. Older folders do not have it.
         if "time_unit" in new["model"] and "fit" in old and old["fit"] != new.get("fit"):

@@ -15,6 +15,7 @@ def checked_evaluator(sweep: Sweep) -> Evaluator:
         evaluator = evaluator_for(sweep.request)
         _check_names(sweep, evaluator)
         _check_size(sweep, evaluator)
+        _check_wording(sweep, evaluator)
         if sweep.sensitivity:
             with located("[sensitivity]"):
                 check_sensitivity(sweep.sensitivity, sweep.design, evaluator.columns.values())
@@ -46,6 +47,20 @@ def warn_of_origins(sweep: Sweep) -> None:
     if len(set(origins.values())) > 1:
         listing = ", ".join(f"{origin[:10]} for {name}" for name, origin in origins.items())
         remarks.warn(f"t = 0 is not one date, as the origins differ: {listing}")
+
+
+def _check_wording(sweep: Sweep, evaluator: Evaluator) -> None:
+    model, fit = sweep.request.model, sweep.request.fit
+    names = (*model.parameters, *model.compartments, *model.flow_names, *sweep.design.names, "t")
+    names += (*evaluator.columns, *evaluator.trajectory_columns, *((*fit.observe, *fit.vary) if fit else ()))
+    names += (*(sweep.request.optimize.vary if sweep.request.optimize else ()),)
+    known = dict.fromkeys(name.partition("[")[0] for name in names)
+    for section, given in sweep.wording.items():
+        for name in given:
+            if name.partition("[")[0] not in known:
+                raise InputError(
+                    f"[{section}]: '{name}' is no parameter, compartment, flow or column. {suggestion(name, known)}"
+                )
 
 
 def _check_names(sweep: Sweep, evaluator: Evaluator) -> None:

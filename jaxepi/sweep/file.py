@@ -22,7 +22,7 @@ from jaxepi.fit.section import Fit
 from jaxepi.model import Model, builtin_names, load_model
 from jaxepi.optimize.section import Optimize
 from jaxepi.question import values
-from jaxepi.results.record import read_record
+from jaxepi.results.record import WORDING, read_record
 from jaxepi.sensitivity.section import read_sensitivity
 from jaxepi.simulate.section import Simulate
 from jaxepi.steady.section import Outputs
@@ -42,6 +42,7 @@ class Sweep:
     design: Design
     sensitivity: tuple[str, ...]  # the columns whose sensitivity is asked for
     parameters: tuple[str, ...]  # the names that [parameters] sets
+    wording: Mapping[str, Mapping[str, str]]  # [labels] and [units], which only pictures read
     remarks: tuple[Remark, ...] = ()  # on the files of [table] and [fit]
 
     def to_dict(self) -> dict[str, Any]:
@@ -53,6 +54,7 @@ class Sweep:
             "optimize": request.optimize and asdict(request.optimize),
             "fit": request.fit and {key: x for key, x in asdict(request.fit).items() if x is not None},
             "sensitivity": self.sensitivity and {"of": self.sensitivity},
+            **self.wording,
         }
         given = {key: section for key, section in optional.items() if section}
         return {"model": request.model.to_dict(), **self.design.to_dict(), **given}
@@ -89,7 +91,7 @@ def load_sweep(
 def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) -> Sweep:
     if "flows" in document and "model" not in document:
         raise InputError('this is a model file. A sweep file names it with a line: model = "its path"')
-    refuse_unknown_keys(document, ("model", "time_unit", *_SECTIONS))
+    refuse_unknown_keys(document, ("model", "time_unit", *_SECTIONS, *WORDING))
 
     def section(key: str, read: values.Reader[Any], default: Any = None) -> Any:
         with located(f"[{key}]"):
@@ -114,9 +116,20 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
     )
     design, sensitivity = spelt_design(design, model), section("sensitivity", read_sensitivity, ())
     request = spelt_request(Request(model, design.swept, *asked, precision, design.count))
-    return Sweep(
-        name, request, design, tuple(spelt_column(one, model) for one in sensitivity), (*parameters,)
-    )
+    sensitivity = tuple(spelt_column(one, model) for one in sensitivity)
+    wording = {
+        key: {spelt_column(one, model): words for one, words in section(key, _read_wording, {}).items()}
+        for key in WORDING
+    }
+    return Sweep(name, request, design, sensitivity, (*parameters,), wording)
+
+
+def _read_wording(table: Mapping[str, Any]) -> dict[str, str]:
+    """Any text will do, and an empty one takes away a unit that jaxepi would give."""
+    for key, words in table.items():
+        if not isinstance(words, str):
+            raise InputError(f"{key}: {values.needs('text in quotes', words)}")
+    return {values.text(key): words for key, words in table.items()}
 
 
 def _read_model(document: Mapping[str, Any], folder: Path) -> Model:

@@ -17,8 +17,9 @@ import scipy
 
 from jaxepi.errors import InputError
 from jaxepi.files.remarks import Remark, collected
+from jaxepi.fit.columns import FITTED_ERROR
 from jaxepi.model.profile import remarks_on
-from jaxepi.results.record import FORMAT, RECORD, digest, read_record
+from jaxepi.results.record import FORMAT, RECORD, digest, read_record, without_wording
 from jaxepi.results.summary import counted, in_bytes
 from jaxepi.sweep.checks import checked_evaluator, warn_of_case, warn_of_origins
 from jaxepi.sweep.evaluator import Evaluator
@@ -74,7 +75,7 @@ class Plan:
             "format": FORMAT,
             "points": points,
             "points_per_part": points_per_part,
-            "tag": digest(sweep, precision, points_per_part),
+            "tag": digest(without_wording(sweep), precision, points_per_part),
             "precision": precision,
             "tables": {
                 name: {"rows_per_point": shape.rows(name), "columns": [column.name for column in schema]}
@@ -89,12 +90,19 @@ class Plan:
         }
 
     def record_to_resume(self, folder: Path, shards: int) -> dict[str, Any]:
-        """A folder that was begun without the column of causes is finished without it, so that its parts agree."""
+        """A folder that was begun without causes, or a fitted curve's errors, is finished so: its parts must agree."""
         record = self.record(shards)
-        columns = record["tables"]["points"]["columns"]
+        observed = fit.observe if (fit := self.sweep.request.fit) else ()
+        later = {
+            "points": [self.shape.cause.name],
+            "trajectories": [FITTED_ERROR.of(one).name for one in observed],
+        }
         with suppress(InputError):  # the store says what is wrong with a record
-            if self.shape.cause.name not in read_record(folder / RECORD)["tables"]["points"]["columns"]:
-                columns.remove(self.shape.cause.name)
+            stored = read_record(folder / RECORD)["tables"]
+            for table in later.keys() & stored.keys() & record["tables"].keys():
+                absent = set(later[table]) - set(stored[table]["columns"])
+                stated = record["tables"][table]
+                stated["columns"] = [name for name in stated["columns"] if name not in absent]
         return record
 
 

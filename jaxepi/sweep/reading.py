@@ -17,7 +17,16 @@ class Results(Folder):
     def plot(
         self, *, x: str | None = None, y: str | None = None, column: str | None = None, format: str = "png"
     ) -> list[Path]:
-        """Draw the pictures that suit the sweep into the folder's plots/, and return their paths."""
+        """Draw the pictures that suit the sweep into the folder's plots/, and return their paths.
+
+        Without `x`, `y` and `column`, plots/report.html is written too.
+
+        Args:
+            x: The swept name or the column along the horizontal axis.
+            y: The same along the vertical axis of a map.
+            column: What to draw.
+            format: "png", "pdf" or "svg".
+        """
         from jaxepi.plots.write import plot  # Matplotlib is slow to import
 
         return plot(self.folder, x=x, y=y, column=column, format=format)

@@ -69,7 +69,9 @@ class Worker:
         for number, span in zip(numbers, spans, strict=True):
             own = slice(start, start := start + len(span))
             parts.append(
-                self._part(number, {name: columns[name][own] for name in layout.columns}, answers, own)
+                self._part(
+                    number, {name: columns[name][own] for name in layout.columns}, answers, own, layout
+                )
             )
         return parts
 
@@ -102,7 +104,9 @@ class Worker:
             causes = {f"{cause}. {advice}" for cause in causes}
         return Log(self._log.engines.copy(), causes)
 
-    def _part(self, number: int, columns: dict[str, Any], answers: Answers, own: slice) -> Part:
+    def _part(
+        self, number: int, columns: dict[str, Any], answers: Answers, own: slice, layout: Layout
+    ) -> Part:
         schemas, points = self._shape.schemas, columns["point"]
         table = parquet.typed_table(
             (column for column in schemas["points"] if column.name in columns), columns
@@ -111,5 +115,10 @@ class Worker:
         for name, axes in self._shape.axes.items():
             mesh = np.meshgrid(points, *axes.values(), indexing="ij", copy=False)
             long = dict(zip(("point", *axes), mesh, strict=True)) | rows(getattr(answers, name), own)
-            files[name] = parquet.encode(parquet.typed_table(schemas[name], long))
+            kept = (
+                one
+                for one in schemas[name]
+                if name != "trajectories" or one.name in layout.trajectory_columns
+            )
+            files[name] = parquet.encode(parquet.typed_table(kept, long))
         return Part(number, files, Tally.of(table), self._log_so_far(), versions())

@@ -56,7 +56,7 @@ def test_a_grid_gets_maps_a_critical_curve_and_a_bifurcation_diagram(grid):
 @pytest.mark.parametrize("axes", [("vaccination", "beta"), ("beta", "vaccination")])
 def test_a_map_has_its_values_contour_and_unreachable_region_in_place(grid, axes):
     [panel, _] = figures(grid, *axes, "R0")["map_R0"].axes
-    assert (panel.get_xlabel(), panel.get_ylabel()) == axes
+    assert (panel.get_xlabel().split()[0], panel.get_ylabel().split()[0]) == axes
     expected = r0(np.linspace(0, 1, 21), 5, np.linspace(0.1, 2.5, 25)[:, None])
     np.testing.assert_allclose(
         panel.collections[0].get_array(), expected.T if axes[0] == "beta" else expected
@@ -84,6 +84,7 @@ def test_unstable_states_are_dashed_and_branches_meet_at_the_threshold(tmp_path)
             ~np.isnan(line.get_ydata())
         ]
         for line in figure.axes[0].lines
+        if line.get_linestyle() != "None"
     }
     threshold = 1 / r0(0.3, 5, 1)
     assert spans[False, "-"].max() == spans[False, "--"].min() == pytest.approx(threshold)
