@@ -113,7 +113,7 @@ def operate(node: Expr, args: list[Array]) -> Array:
             may_be_outside = at.op == "constant" or (at.op == "index" and at.data[1] != 0)
             return picked(args[0], args[1], node.data, may_be_outside)
         case "dot":
-            return jnp.dot(*args, precision="highest")
+            return jnp.einsum("g...,g...->...", *args, precision="highest")
         case op if op in special.FUNCTIONS:
             return special.FUNCTIONS[op](*args)
         case "call":

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.across import arriving
-from jaxepi.model.expression import TIME, Expr, rewrite, size, total
+from jaxepi.model.expression import TIME, Expr, size, total
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, tiny
@@ -247,7 +247,9 @@ class Instant:
                 (flow for flow in system.flows if flow.name == name),
                 lambda flow: run.as_named(flow, self.flow(flow, None)),
             )
-        channels |= {f"into {name}": self.inflow(name) for name in run.structure.recorded}
+        for name in run.structure.recorded:
+            anew = (flow for flow in system.flows if flow.target == name and not flow.keeps_age)
+            channels[f"into {name}"] = self._sum(anew, self._arriving)
         growth = {
             name: self.gained(name) - self._sum(system.ageing[name].exits, partial(self.flow, units=name))
             for name in system.infected
@@ -279,7 +281,7 @@ class Resting(Instant):
     def _signal(self, node: Expr) -> Array:
         if node.op == "lag":
             return self.scope(node.args[0])
-        return self._signals[rewrite(node, lambda part: part.args[0] if part.op == "lag" else part)]
+        return self._signals[node]
 
     def hazard(self, compartment: str, age_class: AgeClass) -> Array:
         totals = (flow.amount for flow in self.run.system.ageing[compartment].exits if flow.kind == "total")

@@ -14,7 +14,6 @@ from jaxepi.model.across import across
 from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
 from jaxepi.model.initial import state_formulas
 from jaxepi.model.names import Resolver
-from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.panels import EFFORTS, Effort
@@ -30,6 +29,7 @@ from jaxepi.simulate.time.stepper import Stepper, Trace
 from jaxepi.simulate.zeros import with_specks
 from jaxepi.status import Status
 from jaxepi.steady import network
+from jaxepi.steady.cohorts import without_lags
 from jaxepi.steady.populations import is_wholly_closed
 from jaxepi.steady.problem import Steady
 
@@ -53,14 +53,6 @@ class Simulation:
         given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
         past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
         self.system = bind(self.resolver, watched)
-        for flow in self.system.flows:
-            if (flow.keeps_age and flow.target in recorded) or (
-                flow.kind == "dose" and flow.source in recorded
-            ):
-                raise InputError(
-                    f"densities: they are not available where people keep their age, as in {flow.place}"
-                )
-        require_short_profiles((*self.system.formulas, *given.values()), "a simulation")
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:
@@ -114,6 +106,15 @@ class Simulation:
         assert self.steady is not None
         return name(f"resting signal {self.steady.rest.signals.index(signal)}")
 
+    @property
+    def resting_signals(self) -> dict[Expr, Expr]:
+        """The input that holds each size and integral in the steady state that `start` names, if it names one."""
+        return {
+            signal: self._resting_name(without_lags(signal))
+            for signal in self.system.signals
+            if self.steady and without_lags(signal) in self.steady.rest.signals
+        }
+
     def _resting_hazard(self, compartment: str) -> Expr:
         assert self.steady is not None
         signals = self.steady.rest.signals
@@ -158,7 +159,7 @@ class Simulation:
         )
         run = Run(self.structure, setting)
         if self.steady is not None:
-            signals = {signal: inputs[self._resting_name(signal)] for signal in self.steady.rest.signals}
+            signals = {signal: inputs[held] for signal, held in self.resting_signals.items()}
             for family in dict.fromkeys(run.families.values()):
                 family.settle(Resting(run, signals))
         return run, verdict

@@ -49,7 +49,7 @@ def state_of(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
 
     for name in system.flow_names:
         values[name] = sum((counted(flow) for flow in found.flows if flow.name == name), zero)
-    renewing = [flow for flow in found.flows if not system.carries_age(flow)]
+    renewing = [flow for flow in found.flows if not flow.keeps_age]
     inflows = {
         compartment: sum((found.arrivals(flow) for flow in renewing if flow.target == compartment), zero)
         for compartment in system.compartments

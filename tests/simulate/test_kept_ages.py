@@ -8,10 +8,10 @@ from scipy.linalg import expm
 import jaxepi
 
 
-def path_of(model, simulate, tmp_path):
+def simulated(model, simulate, tmp_path):
     results = jaxepi.run({"model": model, "simulate": simulate}, tmp_path / "out")
     assert results.points.status[0] == "ok"
-    return results.trajectories
+    return results
 
 
 def test_growing_up_does_not_renew_a_vaccine_from_any_start(tmp_path):
@@ -30,7 +30,7 @@ def test_growing_up_does_not_renew_a_vaccine_from_any_start(tmp_path):
         strata={"age": 3},
     )
     initial = {"S[age]": 1, "V[1]": 0.5, "V[2]": 0.2, "I": 0.05}
-    path = path_of(model, {"until": 20, "every": 1, "initial": initial}, tmp_path)
+    path = simulated(model, {"until": 20, "every": 1, "initial": initial}, tmp_path).trajectories
 
     def rates(t, y):
         s, stages, i = y[0], y[1:3], y[3, 0]
@@ -66,7 +66,9 @@ def test_a_fixed_protection_ends_on_time_in_whichever_town(tmp_path):
         {"travel[town, town]": travel},
         strata={"town": 2},
     )
-    path = path_of(model, {"until": 12, "every": 1, "initial": {"V[2]": "exp(-a/4)"}}, tmp_path)
+    path = simulated(
+        model, {"until": 12, "every": 1, "initial": {"V[2]": "exp(-a/4)"}}, tmp_path
+    ).trajectories
     generator = travel - np.diag(travel.sum(1) + np.array([0.05, 0.1]))
 
     def protected(t):
@@ -96,7 +98,7 @@ def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
             {"from": ["S", "V", "I"], "after": 8, "name": "deaths"},
         ],
     )
-    path = path_of(model, {"until": 12, "every": 1, "initial": {"S": 2}}, tmp_path)
+    path = simulated(model, {"until": 12, "every": 1, "initial": {"S": 2}}, tmp_path).trajectories
 
     def chances(t, a):
         """Of being in S, V and I."""
@@ -120,3 +122,26 @@ def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
         assert_close(path[name], exact[:, place])
     assert_close(path["B"], 0.2 + 0.1 * times)
     assert_close(path["cumulative_deaths"], 0.9 * (2 + times) - exact.sum(1))
+
+
+def test_densities_follow_people_from_a_steady_start_through_a_dose_and_between_groups():
+    model = jaxepi.Model(
+        ["S[town]", "V[town]", "I"],
+        ["I"],
+        [
+            {"to": "S[1]", "total": 1},
+            {"from": "S[1]", "to": "S[2]", "rate": 0.3},
+            {"from": "S[town]", "to": "V[town]", "fraction": "0.3*town", "at_age": 1.5, "keep_age": True},
+            {"from": "S[town]", "to": "I", "rate": "0.01*I"},
+            {"from": ["S", "V", "I"], "rate": 0.1},
+        ],
+        strata={"town": 2},
+    )
+    ages = np.array([0.5, 1.25, 2.25, 7.5])
+    path = jaxepi.simulate(model, until=4, every=2, start="disease_free", densities=["S", "V"], ages=ages)
+    stayed = np.exp(-0.3 * 1.5)
+    dosed = np.outer(np.exp(-0.1 * ages) * (ages > 1.5), [0.3 * stayed, 0.6 * (1 - stayed)])
+    assert path.status == "ok"
+    assert_close(path.densities.by_group["V"], np.broadcast_to(dosed, (3, 4, 2)))
+    assert_close(path.densities["S[1]"], np.exp(-0.4 * ages) * np.where(ages > 1.5, 0.7, 1))
+    assert_close(path["V[2]"], np.full(3, 6 * (1 - stayed) * np.exp(-0.15)))

@@ -15,6 +15,7 @@ from jaxepi.model.system import Ageing
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulate.past.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
+from jaxepi.simulate.past.kept import Characteristics, feeding
 from jaxepi.simulate.past.recording import Past, past_of
 from jaxepi.simulate.problem import Simulation
 from jaxepi.simulate.resolution import Resolution
@@ -36,15 +37,28 @@ class Densities:
         if self.ages.ndim != 1 or not len(self.ages) or not np.all((self.ages >= 0) & (self.ages < np.inf)):
             raise InputError("ages: expected a list of finite ages, none below 0")
         self.compartments = tuple(dict.fromkeys(simulate.densities))
-        self.simulation = Simulation(model, inputs, simulate, recorded=self.compartments)
+        self._kept = feeding(model._flows, self.compartments)
+        self.simulation = Simulation(
+            model, inputs, simulate, recorded=sorted({*self.compartments, *self._kept})
+        )
         self.stored = Packing({name: self.simulation.system.strata_of[name] for name in self.compartments})
 
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
         past = past_of(self.simulation, values, trace, resolution, self.times[-1])
-        return trace._replace(
-            saved=self.stored.packed(self._density(past, name).ravel() for name in self.compartments).T
+        found: dict[str, Array] = {}
+        if self._kept:
+            found = Characteristics(past, self._kept).densities(
+                jnp.asarray(self.times, float),
+                jnp.asarray(self.ages, float),
+                self.simulation.resting_signals,
+                1.0137 * float(self.ages.max()),
+                40 * resolution.mesh.nodes * resolution.mesh.split,
+            )
+        densities = (
+            found[name] if name in found else self._density(past, name) for name in self.compartments
         )
+        return trace._replace(saved=self.stored.packed(map(jnp.ravel, densities)).T)
 
     def tables(self, saved: Any) -> dict[str, Any]:
         """Each compartment's density, with last axes of times and ages."""
