@@ -44,7 +44,7 @@ class Chain(NamedTuple):
     )  # whether nodes may miss a feature between two ages. None if stepwise
     kinds: np.ndarray  # by state and kind, 1 or 0: the states of a kind are the groups of one compartment
     levels: int  # see `collocation`
-    links: Array  # by state and state: whether any move or jump could lead there
+    links: Array | np.ndarray  # by state and state: whether any move or jump could lead there
 
 
 class Lifetimes(NamedTuple):
