@@ -20,6 +20,7 @@ from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.verdict import Verdict, verdict_on
 from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulate.age.scheme import Setting, State
+from jaxepi.simulate.age.settle import settle
 from jaxepi.simulate.instant import Resting
 from jaxepi.simulate.resolution import MESHES, Limits, Resolution
 from jaxepi.simulate.run import Run
@@ -161,7 +162,7 @@ class Simulation:
         if self.steady is not None:
             signals = {signal: inputs[held] for signal, held in self.resting_signals.items()}
             for family in dict.fromkeys(run.families.values()):
-                family.settle(Resting(run, signals))
+                settle(family, Resting(run, signals))
         return run, verdict
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:

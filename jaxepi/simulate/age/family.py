@@ -23,17 +23,14 @@ from jaxepi.model.expression import AGE, ZERO, Expr, size
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
-from jaxepi.numerics import matrices
-from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulate.age.cells import crossing, upwind
 from jaxepi.simulate.age.members import Member, age_of, crossed, shared_mesh
-from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
+from jaxepi.simulate.age.origin import Origin, resting_inflow
 from jaxepi.simulate.age.scheme import AgeClass, Moment, Setting, State
 from jaxepi.simulate.history import Channel
 
 Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes, if its amount is the formula
-_MOST_SWEEPS = 20_000
 
 
 class Family:
@@ -121,7 +118,7 @@ class Family:
                 for name, entry in self.is_entry.items()
             }
             first_chances = {
-                name: onward[:, 0] for name, onward in self._gated(self.setting.scope, born, {})[0].items()
+                name: onward[:, 0] for name, onward in self.gated(self.setting.scope, born, {})[0].items()
             }
         for name, member in self.members.items():
             member.first_state[f"{name} chances"] = (
@@ -142,7 +139,7 @@ class Family:
                 if self.system.carries_age(after):
                     target = self.members[str(after.target)]
                     key = target.classes[place].key
-                    target.first_state[key] = target.first_state[key] + _passed_on(
+                    target.first_state[key] = target.first_state[key] + passed_on(
                         after, late, self.setting.scope
                     )
 
@@ -165,7 +162,7 @@ class Family:
                     arrivals[there] = arrivals.get(there, 0) + taken
         return arrivals
 
-    def _moved(self, now: Moment, state: State) -> tuple[State, dict[str, Array]]:
+    def moved(self, now: Moment, state: State) -> tuple[State, dict[str, Array]]:
         """What moves bring to each state. Also those who arrive older than an `after`, and so leave at once."""
 
         def share(flow: Flow, term: Expr, one: AgeClass) -> Array:
@@ -184,16 +181,16 @@ class Family:
                     overdue[name] += jnp.sum(one.people(late)) if key == one.key else 0
                     if self.system.carries_age(after):
                         there = list(self.held[str(after.target)])[place]
-                        arrivals[there] = arrivals.get(there, 0) + _passed_on(after, late, now.scope)
+                        arrivals[there] = arrivals.get(there, 0) + passed_on(after, late, now.scope)
         return arrivals, overdue
 
-    def _reaching(self, cells: Array, entering: Any) -> Array:
+    def reaching(self, cells: Array, entering: Any) -> Array:
         """People who reach each edge in a unit of time. `cells` may have a first axis of entries."""
         if cells.ndim > 2:
-            return jax.vmap(self._reaching)(cells, entering)
+            return jax.vmap(self.reaching)(cells, entering)
         return jnp.append(entering, crossing(cells, self.speeds))
 
-    def _gated(
+    def gated(
         self, scope: Scope, reaching: State, exact: Mapping[Flow, Array]
     ) -> tuple[State, dict[Flow, Array], State]:
         """By edge: those who go on, and who take each `after`. Then how many more the cells let out than `exact`."""
@@ -214,15 +211,15 @@ class Family:
                 leaving[after] = jnp.where(self.at[after], exact[after], blurred)
                 surplus[name] = jnp.sum(blurred - leaving[after])
             if self.system.carries_age(after):
-                onward[str(after.target)] += _passed_on(after, leaving[after], scope)
+                onward[str(after.target)] += passed_on(after, leaving[after], scope)
         return onward, leaving, surplus
 
     def _chances(self, scope: Scope, state: State) -> tuple[State, dict[Flow, Array], State]:
         reaching = {
-            name: self._reaching(state[f"{name} chances"], self.is_entry[name] / self.unit)
+            name: self.reaching(state[f"{name} chances"], self.is_entry[name] / self.unit)
             for name in self.names
         }
-        return self._gated(scope, reaching, {})
+        return self.gated(scope, reaching, {})
 
     def _exact(self, now: Moment) -> dict[Flow, Array]:
         """People who reach each `after` in a unit of time."""
@@ -244,26 +241,26 @@ class Family:
 
     def _people_gated(self, now: Moment, born: Mapping[str, Any]) -> tuple[State, dict[Flow, Array], State]:
         reaching = {
-            name: self._reaching(now.state[member.cells.key], born.get(name, 0.0))
+            name: self.reaching(now.state[member.cells.key], born.get(name, 0.0))
             for name, member in self.members.items()
         }
-        return self._gated(now.scope, reaching, now.once((self, "exact"), partial(self._exact, now)))
+        return self.gated(now.scope, reaching, now.once((self, "exact"), partial(self._exact, now)))
 
     def leaving(self, now: Moment, name: str) -> Array:
         """People who take a compartment's `after` in a unit of time."""
         (after,) = (flow for flow in self.afters if flow.source == name)
-        overdue = now.once((self, "moved"), partial(self._moved, now, now.state))[1]
+        overdue = now.once((self, "moved"), partial(self.moved, now, now.state))[1]
         return self._people_gated(now, {})[1][after].sum() + overdue[name]
 
     def dosed(self, now: Moment, dose: Flow, term: Expr, born: Array | float) -> Array:
         """People who take a dose in a unit of time, if so many are `born` into its source."""
-        reaching = self._reaching(now.state[self.members[str(dose.source)].cells.key], born)
+        reaching = self.reaching(now.state[self.members[str(dose.source)].cells.key], born)
         return jnp.where(self.at[dose], reaching, 0).sum() * at_age(now.scope, dose)(term)
 
-    def _aged(self, cells: Array, entering: Array) -> Array:
+    def aged(self, cells: Array, entering: Array) -> Array:
         """What ageing does to the cells, when so many enter each."""
         return (
-            jax.vmap(self._aged)(cells, entering)
+            jax.vmap(self.aged)(cells, entering)
             if cells.ndim > 2
             else upwind(cells, self.first.speeds, entering)
         )
@@ -277,9 +274,7 @@ class Family:
             entering = onward[name].at[0].add(now.inflow(name) - born.get(name, 0))
             passing = jnp.where(member.has_width, entering[-1], entering[0])
             rates |= {key: passing - rate * now.state[key] for key, rate in member.tails.items()}
-            rates[member.cells.key] = self._aged(
-                now.state[member.cells.key], entering[:-1] * member.has_width
-            )
+            rates[member.cells.key] = self.aged(now.state[member.cells.key], entering[:-1] * member.has_width)
             rates[member.pool.key] = passing + surplus.get(name, 0)
             if name in surplus and name in self.system.infected:
                 # What the pool holds is error, and it must die away faster than an epidemic can.
@@ -290,76 +285,11 @@ class Family:
             for name, member in self.members.items():
                 chances = now.state[f"{name} chances"]
                 rates[f"{name} chances"] = (
-                    self._aged(chances, onward[name][:, :-1]) - now.hazard(name, member.cells) * chances
+                    self.aged(chances, onward[name][:, :-1]) - now.hazard(name, member.cells) * chances
                 )
-        for key, arrivals in now.once((self, "moved"), partial(self._moved, now, now.state))[0].items():
+        for key, arrivals in now.once((self, "moved"), partial(self.moved, now, now.state))[0].items():
             rates[key] = rates.get(key, 0) + arrivals
         return rates, {f"{name} inflow": now.inflow(name) for name in self.entries if self.lines}
-
-    def settle(self, rest: Moment) -> None:
-        """Start the members that rest in the cells' own steady state, under the rates at `rest`.
-
-        Each sweep solves every cell for what the others now send it (the block method of Jacobi).
-        """
-        scope, nodes = self.setting.scope, len(self.first.survival)
-        inflows = {name: jnp.asarray(scope(resting_inflow(name))) for name in self.names}
-        keys = {name: member.cells.key for name, member in self.members.items()}
-        wanted = [(keys, inflows)]
-        if self.lines:
-            entries = {name: self.is_entry[name] / self.unit for name in self.names}
-            wanted.append(({name: f"{name} chances" for name in self.names}, entries))
-        hazards = {
-            name: rest.hazard(name, one.cells) + 0 * one.survival for name, one in self.members.items()
-        }
-        within = jax.vmap(lambda unit: self._aged(unit[:, None] + 0 * self.first.survival, 0 * self.speeds))(
-            jnp.eye(nodes)
-        ).T
-        inverses = {
-            name: jax.vmap(matrices.inverse)(hazard.T[:, None] * jnp.eye(nodes) - within)
-            for name, hazard in hazards.items()
-        }
-
-        def sweep(held: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
-            count, _, state = held
-            moved, following, changes = self._moved(rest, state)[0], {}, []
-            for keys, entering in wanted:
-                onward = self._gated(
-                    rest.scope,
-                    {name: self._reaching(state[key], entering[name]) for name, key in keys.items()},
-                    {},
-                )[0]
-                for name, key in keys.items():
-                    rates = (
-                        self._aged(state[key], onward[name][..., :-1])
-                        - hazards[name] * state[key]
-                        + moved.get(key, 0)
-                    )
-                    change = jnp.einsum("cij,...jc->...ic", inverses[name], rates, precision="highest")
-                    following[key] = state[key] + jnp.where(self.first.has_width, change, 0)
-                    changes.append(jnp.abs(change).max() / (jnp.abs(following[key]).max() + tiny()))
-            return (
-                count + 1,
-                self.setting.of_all(jnp.max, lax.stop_gradient(jnp.stack(changes).max())),
-                following,
-            )
-
-        def goes_on(held: tuple[Array, Array, State]) -> Array:
-            return any_lane((held[1] > by_precision(1e-11, 1e-5)) & (held[0] < _MOST_SWEEPS))
-
-        empty = {
-            key: 0 * self.members[name].first_state[key] for keys, _ in wanted for name, key in keys.items()
-        }
-        count, _, state = lax.while_loop(goes_on, sweep, (jnp.asarray(0), jnp.ones(()), empty))
-        self.first.error += count >= _MOST_SWEEPS
-        for name, member in self.members.items():
-            is_resting = self.origins[name].resting_hazard is not None
-            if self.lines:
-                member.first_state[f"{name} chances"] = state[f"{name} chances"] * is_resting
-            if is_resting:
-                beyond = scope(resting_size(name)) - member.cells.people(state[member.cells.key]).sum()
-                member.first_state |= {one.key: beyond for one in member.classes} | {
-                    member.cells.key: state[member.cells.key]
-                }
 
 
 def may_be_at_birth(dose: Flow) -> bool:
@@ -371,5 +301,5 @@ def at_age(scope: Scope, dose: Flow) -> Scope:
     return scope.at(AGE, age, age)
 
 
-def _passed_on(after: Flow, people: Array, scope: Scope) -> Array:
+def passed_on(after: Flow, people: Array, scope: Scope) -> Array:
     return arriving(after, lambda _: people, scope)

@@ -18,8 +18,8 @@ from jaxepi.numerics.intervals import Bounds, Interval
 from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulate.run import Run
-from jaxepi.simulate.time.events import Population
 from jaxepi.simulate.time.features import BIRTHS, Features, View
+from jaxepi.simulate.time.slots import Population
 
 _PIECES = 8  # into which a stretch is cut, to see whether a curve's change is spread over it
 _MOST_TRIALS = 2**15  # in a whole run, that are spent on bounds which prove nothing

@@ -23,9 +23,10 @@ from jaxepi.simulate.run import SCALE, Run
 from jaxepi.simulate.time import control, stiffness
 from jaxepi.simulate.time.clock import Clock, Target
 from jaxepi.simulate.time.crossings import Crossing, Crossings
-from jaxepi.simulate.time.events import Events, Population
+from jaxepi.simulate.time.events import Events
 from jaxepi.simulate.time.features import features_of
 from jaxepi.simulate.time.lookout import Lookout, Outlook
+from jaxepi.simulate.time.slots import Population
 from jaxepi.status import Status
 
 Peak = tuple[Array, Array]  # a size and its time
@@ -274,7 +275,7 @@ class Stepper:
             now = inside(step.inside(share), share)
             sizes = now.sizes()
             verdict = control.fault(now, sizes, loop.highest).where(is_due(time, verdict), verdict)
-            for name, after in self.events.afters.items():
+            for name, after in self.events.slots.afters.items():
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
