@@ -14,7 +14,7 @@ from benchmarks.reference.equations import Equations, Lag
 
 
 # Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units, a steady state,
-# and a short campaign.
+# and groups.
 @pytest.mark.parametrize("number", [3, 6, 14, 23])
 def test_random_models_are_within_the_tolerance(number):
     outcomes = judge(random_case(0, number, 8))

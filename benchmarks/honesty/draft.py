@@ -56,6 +56,7 @@ class Draft:
         self.initial: dict[str, str] = {}
         self.flows: list[dict[str, Any]] = []
         self.formulas: dict[str, str] = {}
+        self.series: dict[str, tuple[list[float], list[float]]] = {}  # times in the natural unit, and values
         self.equations = Equations()
         self.has_rest = True
         # The force of infection is the sum of the sources times the product of the factors.

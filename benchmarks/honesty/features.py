@@ -91,6 +91,13 @@ def after(draft: Draft, random: Generator) -> str:
     return ", ".join(traits)
 
 
+def gamma(draft: Draft, random: Generator) -> str:
+    shapes = {name: int(random.integers(2, 13)) for name in _some_stays(draft, random)[:1]}
+    for name, shape in shapes.items():
+        draft.compartments[name].stay = stays.gamma(f"mean_{name}", shape)
+    return ", ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
+
+
 def infectivity(draft: Draft, random: Generator) -> str:
     fading = draft.draw("fading", 0.2, 1.5, time=-1)
     curves = {
@@ -169,6 +176,26 @@ def lockdown(draft: Draft, _: Generator) -> None:
     draft.has_rest = False
 
 
+def weekends(draft: Draft, _: Generator) -> None:
+    week, quiet = draft.draw("week", 4, 15, time=1), draft.draw("quiet", 0.2, 0.9)
+    draft.formulas["weekday"] = f"mod(t, {week}) < 5/7*{week}"
+    draft.equations.definitions["weekday"] = f"t % {week} < 5/7*{week}"
+    draft.factors.append(f"(1 if weekday else {quiet})")
+    draft.equations.breaks += [Times(week, week), Times(f"5/7*{week}", week)]
+    draft.has_rest = False
+
+
+def series(draft: Draft, random: Generator) -> None:
+    knots = [0.0, *sorted(random.uniform(0, draft.until, 12).round(3).tolist())]
+    levels = random.uniform(0.4, 1.5, len(knots)).round(3).tolist()
+    draft.series["mobility"] = knots, levels
+    steps = "".join(f"{level} if t < {end} else " for level, end in zip(levels, knots[1:], strict=False))
+    draft.equations.definitions["mobility"] = f"{steps}{levels[-1]}"
+    draft.factors.append("mobility")
+    draft.equations.breaks += [Times(str(knot)) for knot in knots[1:]]
+    draft.has_rest = False
+
+
 # A formula that is about 1 for a time `width`, and where the reference must stop so as not to miss it, in widths.
 _NARROW = {
     "hard": ("(onset <= t < onset + width)", (0, 1)),
@@ -206,6 +233,7 @@ FEATURES: dict[Callable[[Draft, Generator], str | None], float] = {
     leaky: 0.25,
     after: 0.4,
     phases: 0.55,
+    gamma: 0.12,
     infectivity: 0.3,
     lag: 0.2,
     stiff: 0.08,
@@ -215,5 +243,7 @@ FEATURES: dict[Callable[[Draft, Generator], str | None], float] = {
     pulses: 0.18,
     seasons: 0.12,
     lockdown: 0.12,
+    weekends: 0.08,
+    series: 0.08,
     narrow: 0.2,
 }

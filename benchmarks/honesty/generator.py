@@ -52,6 +52,12 @@ def random_case(seed: int, number: int, count: int, without: Collection[str] = (
         for name, each in draft.ranges.items()
     }
     model["parameters"] |= {name: values[0] for name, values in table.items()}
+    for name, (knots, levels) in draft.series.items():
+        model["parameters"][name] = {
+            "times": [knot * time for knot in knots],
+            "values": levels,
+            "join": "steps",
+        }
     until = draft.until * time
     sweep = {
         "model": model,

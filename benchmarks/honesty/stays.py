@@ -1,7 +1,7 @@
 """Times spent in a compartment, each as jaxepi's flow and as the phases that it exactly amounts to."""
 
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Phase(NamedTuple):
@@ -12,7 +12,7 @@ class Phase(NamedTuple):
 
 
 class Stay(NamedTuple):
-    flow: dict[str, str]
+    flow: dict[str, Any]
     phases: list[Phase]
 
 
@@ -25,6 +25,13 @@ def erlang(mean: str, count: int) -> Stay:
     terms = ["1", *(f"({rate}*a)^{power}/{factorial(power)}" for power in range(1, count))]
     phases = [Phase(None if k else "1", rate, is_last=k == count - 1) for k in range(count)]
     return Stay({"rate": f"{rate}*{terms[-1]}/({' + '.join(terms)})"}, phases)
+
+
+def gamma(mean: str, count: int) -> Stay:
+    """With a whole number for its shape, so that it is an Erlang stay."""
+    return Stay(
+        {"after": {"gamma": {"mean": mean, "sd": f"{mean}/sqrt({count})"}}}, erlang(mean, count).phases
+    )
 
 
 def hyperexponential(mean: str, share: str, ratio: str) -> Stay:
