@@ -88,5 +88,5 @@ def _profiles(source: Source, total: str, columns: Sequence[str]) -> Figure | No
     if sum(len(label.get_text()) + 1 for label in axes.get_xticklabels()) > 50:
         axes.tick_params(axis="x", rotation=90)
     axes.set(xlabel=style.text(source.strata_of(columns)), ylabel=source.label(total))
-    axes.set(xmargin=0.03, ylim=(min(0, np.nanmin(values)), None))
+    axes.set(xmargin=0.03, ylim=(min(0, np.nanmin(values)), 1.05 * max(0, np.nanmax(values)) or None))
     return style.finish(figure, legend)

@@ -74,7 +74,7 @@ class Source(Folder):
             for name, labels in self.sweep["model"].get("strata", {}).items()
         }
         names = [
-            [name for name, labels in strata.items() if set(used) <= labels]
+            [name for name, labels in strata.items() if set(used) == labels]
             for used in zip(*(split(column)[1] or () for column in columns), strict=False)
         ]
         return ", ".join(fitting[0] if len(fitting) == 1 else "group" for fitting in names)

@@ -1,7 +1,7 @@
 """The user's own columns: formulas of parameters and of other columns."""
 
 from collections.abc import Collection, Mapping
-from functools import reduce
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.columns import column_formula
-from jaxepi.model.expression import Expr, names_in
+from jaxepi.model.expression import Expr, names_in, rewrite
 from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.question.column import Column
@@ -21,9 +21,8 @@ from jaxepi.question.question import Answers, Question
 
 def unless_null(value: Array, known: Mapping[str, Array], read: Collection[str]) -> Array:
     """NaN if any that was `read` is. A comparison with a null would otherwise give a made-up 0."""
-    return reduce(
-        lambda so_far, name: jnp.where(jnp.isnan(known[name]), jnp.nan, so_far), sorted(read), value
-    )
+    nulls = [jnp.isnan(known[name]).any() for name in sorted(read)]
+    return jnp.where(jnp.stack(nulls).any(), jnp.nan, value) if nulls else value
 
 
 class DerivedQuestion(Question):
@@ -44,8 +43,19 @@ class DerivedQuestion(Question):
             self.used_names |= used
         self.columns = [Column(name) for name in self._formulas]
         self.reads = names_in(*self._formulas.values()) & set(numeric)
+        self._stacks: dict[str, list[str]] = {}
+        self._formulas = {name: rewrite(one, self._as_one_input) for name, one in self._formulas.items()}
+        self._unread = self.reads - names_in(*self._formulas.values())
         self.seconds_per_point = 1e-7
-        self._kernel = Kernel(self._evaluate, 4096)
+        self._kernel = Kernel(self._evaluate, 4096 if len(self.reads) < 64 else 64)
+
+    def _as_one_input(self, node: Expr) -> Expr:
+        """A column's groups reach the kernel as one array, so that compiling does not grow with their number."""
+        if node.op != "stack" or not all(arg.op == "name" and arg.data in self.reads for arg in node.args):
+            return node
+        word = f"groups of {node.args[0].data}"
+        self._stacks[word] = [arg.data for arg in node.args]
+        return Expr("name", data=word)
 
     def _evaluate(self, values: Mapping[str, Array]) -> dict[str, Array]:
         known = dict(values)
@@ -54,4 +64,8 @@ class DerivedQuestion(Question):
         return {name: known[name] for name in self._formulas}
 
     def __call__(self, points: Points) -> Answers:
-        return Answers(np.zeros(points.count, np.int32), self._kernel(points))
+        values = {name: value for name, value in points.values.items() if name not in self._unread}
+        values |= {
+            word: np.stack([points.values[name] for name in own], 1) for word, own in self._stacks.items()
+        }
+        return Answers(np.zeros(points.count, np.int32), self._kernel(replace(points, values=values)))
