@@ -92,7 +92,7 @@ def checked_numbers(table: Table, name: str, may_be_negative: bool, percent: boo
             if value < 0 and not may_be_negative
             else fault
         )
-        raise InputError(f"{table.place(row)}, column {quoted(name)}: {fault}")
+        raise InputError(f"{table.place(int(row))}, column {quoted(name)}: {fault}")
     return numbers
 
 

@@ -152,7 +152,7 @@ class Subscripts:
             variables = [declared(variable, stratum, self._strata) for variable, stratum in node.data]
             indices, implied = {**indices, **{one.variable: one for one in variables}}, {}
         else:
-            words = (self._look_up(word) for word in _bare_names(body))
+            words = (self._look_up(word) or word for word in _bare_names(body))
             spans = {frozenset(self._strata_of[word]) for word in words if word in self._strata_of}
             if len(spans) != 1:
                 raise InputError(
