@@ -35,6 +35,18 @@ def _lifted_with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return amount + jnp.where(amount == 0, least, 0), tangents[0]
 
 
+@jax.custom_jvp
+def dusted(values: Array, has_specks: Array) -> Array:
+    """Results, in which what only specks gave is 0 again. A budget of nothing could not be kept otherwise."""
+    return values
+
+
+@dusted.defjvp
+def _dusted_with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, has_specks = primals
+    return values - jax.lax.stop_gradient(jnp.where(has_specks & is_speck(values), values, 0)), tangents[0]
+
+
 def with_specks(structure: Structure, scope: Scope) -> Scope:
     """With the factors of every flow and start `lifted`. What else the parameters decide stays exact."""
     system = structure.system

@@ -27,6 +27,7 @@ from jaxepi.simulate.time.events import Events
 from jaxepi.simulate.time.features import features_of
 from jaxepi.simulate.time.lookout import Lookout, Outlook
 from jaxepi.simulate.time.slots import Population
+from jaxepi.simulate.zeros import HAS_SPECKS, dusted
 from jaxepi.status import Status
 
 Peak = tuple[Array, Array]  # a size and its time
@@ -86,8 +87,9 @@ class Stepper:
             for part in (0, 1)
         )
         saved_around = jnp.append(0, self.times)[loop.saves], self.times[loop.saves]
+        saved = dusted(loop.saved[:-1], self.setting.scope(HAS_SPECKS))
         return Trace(
-            jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, loop.saved[:-1], jnp.nan),
+            jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, saved, jnp.nan),
             peaks,
             peak_times,
             *verdict,
