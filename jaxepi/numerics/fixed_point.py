@@ -94,7 +94,7 @@ def followed(
     _, place, _, gap, _, answer, _ = lax.while_loop(
         lambda state: state[-1] & (state[0] < _STEPS), step, start
     )
-    return Stop(place, jnp.abs(gap).max() <= by_precision(1e-9, 2e-3), answer)
+    return Stop(place, jnp.abs(gap).max() <= by_precision(1e-9, 2e-3), jnp.asarray(answer))
 
 
 def _implicit_step(slopes: Array | Update, damping: Array, gap: Array, is_rough: Array | bool) -> Array:

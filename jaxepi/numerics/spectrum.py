@@ -82,7 +82,9 @@ def _power_method(matrix: Array) -> tuple[Array, ...]:
     # An even start could be an eigenvector, and would settle before the derivatives do.
     first = jnp.asarray(np.tile(1 + np.sqrt(np.arange(count) / count), (2, 1)) / count, matrix.dtype)
     _, vectors, log_growth, is_settled = lax.while_loop(
-        lambda state: (state[0] < count) & ~state[-1], round_of_steps, (0, first, jnp.zeros(()), False)
+        lambda state: (state[0] < count) & ~state[-1],
+        round_of_steps,
+        (0, first, jnp.zeros(()), jnp.asarray(False)),
     )
     return *vectors, jnp.where(vectors[0].any(), jnp.exp(log_growth), 0), is_settled
 

@@ -254,7 +254,7 @@ def _are_bounded(
         strata = network.system.strata_of
         return sum(over(jnp.sum, jnp.abs(values[name]), strata[name]) for name in members if name in values)
 
-    found = {}
+    found: dict[str, Array] = {}
     for members in (population.members for population in network.populations):
         # The most that the population can hold, unless nothing but the trickle empties it.
         most = 1e-10 * in_all(gains, members) + 1e3 * trickle() * in_all(start, members)

@@ -168,6 +168,6 @@ def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
         return first + width, table, exits + (reaching * own).sum(1), is_regular & is_positive
 
     # Unlike a scan, a while loop that is linearised does not keep the table of every pass.
-    start = 0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), True
+    start = 0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True)
     _, table, _, is_regular = lax.while_loop(lambda state: state[0] < count, sweep, start)
     return table[:count, :count], is_regular

@@ -23,7 +23,7 @@ from jaxepi.steady.states import Start, SteadyState, state_of
 class _Outcome(NamedTuple):
     found: Balance
     is_found: Array
-    count: Array  # of endemic states
+    states: Array  # how many are endemic
     keeps_growing: Array  # at every level
     scan: Scan
 
@@ -58,7 +58,7 @@ class _Survey(NamedTuple):
 class _Plan(NamedTuple):
     """What a scan shows, and how to search for the highest state."""
 
-    count: Array
+    states: Array
     keeps_growing: Array
     level: Array
     starts: Array
@@ -113,7 +113,7 @@ def _surveyed(branch: Branch) -> _Survey:
         return (survey.passes <= count) | (has_starts & (survey.infection <= plan.least))
 
     unknown = Scan(levels, jnp.full(count, jnp.nan))
-    first = _Survey(jnp.asarray(0), unknown, jnp.tile(branch.even, (count, 1)), branch.even, jnp.zeros(()))
+    first = _Survey(jnp.asarray(0), unknown, jnp.zeros((count, len(branch.even))), branch.even, jnp.zeros(()))
     return lax.while_loop(goes_on, one_more, first)
 
 

@@ -32,9 +32,8 @@ class Yields:
             member: point.stay(member, tuple(flow.amount for flow in flows), signals, discount)
             for member, flows in rates.items()
         }
-        self.errors: dict[str, list[Array]] = {
-            member: [] for member in rates
-        }  # of the integrals taken so far
+        # Of the integrals taken so far.
+        self.errors: dict[str, list[Array]] = {member: [] for member in rates}
         self.checks = [
             (flow, self._stays[member].is_sound[flow.amount]) for member in rates for flow in rates[member]
         ]
@@ -107,7 +106,7 @@ class Yields:
             return leaving
         parts = [(self.leaving(flow, term), self.scope(spread)) for term, spread in flow.route.parts]
         found: Yield = {}
-        for people, spread in parts or [(leaving, 1.0)]:
+        for people, spread in parts or [(leaving, jnp.ones(()))]:
             matrix = self.blocks.matrix(flow, spread)
             found |= {entry: joined(found.get(entry), then(link, matrix)) for entry, link in people.items()}
         return found
