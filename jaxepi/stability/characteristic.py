@@ -45,6 +45,11 @@ class Characteristic:
                     constant = self.constant[np.ix_(points, variables, variables)]
                     yield points, variables, Characteristic(constant, is_dynamic, lines)
 
+    def part(self, points: np.ndarray) -> Characteristic:
+        variables = np.arange(self.constant.shape[1])
+        lines = tuple(line.part(points, variables) for line in self.lines)
+        return Characteristic(self.constant[points], self.is_dynamic[points], lines)
+
     def coarsened(self) -> Characteristic:
         return replace(self, lines=tuple(line.coarsened() for line in self.lines))
 

@@ -92,7 +92,7 @@ class Line:
         return ((np.maximum(at_edges, -_LARGEST_EXPONENT) - depths[:, 1:]) / ages[:, 1:]).max(1)
 
     @cached_property
-    def _series(self) -> tuple[np.ndarray, list[int]]:
+    def series(self) -> tuple[np.ndarray, list[int]]:
         """By panel, point, entry and term: the weights, the sources seen from the end, and their overlaps."""
         within = overlap(self.weights, self.sources).reshape(*self.widths.shape, -1, TERMS)
         widths = self.widths[..., None, None]
@@ -120,7 +120,7 @@ class Line:
         density[:, 0] = 1
         read = np.zeros((len(owner), rows, 1 + columns), complex)
         is_felt = self._is_felt(owner, exponent.real)
-        for panel, (series, terms) in enumerate(zip(*self._series, strict=True)):
+        for panel, (series, terms) in enumerate(zip(*self.series, strict=True)):
             live = np.flatnonzero(is_felt[:, panel] & (self.widths[owner, panel] > 0))
             points = owner[live]
             found, at_end = moments(

@@ -105,4 +105,4 @@ class StabilityQuestion(Question):
             name: profile(partial(curves, name), slopes.aged[name], aged.is_stepwise)
             for name, aged in linear.aged.items()
         }
-        return rightmost_roots(assembled(linear, slopes, profiles), self._conserved)
+        return rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points.device)

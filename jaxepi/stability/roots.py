@@ -4,11 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Device, Points, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.stability.block import packed
 from jaxepi.stability.characteristic import Characteristic
+from jaxepi.stability.complexes import Complex
 from jaxepi.stability.known import ZERO, Known, cleaned, rightmost, rightmost_pair
+from jaxepi.stability.search import Task, searched
 from jaxepi.stability.winding import scan
 
+POINTS_AT_ONCE = 256  # in NumPy
 _ROUNDS, _IDLE_ROUNDS = 40, 10
+_MOST_COMPILED = 8, 3, 64  # variables, lines and panels of a block, whose determinant a kernel writes out
+_SEARCH = Kernel(searched, 64, Agreement(compared=lambda found: found[0].real + 0 * found[2]))
 
 
 class Roots(NamedTuple):
@@ -26,7 +35,7 @@ class _Found(NamedTuple):
     clear: np.ndarray  # no root to the right of this is unknown or doubtful
 
 
-def rightmost_roots(matrix: Characteristic, conserved: np.ndarray) -> Roots:
+def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, device: Device) -> Roots:
     """Eigenvalues for a block without lags or ages. For the others, Newton's method and the argument principle.
 
     A root of 0 does not count in a block that holds one of the `conserved` variables. A root left of a block's
@@ -36,7 +45,8 @@ def rightmost_roots(matrix: Characteristic, conserved: np.ndarray) -> Roots:
     root, pair = np.full((2, count), np.nan, complex)
     clear = np.full(count, -np.inf)
     for points, variables, block in matrix.blocks():
-        found = (_searched if block.lines else _solved)(block, bool(conserved[variables].any()))
+        conserves = bool(conserved[variables].any())
+        found = _compiled_first(block, conserves, device) if block.lines else _solved(block, conserves)
         root[points] = rightmost(np.stack([root[points], found.root], 1))
         pair[points] = rightmost(np.stack([pair[points], found.pair], 1))
         clear[points] = np.maximum(clear[points], found.clear)
@@ -55,10 +65,29 @@ def _solved(block: Characteristic, conserves: bool) -> _Found:
     return _Found(rightmost(roots), rightmost_pair(roots), np.full(len(roots), -np.inf))
 
 
-def _first_seeds(known: Known) -> np.ndarray:
-    block, pace = known.block, known.pace[:, None]
+def _compiled_first(block: Characteristic, conserves: bool, device: Device) -> _Found:
+    count, size = block.is_dynamic.shape
+    shape = size, len(block.lines), max(line.widths.shape[1] for line in block.lines)
+    if not device.is_native or np.greater(shape, _MOST_COMPILED).any():
+        return _searched(block, conserves)
+    padded, plain = packed(block), _plain_seeds(block)
+    plain = np.pad(plain, ((0, 0), (0, padded.is_dynamic.shape[1] - plain.shape[1])), constant_values=np.nan)
+    task = Task(padded, Complex(plain.real, plain.imag), np.full(count, conserves))
+    root, pair, clear = _SEARCH(Points(task, count, device, 2**20))
+    found = _Found(root.real + 1j * root.imag, pair.real + 1j * pair.imag, np.array(clear))
+    for start in range(0, len(left := np.flatnonzero(np.isnan(clear))), POINTS_AT_ONCE):
+        some = left[start : start + POINTS_AT_ONCE]
+        set_rows(found, some, _searched(block.part(some), conserves))
+    return found
+
+
+def _plain_seeds(block: Characteristic) -> np.ndarray:
     plain = block.eigenvalues()
-    plain = np.where(plain.imag >= 0, plain + 1e-3j * np.abs(plain), np.nan)
+    return np.where(plain.imag >= 0, plain + 1e-3j * np.abs(plain), np.nan)
+
+
+def _first_seeds(known: Known) -> np.ndarray:
+    block, pace, plain = known.block, known.pace[:, None], _plain_seeds(known.block)
     # A delay gives a chain of roots, the first of them about three quarters of a turn up.
     chains = [(4.7j - np.array([0, 4, 10, 25])) / line.lengths[:, None] for line in block.lines]
     seeds = np.concatenate([1e-9j * pace, 1j * pace * 5.0 ** np.arange(-4, 2), plain, *chains], 1)

@@ -6,15 +6,16 @@ from jaxepi.stability.known import ZERO, Known, rightmost_pair
 
 _MOST_SAMPLES = 30_000  # on one line
 _SEEDS = 8
-_AROUND = 1 + np.outer([-1, 1], 6.0 ** -np.arange(1, 5)).ravel()
+LADDER = 16  # frequencies at which every line is sampled
+AROUND = 1 + np.outer([-1, 1], 6.0 ** -np.arange(1, 5)).ravel()
 
 
 def _first_frequencies(known: Known, points: np.ndarray, real: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     lowest = np.clip(np.abs(real) / 2, 1e-8 * ceiling, ceiling / 100)
-    ladder = np.geomspace(lowest, ceiling, 16, axis=1)
+    ladder = np.geomspace(lowest, ceiling, LADDER, axis=1)
     # Other roots gather round a known pair, and dividing it out hides them from afar.
     pair = rightmost_pair(known.roots[points]).imag[:, None]
-    around = np.where(pair > 0, pair * _AROUND, np.nan)
+    around = np.where(pair > 0, pair * AROUND, np.nan)
     return np.sort(np.concatenate([0 * pair, ladder, np.where(around < ceiling[:, None], around, np.nan)], 1))
 
 
