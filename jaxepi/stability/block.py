@@ -136,7 +136,9 @@ def _carried(line: Panels, exponent: Complex, moments: Callable[[Complex, Array]
     def spread(entered: Array, read: Array, stirred: Array, read_stirred: Array) -> Array:
         matrix = (line.exit * entered + (read @ line.rows if rows else 0))[:, None] * line.entry
         if columns:
-            matrix += (line.exit[:, None] * stirred + (line.rows.T @ read_stirred if rows else 0)) @ line.columns
+            matrix += (
+                line.exit[:, None] * stirred + (line.rows.T @ read_stirred if rows else 0)
+            ) @ line.columns
         return matrix
 
     return jax.tree.map(spread, *state)

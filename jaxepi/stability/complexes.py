@@ -53,8 +53,14 @@ class Complex:
     def squared_size(self) -> Array:
         return self.real**2 + self.imag**2
 
+    def rough_size(self) -> Array:
+        return jnp.abs(self.real) + jnp.abs(self.imag)
+
     def inverse(self) -> Complex:
-        return Complex(self.real, -self.imag) * (1 / self.squared_size())
+        """Scaled first, because a square that overflowed would give a false 0."""
+        scale = 1 / self.rough_size()
+        scaled = Complex(self.real, -self.imag) * scale
+        return scaled * (scale / scaled.squared_size())
 
     def exp(self) -> Complex:
         return Complex(jnp.cos(self.imag), jnp.sin(self.imag)) * jnp.exp(self.real)
@@ -84,7 +90,7 @@ def determinant(matrix: Complex) -> Complex:
     """Gaussian elimination with partial pivoting, written out for a small matrix."""
     found = Complex(1.0, 0.0)
     while (size := len(matrix.real)) > 1:
-        best = jnp.argmax(matrix[:, 0].squared_size())
+        best = jnp.argmax(matrix[:, 0].rough_size())
         pivot = at(matrix, best)
         rest = chosen((jnp.arange(1, size) == best)[:, None], matrix[:1], matrix[1:])
         found = found * pivot[0] * jnp.where(best == 0, 1.0, -1.0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.causes import Cause
-from jaxepi.engine.device import Points
+from jaxepi.engine.device import Points, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError
 from jaxepi.model import Model
@@ -21,16 +20,15 @@ from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
 from jaxepi.stability.characteristic import assembled
 from jaxepi.stability.columns import KINDS
-from jaxepi.stability.linear import Jacobians, Linearisation
+from jaxepi.stability.linear import Jacobians, Linearisation, Resting
 from jaxepi.stability.polynomials import NODES
-from jaxepi.stability.profile import profile
+from jaxepi.stability.profile import Profile, profile
 from jaxepi.stability.roots import Roots, rightmost_roots
 from jaxepi.status import Status
 from jaxepi.steady.cohorts import cohort_exits
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import with_enough_effort
 
-_POINTS_AT_ONCE = 256
 _START, _WIDTH = "panel start", "panel width"
 
 
@@ -54,7 +52,10 @@ class StabilityQuestion(Question):
         self._conserved = np.array([node.op != "lag" and node.data in kept for node in linear.variables])
         self.columns = KINDS
         self.used_names = frozenset(self._steady.resolver.used)
-        self.seconds_per_point = 3e-3 if linear.aged or linear.system.lags else 3e-5
+        self.seconds_per_point = 3e-4 if linear.aged or linear.system.lags else 3e-5
+        self._at_once = 4096
+        if self._steady.needs_panels or len(linear.variables) > 16:
+            self.seconds_per_point, self.worth_native, self._at_once = 2e-3, 512, 256
         self._at_rest = Kernel(self._slopes, 64)
         self._on_panel = Kernel(self._curves, 512)
 
@@ -79,10 +80,11 @@ class StabilityQuestion(Question):
             root, pair = np.full((2, points.count), complex(np.nan, np.nan))
             is_sure, bound = np.zeros(points.count, bool), np.full(points.count, np.nan)
             wanted = np.flatnonzero(has_state & is_smooth)
-            for start in range(0, len(wanted), _POINTS_AT_ONCE):
-                rows = wanted[start : start + _POINTS_AT_ONCE]
-                some = jax.tree.map(lambda part, rows=rows: part[rows], slopes)
-                root[rows], pair[rows], is_sure[rows], bound[rows] = self._roots(points.take(rows), some)
+            for start in range(0, len(wanted), self._at_once):
+                some = wanted[start : start + self._at_once]
+                root[some], pair[some], is_sure[some], bound[some] = self._roots(
+                    points.take(some), rows(slopes, some)
+                )
             stable = np.where((bound < 0) | (root.real >= 0), bound < 0, np.nan)
             imaginary, period = np.where(np.isnan([root, pair]), np.nan, [root.imag, 2 * np.pi / pair.imag])
         found = stable, root.real, imaginary, period, -pair.real
@@ -94,15 +96,21 @@ class StabilityQuestion(Question):
     def _roots(self, points: Points, slopes: Jacobians) -> Roots:
         linear = self._linear
         points = points.given(dict(zip(linear.level_names, np.asarray(slopes.levels).T, strict=True)))
+        profiles = {name: self._profile(name, points, slopes.aged[name]) for name in linear.aged}
+        return rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points.device)
 
-        def curves(compartment: str, owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-            panels = points.take(owner).given({_START: starts, _WIDTH: widths})
+    def _profile(self, compartment: str, points: Points, resting: Resting) -> Profile:
+        """Points that agree in all that the curves read share one profile."""
+        aged = self._linear.aged[compartment]
+        read = {leaf.data for curve in aged.curves for leaf in curve.leaves if leaf.op == "name"}
+        read |= {self._linear.level_names[column] for column in aged.columns}
+        keys = np.column_stack([resting.after, *(points.values[word] for word in read & set(points.values))])
+        _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+
+        def curves(owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+            panels = points.take(firsts[owner]).given({_START: starts, _WIDTH: widths})
             return self._on_panel(
                 replace(panels, expected=max(points.expected, 512)), compartment=compartment
             )
 
-        profiles = {
-            name: profile(partial(curves, name), slopes.aged[name], aged.is_stepwise)
-            for name, aged in linear.aged.items()
-        }
-        return rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points.device)
+        return rows(profile(curves, rows(resting, firsts), aged.is_stepwise), places.ravel())

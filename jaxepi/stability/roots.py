@@ -14,10 +14,10 @@ from jaxepi.stability.known import ZERO, Known, cleaned, rightmost, rightmost_pa
 from jaxepi.stability.search import Task, searched
 from jaxepi.stability.winding import scan
 
-POINTS_AT_ONCE = 256  # in NumPy
+_POINTS_AT_ONCE = 256  # in NumPy
 _ROUNDS, _IDLE_ROUNDS = 40, 10
 _MOST_COMPILED = 8, 3, 64  # variables, lines and panels of a block, whose determinant a kernel writes out
-_SEARCH = Kernel(searched, 64, Agreement(compared=lambda found: found[0].real + 0 * found[2]))
+_SEARCH = Kernel(searched, 64, Agreement(compared=lambda found: found[0].real))
 
 
 class Roots(NamedTuple):
@@ -68,17 +68,22 @@ def _solved(block: Characteristic, conserves: bool) -> _Found:
 def _compiled_first(block: Characteristic, conserves: bool, device: Device) -> _Found:
     count, size = block.is_dynamic.shape
     shape = size, len(block.lines), max(line.widths.shape[1] for line in block.lines)
-    if not device.is_native or np.greater(shape, _MOST_COMPILED).any():
-        return _searched(block, conserves)
+    found = _Found(*np.full((2, count), np.nan, complex), np.full(count, np.nan))
+    if device.is_native and np.less_equal(shape, _MOST_COMPILED).all():
+        found = _compiled(block, conserves, device)
+    for start in range(0, len(left := np.flatnonzero(np.isnan(found.clear))), _POINTS_AT_ONCE):
+        some = left[start : start + _POINTS_AT_ONCE]
+        set_rows(found, some, _searched(block.part(some), conserves))
+    return found
+
+
+def _compiled(block: Characteristic, conserves: bool, device: Device) -> _Found:
+    count = len(block.constant)
     padded, plain = packed(block), _plain_seeds(block)
     plain = np.pad(plain, ((0, 0), (0, padded.is_dynamic.shape[1] - plain.shape[1])), constant_values=np.nan)
     task = Task(padded, Complex(plain.real, plain.imag), np.full(count, conserves))
     root, pair, clear = _SEARCH(Points(task, count, device, 2**20))
-    found = _Found(root.real + 1j * root.imag, pair.real + 1j * pair.imag, np.array(clear))
-    for start in range(0, len(left := np.flatnonzero(np.isnan(clear))), POINTS_AT_ONCE):
-        some = left[start : start + POINTS_AT_ONCE]
-        set_rows(found, some, _searched(block.part(some), conserves))
-    return found
+    return _Found(root.real + 1j * root.imag, pair.real + 1j * pair.imag, clear)
 
 
 def _plain_seeds(block: Characteristic) -> np.ndarray:

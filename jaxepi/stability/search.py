@@ -101,7 +101,7 @@ class _Search:
             known, slot, attempt, place, last = state
             place, size = (place := chosen(attempt == 0, at(seeds, slot), place)), abs(place)
             sample = self.sampled(known, place, jnp.clip(1e-2 * last, 1e-11 * size, 1e-7 * size))
-            is_zero = (sample.value.real == 0) & (sample.value.imag == 0)
+            is_zero = (sample.value.rough_size() == 0) & (last < 1e-3 * (size + self.pace))
             step = chosen(is_zero, Complex(0.0, 0.0), -sample.slope.inverse())
             moved, length = place + step, abs(step)
             is_done = (length <= 1e-10 * size + self.least) & (moved.real >= floor)
@@ -115,7 +115,9 @@ class _Search:
             bar = jnp.fmax(self.best(known)[1].real, floor)
             goes_on = ~is_done & (attempt < 40) & (moved.real + jnp.maximum(12 - attempt, 2) * length > bar)
             moved = Complex(jnp.where(moved.real < floor, (floor + place.real) / 2, moved.real), moved.imag)
-            goes_on &= (length < jnp.inf) & ((attempt < 12) | (length < 2 * last) | (moved.real > bar))
+            goes_on &= (length < 1e6 * self.pace) & (
+                (attempt < 12) | (length < 2 * last) | (moved.real > bar)
+            )
             onward = chosen(goes_on, (slot, attempt + 1, length), (following(slot), 0, jnp.inf))
             return _with(known, root, is_done & ~is_known), onward[0], onward[1], moved, onward[2]
 
@@ -204,10 +206,22 @@ def searched(task: Task) -> tuple[Complex, Complex, Array]:
         needed, wanted = map(search.beside, search.best(found))
         further = jnp.where(crowded < 0, 1e-6 * pace, 10 * crowded + 1e-3 * pace)
         between = jnp.where(clear < jnp.inf, (clear + crowded) / 2, further)
-        line = jnp.where(crowded < wanted, wanted, jnp.where((crowded < needed) & (needed < clear), needed, between))
+        line = jnp.where(
+            crowded < wanted, wanted, jnp.where((crowded < needed) & (needed < clear), needed, between)
+        )
         is_clear, dips = search.scan(found, line)
-        clear, crowded = jnp.where(is_clear, jnp.minimum(line, clear), clear), jnp.where(is_clear, crowded, line)
-        return rounds + 1, found, _joined(dips, _none(len(seeds.real) - len(dips.real))), clear, crowded, wanted
+        clear, crowded = (
+            jnp.where(is_clear, jnp.minimum(line, clear), clear),
+            jnp.where(is_clear, crowded, line),
+        )
+        return (
+            rounds + 1,
+            found,
+            _joined(dips, _none(len(seeds.real) - len(dips.real))),
+            clear,
+            crowded,
+            wanted,
+        )
 
     far = jnp.full((), jnp.inf, float)
     _, known, _, clear, _, wanted = lax.while_loop(
