@@ -1,4 +1,4 @@
-"""A column over two axes, with the line where R0 = 1."""
+"""A column over two axes, with the line where R0 = 1 and the boundary of stability."""
 
 from typing import Any
 
@@ -13,12 +13,14 @@ from matplotlib.patches import Patch
 from jaxepi.plots import style
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import NOT_RUN, Source
+from jaxepi.stability.columns import STABLE
 from jaxepi.steady.columns import CRITICAL, CRITICAL_STATUS, R0
 
 _MOST_CELLS = 300  # along an axis
 _MOST_PANELS = 4
 _NOT_NEEDED = "#EDEDED"
 _NOT_OK = "#9A9A9A"
+_LINES = {R0.name: (1, "$R_0$ = 1", "white"), STABLE.name: (0.5, "boundary of stability", "#FF8C5A")}
 _OUTLINED: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=3, foreground="black")]}
 
 
@@ -29,7 +31,7 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
     marked = column if column in critical or not critical else critical[0]
     points = cuts.starts[:, None, None] + up.offsets[:, None] + across.offsets
     # Where a critical value is drawn, R0 belongs to some other value of its parameter.
-    contoured = [R0.name] if source.solved_for(column) in (None, x.name, y.name) else []
+    contoured = [R0.name, STABLE.name] if source.solved_for(column) in (None, x.name, y.name) else []
     outcome = source.beside(marked, CRITICAL_STATUS)
     taken = source.take(points, [column, outcome, *contoured])
     status = taken["status"]
@@ -45,10 +47,12 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
         axes.label_outer()
         axes.spines[:].set_visible(True)
         mesh = axes.pcolormesh(*edges, taken[column][index], norm=norm, rasterized=True)
-        if R0.name in taken and np.nanmin(taken[R0.name][index]) < 1 < np.nanmax(taken[R0.name][index]):
-            line = axes.contour(across.values, up.values, taken[R0.name][index], [1], colors="white")
-            line.set(zorder=3, **_OUTLINED)
-            legend["$R_0$ = 1"] = Line2D([], [], color="white", **_OUTLINED)
+        for name in (name for name in contoured if name in taken):
+            (level, meaning, colour), values = _LINES[name], taken[name][index]
+            if (values < level).any() and (values > level).any():
+                line = axes.contour(across.values, up.values, values, [level], colors=colour)
+                line.set(zorder=3, **_OUTLINED)
+                legend[meaning] = Line2D([], [], color=colour, **_OUTLINED)
         if (region := reach[index] == "unreachable").any():
             _hatch(axes, edges, region, over_colour=column != marked)
             name = f"unreachable: no {style.text(source.solved_for(marked))} gives $R_0$ < 1"

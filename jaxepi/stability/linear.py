@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, name, size, total
 from jaxepi.model.flows import Flow
@@ -57,10 +56,6 @@ class Linearisation:
     """The variables are the sizes, integrals and lags, and then each aged compartment's inflow and pool."""
 
     def __init__(self, system: System) -> None:
-        if system.strata or any(ageing.family or ageing.doses for ageing in system.ageing.values()):
-            raise InputError(
-                "stability: not available for a model with groups, `keep_age` or `at_age`. Simulate it instead"
-            )
         self.system = system
         self.read = (*system.signals, *system.lags)
         self._aged = [compartment for compartment, ageing in system.ageing.items() if ageing.is_aged]

@@ -50,6 +50,15 @@ def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, device: Devic
         root[points] = rightmost(np.stack([root[points], found.root], 1))
         pair[points] = rightmost(np.stack([pair[points], found.pair], 1))
         clear[points] = np.maximum(clear[points], found.clear)
+    return judged(root, pair, clear)
+
+
+def no_roots(count: int) -> Roots:
+    return judged(*np.full((2, count), complex(np.nan, np.nan)), np.full(count, np.inf))
+
+
+def judged(root: np.ndarray, pair: np.ndarray, clear: np.ndarray) -> Roots:
+    """No root right of `clear` is unknown or doubtful."""
 
     def is_proven(roots: np.ndarray) -> np.ndarray:
         return clear <= roots.real + 1e-5 * np.abs(roots.real) + 1e-8 * np.abs(roots)

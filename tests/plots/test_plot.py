@@ -61,11 +61,12 @@ def test_a_map_has_its_values_contour_and_unreachable_region_in_place(grid, axes
     np.testing.assert_allclose(
         panel.collections[0].get_array(), expected.T if axes[0] == "beta" else expected
     )
-    contour, hatched = (
+    contour, boundary, hatched = (
         dict(zip(axes, artist.get_paths()[0].vertices.T, strict=True))
-        for artist in [artist for artist in panel.collections if isinstance(artist, ContourSet)][:2]
+        for artist in [artist for artist in panel.collections if isinstance(artist, ContourSet)][:3]
     )
     np.testing.assert_allclose(r0(protection=5, **contour), 1, atol=0.01)
+    np.testing.assert_allclose(r0(protection=5, **boundary), 3, rtol=0.1)
     assert (hatched["beta"].min(), hatched["beta"].max()) == pytest.approx((1.95, 2.5))
 
 
