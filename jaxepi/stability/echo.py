@@ -1,9 +1,9 @@
 """The frequency above which waves in age are too faint to move a root, so that the nodes need not follow them.
 
 Where the rates are constant, a disturbed density is (exponent - A)⁻¹ times its sources, plus waves. A wave starts
-where that first part jumps, and is felt where W (exponent - A)⁻¹ does. If the loop that the waves close has a gain below
-1 at their worst phase, they add no root (Rouché's theorem). Rates are taken as constant about each node, so this is
-an estimate, and is given a margin.
+where that first part jumps, and is felt where W (exponent - A)⁻¹ does. If the loop that the waves close has a gain
+below 1 at their worst phase, they add no root (Rouché's theorem). Rates are taken as constant about each node, so this
+is an estimate, and is given a margin.
 """
 
 from collections.abc import Sequence

@@ -88,7 +88,7 @@ class Generator(NamedTuple):
 
 
 def generator(constant: np.ndarray, is_dynamic: np.ndarray, courses: Sequence[Course]) -> Generator:
-    """With z the densities and y the variables, z' = T z + B y. A variable's change, or else its value, is C z + G y."""
+    """For densities z and variables y, z' = T z + B y. A variable's change, or else its value, is C z + G y."""
     parts = [_matrices(one) for one in courses]
     moving, tied = np.flatnonzero(is_dynamic), np.flatnonzero(~is_dynamic)
     constant, unit = constant + sum(part[3] for part in parts), sparse.eye_array(len(constant), format="csr")

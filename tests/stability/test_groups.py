@@ -103,15 +103,16 @@ def test_a_closed_population_of_groups_counts_no_zero():
 
 
 def test_a_dose_at_an_age_of_the_host():
-    """Only the susceptible have a clock that matters, so their density is known in closed form."""
+    """The age matters for infection only through the susceptible, whose density has a closed form."""
     flows = [
         {"to": "S", "total": 0.02},
         {"from": "S", "to": "V", "fraction": "coverage", "at_age": "when", "keep_age": True},
         {"from": "S", "to": "I", "rate": "beta*I", "keep_age": True},
-        {"from": "I", "rate": "13 if a < 1000 else 12"},
-        {"from": ["S", "V", "I"], "rate": 0.02},
+        {"from": "I", "to": "R", "rate": 13, "keep_age": True},
+        {"from": "R", "rate": "0.03 if a < 4 else 0"},
+        {"from": ["S", "V", "I", "R"], "rate": 0.02},
     ]
-    model = Model(["S", "V", "I"], ["I"], flows, {"beta": 100, "coverage": 0.5, "when": 1})
+    model = Model(["S", "V", "I", "R"], ["I"], flows, {"beta": 100, "coverage": 0.5, "when": 1})
     for row in solved(model, {"coverage": [0.5, 0.7], "when": [1, 6]}):
 
         def stay(rate, coverage=row["coverage"], when=row["when"]):
