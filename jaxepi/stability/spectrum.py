@@ -1,6 +1,6 @@
 """The rightmost roots at one point, as eigenvalues on which two resolutions of the generator agree."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,8 +14,8 @@ from jaxepi.stability.known import ZERO, cleaned, rightmost, rightmost_pair
 from jaxepi.stability.transport import Transport, Unresolved
 
 MOST_UNKNOWNS = 3000
-_MOST_FOR_A_PAIR = 1500
-_MORE_NODES, _ROUNDS = 2, 6
+_ENOUGH_FOR_A_PAIR = 1000  # or twice what the root took
+_MORE_NODES, _ROUNDS = 2, 5
 
 
 class Linear(NamedTuple):
@@ -40,10 +40,10 @@ class _Spectrum(NamedTuple):
         return np.asarray(self.errors <= 1e-6 * np.abs(self.roots.real) + 1e-8 * np.abs(self.roots))
 
     @property
-    def found(self) -> tuple[complex, complex, float]:
-        sure = np.append(self.roots[self.is_sure], np.nan)[None]
+    def clear(self) -> float:
+        """No doubtful root lies further right."""
         doubts = self.roots.real + np.minimum(self.errors, 1e-3 * np.abs(self.roots))
-        return rightmost(sure)[0], rightmost_pair(sure)[0], doubts[~self.is_sure].max(initial=-np.inf)
+        return float(doubts[~self.is_sure].max(initial=-np.inf))
 
 
 def eigenvalue_roots(linear: Linear) -> tuple[complex, complex, float]:
@@ -51,51 +51,61 @@ def eigenvalue_roots(linear: Linear) -> tuple[complex, complex, float]:
 
     The nodes are made to follow every frequency that can matter right of the root, and then right of the pair.
     """
-    best, frequency, more = (complex(np.nan), complex(np.nan), np.inf), 0.0, 0
-    known: dict[tuple, _Spectrum] = {}
+    refinement, found = _Refinement(linear), (complex(np.nan), complex(np.nan), np.inf)
     with suppress(Unresolved, np.linalg.LinAlgError):
+        root = refinement.settled(rightmost, MOST_UNKNOWNS)
+        found = root, complex(np.nan), root.real
+        most = min(max(2 * refinement.unknowns, _ENOUGH_FOR_A_PAIR), MOST_UNKNOWNS)
+        pair = root if root.imag else refinement.settled(rightmost_pair, most)
+        found = rightmost(np.array([[root, pair]]))[0], pair, pair.real
+    return found
+
+
+class _Refinement:
+    def __init__(self, linear: Linear) -> None:
+        self._linear, self._frequency, self._more = linear, 0.0, 0
+        self._spectra: dict[tuple, _Spectrum] = {}
+        self.unknowns = 0
+
+    def settled(self, pick: Callable[[np.ndarray], np.ndarray], most: int) -> complex:
+        """The root that `pick` chooses, once none that is doubtful or unseen can lie to its right."""
+        linear = self._linear
         for _ in range(_ROUNDS):
-            mesh = more, *(tuple(one.resolved(frequency)) for one in linear.transports)
-            if mesh not in known:
-                known[mesh] = _spectrum(
-                    linear, frequency, more, MOST_UNKNOWNS if best[2] == np.inf else _MOST_FOR_A_PAIR
+            spectrum = self._spectrum(most)
+            root = pick(np.append(spectrum.roots[spectrum.is_sure], np.nan)[None])[0]
+            first = pick(np.append(spectrum.roots, np.nan)[None])[0]
+            needed = 1.2 * abs(first) if abs(first) > self._frequency else self._frequency
+            if spectrum.clear <= root.real + 1e-5 * abs(root.real) + 1e-8 * abs(root):
+                needed = ceiling(
+                    linear.constant, linear.is_dynamic, spectrum.courses, root.real, spectrum.roots, needed
                 )
-            spectrum = known[mesh]
-            root, pair, clear = spectrum.found
-            every = np.append(spectrum.roots, np.nan)[None]
-            for sure, first in ((root, rightmost(every)[0]), (pair, rightmost_pair(every)[0])):
-                needed = 1.1 * abs(first) if abs(first) > frequency and linear.transports else frequency
-                is_sure = clear <= sure.real + 1e-5 * abs(sure.real) + 1e-8 * abs(sure)
-                if is_sure and best[2] > sure.real:
-                    needed = ceiling(
-                        linear.constant,
-                        linear.is_dynamic,
-                        spectrum.courses,
-                        sure.real,
-                        spectrum.roots,
-                        needed,
-                    )
-                if needed > frequency or not is_sure:
+                if needed == self._frequency or self._mesh(needed) == self._mesh(self._frequency):
+                    return complex(root)
+            elif self._mesh(needed) == self._mesh(self._frequency):
+                if self._more or np.isnan(first) or not linear.transports:
                     break
-                best = root, pair, min(best[2], sure.real)
-            else:
-                break
-            if needed == frequency:
-                if more or not linear.transports or np.isnan(first) or best[2] < np.inf:
-                    break
-                more = 2 * _MORE_NODES
-            frequency = needed
-    return best
-
-
-def _spectrum(linear: Linear, frequency: float, more: int, most: int) -> _Spectrum:
-    unknowns = linear.is_dynamic.sum() + sum(
-        one.alive(panel.start).sum() * (nodes + more + _MORE_NODES)
-        for one in linear.transports
-        for panel, nodes in one.resolved(frequency)
-    )
-    if unknowns > most:
+                self._more = 2 * _MORE_NODES
+            self._frequency = needed
         raise Unresolved
+
+    def _mesh(self, frequency: float) -> tuple:
+        return tuple(tuple(one.resolved(frequency)) for one in self._linear.transports)
+
+    def _spectrum(self, most: int) -> _Spectrum:
+        key = mesh, more = self._mesh(self._frequency), self._more
+        if key not in self._spectra:
+            self.unknowns = self._linear.is_dynamic.sum() + sum(
+                one.alive(panel.start).sum() * (nodes + more + _MORE_NODES)
+                for one, panels in zip(self._linear.transports, mesh, strict=True)
+                for panel, nodes in panels
+            )
+            if self.unknowns > most:
+                raise Unresolved
+            self._spectra[key] = _spectrum(self._linear, self._frequency, more)
+        return self._spectra[key]
+
+
+def _spectrum(linear: Linear, frequency: float, more: int) -> _Spectrum:
     found = []
     for extra in (more, more + _MORE_NODES):
         pairs = zip(linear.transports, linear.sizes, strict=True)

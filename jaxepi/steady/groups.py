@@ -62,8 +62,9 @@ class Unknowns:
         if not (self.system.strata and self.signals):
             return dict(zip(self.signals, vector, strict=True))
         parts = zip(self.strata.items(), jnp.split(vector, np.cumsum(self.counts[:-1])), strict=True)
+        scope = Scope(self.scope.known)  # a copy, so that nothing traced in a loop is kept
         return {
-            signal: own(part.reshape(tuple(map(len, strata))), strata, self.scope)
+            signal: own(part.reshape(tuple(map(len, strata))), strata, scope)
             for (signal, strata), part in parts
         }
 

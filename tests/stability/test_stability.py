@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import brentq
 
 from jaxepi import Model, load_model
-from jaxepi.engine.device import Points
+from jaxepi.engine.device import Device, Points
+from jaxepi.stability import roots as searches
 from jaxepi.stability.question import StabilityQuestion
 from jaxepi.status import Status
 
@@ -17,11 +18,11 @@ def drawn(seed, **ranges):
     return {name: np.exp(random.uniform(*np.log(ends), COUNT)) for name, ends in ranges.items()}
 
 
-def solved(model, values, initial=None):
+def solved(model, values, initial=None, device=None):
     """A row for each point: its values, status and columns."""
     values = {name: np.asarray(column, float) for name, column in values.items()}
     section = StabilityQuestion(model, tuple(values), initial or {})
-    found = section(Points(values, len(next(iter(values.values())))))
+    found = section(Points(values, len(next(iter(values.values()))), device or Device()))
     columns = (
         values
         | found.columns
@@ -105,9 +106,14 @@ def test_fixed_immunity_through_hopf_points_and_dense_chains_of_roots(death):
     assert {row["stable"] for row in rows} == {True, False}
 
 
-def test_yangs_equation_for_chickenpox():
+@pytest.mark.parametrize("is_native", [False, True])
+def test_yangs_equation_for_chickenpox(is_native, monkeypatch):
+    """The compiled search must prove every point by itself."""
+    device = Device(is_native=is_native)
+    if is_native:
+        monkeypatch.delattr(searches, "_searched")
     values = drawn(2, vaccination=(0.01, 3), protection=(0.3, 40), waning_rate=(0.002, 1))
-    for row in solved(load_model("vaccine_age", saturation=0), values):
+    for row in solved(load_model("vaccine_age", saturation=0), values, device=device):
         doses, protection, waning = (row[name] for name in values)
         death, leaving = 1 / 75, 1 / 75 + 26.014
         loss = death + doses * (1 - waning * np.exp(-death * protection) / (death + waning))
@@ -122,6 +128,7 @@ def test_yangs_equation_for_chickenpox():
 
         others = [-death] if force else [-death, 13 * 0.8 / loss - leaving]
         assert_rightmost(row, [*zeros_of(determinant, seeds_for(protection, 10)), *others])
+    assert not device.log.fallbacks
 
 
 def test_infection_in_days_beside_vaccine_in_decades_in_a_large_population():
