@@ -87,12 +87,12 @@ def _transforms(rate: Complex, series: Array, terms: Any) -> tuple[Complex, Comp
     at_end, inverse, square = (-rate).exp(), rate.inverse(), rate * rate
     zero, degrees = Complex(*jnp.zeros((2, series.shape[1]))), np.arange(len(series), dtype=float)
 
-    def forward(state: Any, term: tuple[Array, Array]) -> tuple[Any, None]:
+    def forward(state: Any, term: Any) -> tuple[Any, None]:
         (found, before, now), (degree, factors) = state, term
         found += now * jnp.where(degree < terms, factors, 0)
         return (found, now, before + inverse * now * (4 * degree + 2)), None
 
-    def backward(state: Any, term: tuple[Array, Array]) -> tuple[Any, None]:
+    def backward(state: Any, term: Any) -> tuple[Any, None]:
         (found, after, now), (degree, factors) = state, term
         found = now * jnp.where(degree < terms, factors, 0) - rate * found
         return (found, now, now * (4 * degree + 2) + square * after), None

@@ -54,7 +54,8 @@ def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, device: Devic
 
 
 def no_roots(count: int) -> Roots:
-    return judged(*np.full((2, count), complex(np.nan, np.nan)), np.full(count, np.inf))
+    root, pair = np.full((2, count), complex(np.nan, np.nan))
+    return judged(root, pair, np.full(count, np.inf))
 
 
 def judged(root: np.ndarray, pair: np.ndarray, clear: np.ndarray) -> Roots:
@@ -77,7 +78,8 @@ def _solved(block: Characteristic, conserves: bool) -> _Found:
 def _compiled_first(block: Characteristic, conserves: bool, device: Device) -> _Found:
     count, size = block.is_dynamic.shape
     shape = size, len(block.lines), max(line.widths.shape[1] for line in block.lines)
-    found = _Found(*np.full((2, count), np.nan, complex), np.full(count, np.nan))
+    root, pair = np.full((2, count), np.nan, complex)
+    found = _Found(root, pair, np.full(count, np.nan))
     if device.is_native and np.less_equal(shape, _MOST_COMPILED).all():
         found = _compiled(block, conserves, device)
     for start in range(0, len(left := np.flatnonzero(np.isnan(found.clear))), _POINTS_AT_ONCE):

@@ -94,7 +94,7 @@ class _Search:
         floor, places = self.block.floor, jnp.arange(len(seeds.real))
         is_seed = (seeds.real > floor) & (abs(seeds) < jnp.inf)
 
-        def following(slot: Array) -> Array:
+        def following(slot: Array | int) -> Array:
             return jnp.where(is_seed & (places > slot), places, len(places)).min()
 
         def stepped(state: Any) -> Any:
