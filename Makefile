@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel bench clean
+.PHONY: demo test lint docs gallery wheel bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxepi run sweeps/chickenpox.toml --out results/chickenpox --overwrite
@@ -17,6 +17,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+gallery: $(VENV)/.base
+	$(BIN)/python docs/make/gallery.py results
+
 # Builds the wheel, and runs a sweep from it where the checkout cannot stand in for a missing file.
 wheel: $(VENV)/.dev
 	rm -rf dist
@@ -29,7 +35,7 @@ bench: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
 
 clean:
-	rm -rf $(VENV) dist results
+	rm -rf $(VENV) dist results site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -39,6 +45,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 # The stem names an extra of pyproject.toml.
-$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

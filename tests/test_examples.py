@@ -127,3 +127,10 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_gallery_quotes_the_sweeps_as_they_are():
+    for entry in (ROOT / "docs/gallery.md").read_text().split("\n#")[1:]:
+        for block in BLOCK.finditer(entry):
+            sweep = (ROOT / re.search(r"sweeps/\w+\.toml", entry)[0]).read_text()
+            assert [line for line in block["code"].splitlines() if line not in sweep] == []

@@ -1,6 +1,7 @@
 """A fit over its data, with its uncertainty and its residuals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ def draw_fit(source: Source, observed: Sequence[str]) -> Figure | None:
             continue
         missed = data - np.interp(fit.times, times[known], curve[known], left=np.nan, right=np.nan)
         law = _Scatter(fit.loss, dispersion, missed, len(fit.vary) / len(fit.observe))
-        dots = {"color": style.INK, "markersize": 3 if len(data) < 100 else 1.5, "zorder": 3}
+        dots: dict[str, Any] = {"color": style.INK, "markersize": 3 if len(data) < 100 else 1.5, "zorder": 3}
         [legend["data"]] = above.plot(clock.places(fit.times), data, "o", **dots)
         legend |= _curve(above, clock.places(times[known]), curve[known], [x[known] for x in errors], law)
         above.set(ylabel=source.label(name), xmargin=0.03)

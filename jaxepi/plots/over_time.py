@@ -54,7 +54,8 @@ def draw_trajectories(source: Source, columns: Sequence[str], total: str | None 
     times = source.keys("trajectories", "t")
     columns = columns if total else columns[:_MOST_PANELS]
     infected = [column for column in columns if column.partition("[")[0] in source.infected]
-    rows, held = spread(len(times), _MOST_TIMES_IN_BANDS), {}
+    rows = spread(len(times), _MOST_TIMES_IN_BANDS)
+    held: dict[str, Any] = {}
 
     @cache
     def quantiles(column: str) -> np.ndarray:

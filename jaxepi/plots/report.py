@@ -98,7 +98,7 @@ def _faults(source: Source) -> list[Markup]:
     rows = source.faults(inputs, _MOST_POINTS + 1)
     if not rows:
         return [_tag("p", "There are none.")]
-    causes = dict.fromkeys(row.get(source.cause) for row in rows)
+    causes = dict.fromkeys(row.get(source.cause or "") for row in rows)
     remedies = [f"{cause}: {remedy_for(cause)}" for cause in causes if cause and remedy_for(cause)]
     note = f"These are the first {_MOST_POINTS}. The summary counts them all." * (len(rows) > _MOST_POINTS)
     table = _table([*rows[0]], (row.values() for row in rows[:_MOST_POINTS]))
