@@ -38,7 +38,7 @@ class Resolution(NamedTuple):
     """All that fixes the shapes of a kernel."""
 
     mesh: Mesh
-    capacity: int = 0  # each step up holds four times as much history, and as many cohorts
+    capacity: int = 0  # each step up holds more history, and four times as many cohorts
     is_implicit: bool = False
 
     @property
@@ -47,7 +47,8 @@ class Resolution(NamedTuple):
 
     @property
     def history_rows(self) -> int:
-        return 512 * 4**self.capacity
+        """The first step up is a long one, since each costs a kernel of its own."""
+        return min(2048 * 4**self.capacity, 2**17) if self.capacity else 512
 
     @property
     def cohorts(self) -> int:
