@@ -34,6 +34,18 @@ class Cause(Enum):
     MANY_TURNS = "R0 turns too often to search for a critical value", "Give the parameter narrower `bounds`."
     QUADRATURE = "an integral over age does not converge", "Check that the curves in `a` stay finite."
 
+    # Of periodic models.
+    NOT_PERIODIC = (
+        "{} does not repeat after the period",
+        "Make the period a whole number of every season and of every pulse's `every`.",
+    )
+    MANY_BREAKS = "too many jumps and pulses in a period", "Shorten the period, or smooth the rates."
+    NO_CYCLE = "no state without infection was found that repeats", "Simulate without cases, to see."
+    PERIOD_MESH = (
+        "the finest two meshes of the period disagree",
+        "The period may be too long for the fastest rate, or a rate may have a very narrow peak.",
+    )
+
     # Of stability.
     ROOTS = "the rightmost root is not certain", "Check for a rate that jumps at the equilibrium."
 

@@ -11,9 +11,11 @@ from jax import Array
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import differentiable, known
 from jaxepi.api.records import Critical, Equilibrium, Totals, as_status
+from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.verdict import Verdict
+from jaxepi.periodic.problem import Periodic
 from jaxepi.status import Status
 from jaxepi.steady.groups import group_count
 from jaxepi.steady.problem import Steady, SteadyPoint
@@ -21,14 +23,22 @@ from jaxepi.steady.problem import Steady, SteadyPoint
 Table = Mapping[str, Any] | None
 
 
-def r0(model: Model | str, parameters: Table = None, *, initial: Table = None, resolution: int = 1) -> Array:
+def r0(
+    model: Model | str,
+    parameters: Table = None,
+    *,
+    initial: Table = None,
+    period: float | str | None = None,
+    resolution: int = 1,
+) -> Array:
     """The reproduction number, or NaN where it is undefined or could not be had accurately.
 
     Args:
         model: A model, a built-in name, or the path of a model file.
         parameters: Numbers, formulas or functions in place of the model's defaults. One with groups may be an array.
         initial: Where a closed population starts. An open one needs none.
-        resolution: Of the integrals over age, from 0 to 2. A plain call raises it as needed.
+        period: The time after which the rates and pulses repeat, as a plain number or a formula of parameters.
+        resolution: Of the integrals over age and over the period, from 0 to 2. A plain call raises it as needed.
 
     >>> import jax, jaxepi
     >>> print(f"{jaxepi.r0('vaccine_age', {'vaccination': 0.5}):.4f}")
@@ -37,12 +47,18 @@ def r0(model: Model | str, parameters: Table = None, *, initial: Table = None, r
     >>> print(f"{slope:.4f}")
     -2.8872
     """
-    value, status = _ask(_r0, model, parameters, initial, resolution)
+    value, status = _ask(_r0, model, parameters, initial, resolution, period)
     return known(value, status == Status.ok)
 
 
 def critical(
-    model: Model | str, name: str, parameters: Table = None, *, initial: Table = None, resolution: int = 1
+    model: Model | str,
+    name: str,
+    parameters: Table = None,
+    *,
+    initial: Table = None,
+    period: float | str | None = None,
+    resolution: int = 1,
 ) -> Critical:
     """The lowest value of the parameter `name`, within its bounds, at which R0 = 1. The rest is as for `r0`.
 
@@ -51,7 +67,7 @@ def critical(
     >>> print(f"{found.value:.6f} {found.status}")
     0.774296 ok
     """
-    found, status = _ask(_critical, model, parameters, initial, resolution, name)
+    found, status = _ask(_critical, model, parameters, initial, resolution, period, name)
     is_sound = status <= Status.inaccurate
     return Critical(
         known(found.value, status == Status.ok),
@@ -73,7 +89,7 @@ def equilibrium(
     >>> print(f"{state['I']:.4f} {state.disease_free['S']:.2f} {state.endemic_states}")
     0.1605 49.48 1
     """
-    (free, endemic, count), status = _ask(_states, model, parameters, initial, resolution)
+    (free, endemic, count), status = _ask(_states, model, parameters, initial, resolution, None)
     return Equilibrium(
         _known_state(*endemic), _known_state(*free), count, as_status(status), endemic[1].cause
     )
@@ -109,28 +125,41 @@ def _ask(
     parameters: Table,
     initial: Table,
     resolution: int,
+    period: Any,
     *details: str,
 ) -> tuple[Any, Array]:
     binding, values = bound(model, parameters, initial)
-    for effort in EFFORTS[checked_level(resolution, len(EFFORTS)) :]:
-        answer, status, is_doubtful = _compiled(question, binding, effort, details)(values)
-        if is_traced(values, status) or not (_steady(binding).needs_panels and is_doubtful):
+    level, steady = checked_level(resolution, len(EFFORTS)), _steady(binding, _checked_period(period))
+    for effort in steady.efforts[level:]:
+        answer, status, is_doubtful = _compiled(question, steady, effort, details)(values)
+        if is_traced(values, status) or not (steady.needs_panels and is_doubtful):
             break
     return answer, status
 
 
+def _checked_period(period: Any) -> float | str | None:
+    if period is None or isinstance(period, str):
+        return period
+    try:
+        return float(period)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"period: expected a plain number or a formula, got {period!r:.40}. To trace it, name a parameter"
+        ) from None
+
+
 @lru_cache(maxsize=128)
-def _steady(binding: Binding) -> Steady:
-    steady = Steady(binding.model, binding.inputs, dict(binding.initial))
+def _steady(binding: Binding, period: float | str | None) -> Steady:
+    model, inputs, initial = binding.model, binding.inputs, dict(binding.initial)
+    steady = Steady(model, inputs, initial) if period is None else Periodic(model, inputs, period, initial)
     binding.require_used(steady.resolver.used)
     return steady
 
 
 @lru_cache(maxsize=256)
 def _compiled(
-    question: Callable[..., Any], binding: Binding, effort: Effort, details: tuple[str, ...]
+    question: Callable[..., Any], steady: Steady, effort: Effort, details: tuple[str, ...]
 ) -> Callable[..., Any]:
-    steady = _steady(binding)
     at_once = min(max(2**21 // group_count(steady.system.strata) ** 2, 1), 128)
     return differentiable(
         lambda values: steady.answer(lambda point: question(steady, point, *details), values, effort), at_once

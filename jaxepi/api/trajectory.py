@@ -1,6 +1,7 @@
 """Simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -41,6 +42,8 @@ def simulate(
     tolerance: float = 1e-4,
     densities: Sequence[str] = (),
     ages: Any = None,
+    rt: bool = False,
+    columns: Mapping[str, str] | None = None,
     resolution: int = 1,
 ) -> Trajectory:
     """The course of the epidemic. The keywords are those of a sweep's [simulate].
@@ -61,7 +64,8 @@ def simulate(
     level = checked_level(resolution, len(MESHES) - 1)
     binding, values = bound(model, parameters, initial, history)
     span = Simulate(float(until), None if every is None else float(every))
-    times, simulation = saved_times(span), _simulation(binding, start)
+    own = Simulate.from_dict({"until": 1, "rt": rt, "columns": columns or {}}, fitted=False)
+    times, simulation = saved_times(span), _simulation(binding, start, own.rt, tuple(own.columns.items()))
 
     def solved(simulation: Simulation, amend: Amend | None = None) -> Refined:
         if is_traced(values):
@@ -103,8 +107,9 @@ def _section(binding: Binding, start: Any, densities: tuple[str, ...] = ()) -> S
 
 
 @lru_cache(maxsize=128)
-def _simulation(binding: Binding, start: str | None) -> Simulation:
-    simulation = Simulation(binding.model, binding.inputs, _section(binding, start))
+def _simulation(binding: Binding, start: str | None, rt: bool, columns: tuple) -> Simulation:
+    section = replace(_section(binding, start), rt=rt, columns=dict(columns))
+    simulation = Simulation(binding.model, binding.inputs, section, has_columns=True)
     binding.require_used(simulation.resolver.used)
     return simulation
 

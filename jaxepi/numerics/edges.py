@@ -77,11 +77,17 @@ def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS
     )
     exists = jnp.isfinite(found.places)
     ages = jnp.exp(jnp.where(exists, found.places, 0))
-    nearest, moves = jnp.full_like(ages, jnp.inf), jnp.zeros_like(ages)
+    ages = moving_with(scope, switches, AGE, ages)
+    return SignChanges(jnp.where(exists, ages, jnp.inf), jnp.exp(found.sure_until))
+
+
+def moving_with(scope: Scope, switches: Sequence[Expr], variable: Expr, roots: Array) -> Array:
+    """Roots that a search has found, each with the derivatives of the formula that is 0 there."""
+    nearest, moves = jnp.full_like(roots, jnp.inf), jnp.zeros_like(roots)
     for switch in switches:
-        distance, move = _newton_step(scope, switch, AGE, ages)
+        distance, move = _newton_step(scope, switch, variable, roots)
         nearest, moves = jnp.minimum(distance, nearest), jnp.where(distance < nearest, move, moves)
-    return SignChanges(jnp.where(exists, ages + moves, jnp.inf), jnp.exp(found.sure_until))
+    return roots + moves
 
 
 def _newton_step(scope: Scope, switch: Expr, variable: Expr, place: Array) -> tuple[Array, Array]:

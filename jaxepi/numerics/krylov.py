@@ -20,14 +20,18 @@ def _norm(vector: Array) -> Array:
 
 
 def approximate(
-    operator: Operator, sources: Array, tolerance: Array | float, adjusted: Operator = lambda matrix: matrix
+    operator: Operator,
+    sources: Array,
+    tolerance: Array | float,
+    adjusted: Operator = lambda matrix: matrix,
+    most: int = _MOST_VECTORS,
 ) -> Array:
     """The full orthogonalisation method (Saad 2003, section 6.4), until the residual has shrunk by `tolerance`.
 
     The operator is projected on the span of its powers applied to `sources`, and that small matrix is `adjusted` and
     solved. It gives up at 120 vectors, which suffice unless many eigenvalues lie near 0.
     """
-    most = min(len(sources), _MOST_VECTORS)
+    most = min(len(sources), most, _MOST_VECTORS)
     places, length = np.arange(most + 1), _norm(sources)
 
     def extended(state: tuple) -> tuple:
@@ -59,8 +63,8 @@ def approximate(
     return jnp.matmul(matrices.solve(adjusted(small), first[:-1] * length), basis[:-1], precision="highest")
 
 
-def solve(operator: Operator, sources: Array) -> Array:
-    """To rounding, by restarts. It has derivatives, and is NaN where it fails."""
+def solve(operator: Operator, sources: Array, most: int = _MOST_VECTORS) -> Array:
+    """To rounding, by restarts after `most` vectors. It has derivatives, and is NaN where it fails."""
 
     def refined(operator: Operator, sources: Array) -> Array:
         def error(state: tuple) -> Array:
@@ -69,7 +73,7 @@ def solve(operator: Operator, sources: Array) -> Array:
 
         def restart(state: tuple) -> tuple:
             count, solution, residual = state
-            solution += approximate(operator, residual, by_precision(1e-8, 1e-4))
+            solution += approximate(operator, residual, by_precision(1e-8, 1e-4), most=most)
             return count + 1, solution, sources - operator(solution)
 
         found = lax.while_loop(

@@ -13,12 +13,12 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.expression import names_in
-from jaxepi.model.integrals import integrals_in
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.precision import by_precision
 from jaxepi.optimize.columns import BEST, BEST_COST, OPTIMIZE_STATUS
 from jaxepi.optimize.goals import Goals
 from jaxepi.optimize.section import Optimize
+from jaxepi.periodic.question import PeriodicQuestion
 from jaxepi.question.question import Answers, Question
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
@@ -29,7 +29,6 @@ from jaxepi.simulate.question import SimulateQuestion, summaries
 from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.time.stepper import Trace
 from jaxepi.status import Status
-from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import SteadyQuestion, by_column, measured
 from jaxepi.steady.section import Outputs
 
@@ -64,12 +63,10 @@ class OptimizeQuestion(Question):
         self._steady = simulation = None
         if self._resting:
             with located(f"[optimize]: {next(iter(self._resting))}"):
-                self._steady = Steady(
-                    model, inputs, simulate.initial, integrals=integrals_in(outputs.columns)
-                )
-                self.reporters.append(
-                    SteadyQuestion(model, inputs, outputs, simulate.initial, [*self._resting.values()])
-                )
+                kind = SteadyQuestion if outputs.period is None else PeriodicQuestion
+                resting = kind(model, inputs, outputs, simulate.initial, [*self._resting.values()])
+            self.reporters.append(resting)
+            self._steady = resting.steady
         if self._simulated:
             if not len(times):
                 raise InputError(f"[optimize]: {next(iter(self._simulated))} needs [simulate], with `until`")

@@ -17,7 +17,7 @@ from jaxepi.steady import columns as steady
 
 STATUS_COLUMNS = STATUS, optimize.OPTIMIZE_STATUS, fit.FIT_STATUS
 _KINDS = STATUS, *steady.KINDS, *stability.KINDS, *simulate.KINDS, *lyapunov.KINDS
-_OVER_TIME = simulate.CUMULATIVE, lyapunov.LYAPUNOV, fit.FITTED, fit.FITTED_ERROR
+_OVER_TIME = simulate.CUMULATIVE, simulate.RT, lyapunov.LYAPUNOV, fit.FITTED, fit.FITTED_ERROR
 
 
 def columns_of(record: Mapping[str, Any], table: str = "points") -> dict[str, Column]:

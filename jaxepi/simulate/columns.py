@@ -10,3 +10,4 @@ ERROR = Column("error", tolerance="none", has_derivative=False)
 KINDS = FINAL, TOTAL, PEAK, PEAK_TIME, ERROR
 
 CUMULATIVE = Column("cumulative_{}", "cumulative {}", ("flows",), tolerance="simulated")  # in `trajectories`
+RT = Column("Rt", tolerance="simulated")

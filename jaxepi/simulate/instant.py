@@ -68,6 +68,12 @@ class Instant:
         sizes = {name: self.run.size(self.state, name) for name in self.run.classes}
         return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaled}
 
+    def observed(self) -> list[Array]:
+        """What is saved after the compartments and the named flows."""
+        rt, setting = self.run.structure.rt, self.setting
+        found = [rt(self.scope, setting.inputs, setting.resolution.steady)] if rt else []
+        return [*found, *(jnp.asarray(self.scope(one)) for one in self.run.system.observed)]
+
     def without_ripples(self) -> Instant:
         """Beside a sharp front, the cells' polynomials dip below 0. That is no fault of the model's."""
         rippling = [pair for scheme in self.run.schemes.values() for pair in scheme.rippling.items()]

@@ -14,15 +14,19 @@ from jaxepi.model.across import across
 from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
 from jaxepi.model.initial import state_formulas
 from jaxepi.model.names import Resolver
+from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
-from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.verdict import Verdict, verdict_on
+from jaxepi.question.column import refuse_twins
 from jaxepi.simulate.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulate.age.scheme import Setting, State
 from jaxepi.simulate.age.settle import settle
+from jaxepi.simulate.columns import CUMULATIVE, RT
 from jaxepi.simulate.instant import Resting
-from jaxepi.simulate.resolution import MESHES, Limits, Resolution
+from jaxepi.simulate.resolution import Limits, Resolution
+from jaxepi.simulate.rt import Rt
 from jaxepi.simulate.run import Run
 from jaxepi.simulate.section import Simulate
 from jaxepi.simulate.structure import Structure
@@ -39,6 +43,13 @@ Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
 STARTS = ("disease_free", "equilibrium")
 
 
+def _check_names(own: Collection[str], others: Collection[str]) -> None:
+    with located("columns"):
+        for word in own:
+            check_name(word)
+        refuse_twins("point", "t", *others, *own)
+
+
 class Simulation:
     def __init__(
         self,
@@ -47,10 +58,17 @@ class Simulation:
         simulate: Simulate,
         observed: Mapping[str, Any] | None = None,
         recorded: Sequence[str] = (),
+        has_columns: bool = False,
     ) -> None:
-        """`observed` maps places, for messages, to formulas that are saved too. For `recorded`, see Structure."""
+        """`observed` maps places, for messages, to formulas that are saved too. For `recorded`, see Structure.
+
+        One that `has_columns` saves the section's `rt` and `columns`.
+        """
         self.resolver, self.start = Resolver(model, inputs), simulate.start
         watched = tuple(self._observable(formula, place) for place, formula in (observed or {}).items())
+        own = simulate.columns if has_columns else {}
+        names = (*(f"observed {index}" for index in range(len(watched))), *own)
+        watched += tuple(self._observable(formula, f"columns.{word}") for word, formula in own.items())
         given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
         past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
         self.system = bind(self.resolver, watched)
@@ -72,7 +90,11 @@ class Simulation:
                     f"initial: the ages of {compartment} matter, so beside `start` give all its groups or none"
                 )
             origins[compartment] = Origin(density=formula) if formula.has_age else Origin(newcomers=formula)
-        self.structure = Structure(self.system, origins, past, tuple(recorded))
+        rt = Rt(self.system) if has_columns and simulate.rt else None
+        self.structure = Structure(self.system, origins, past, tuple(recorded), names, rt)
+        if rt or own:
+            counted = (*model.compartments, *(CUMULATIVE.of(flow).name for flow in model.flow_names))
+            _check_names(own, (*counted, *[RT.name] * bool(rt)))
 
     def _unnamed_groups(self, compartment: str) -> Expr:
         """The start of those groups of a compartment that `initial` leaves out."""
@@ -144,9 +166,7 @@ class Simulation:
         """The run, and the verdict on it before it starts."""
         inputs, verdict = {name(key): value for key, value in values.items()}, Verdict.ok()
         if self.steady is not None:
-            resting, verdict = self.resting_inputs(
-                values, EFFORTS[1 if MESHES.index(resolution.mesh) < 2 else 2]
-            )
+            resting, verdict = self.resting_inputs(values, resolution.steady)
             inputs |= resting
         scope = Scope(inputs)
         verdict = verdict_on(self.system, scope).worst(verdict)

@@ -40,7 +40,7 @@ class SimulateQuestion(Question):
 
     def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
         with located("[simulate]"):
-            self.simulation = Simulation(model, inputs, simulate)
+            self.simulation = Simulation(model, inputs, simulate, has_columns=True)
         self._refiner = Refiner(self.simulation, times, simulate.tolerance, keeps_paths=simulate.trajectories)
         self._keeps_trajectories, structure = simulate.trajectories, self.simulation.structure
         peaks = (kind.of(name) for name in structure.peaks.names for kind in (PEAK, PEAK_TIME))

@@ -70,6 +70,10 @@ def compared(
     least = float(jnp.finfo(fine.saved.dtype).tiny)
     ran_through = (fine.status == Status.ok) & (coarse.status == Status.ok)
     is_shared = ran_through | ~jnp.isnan(held.saved - coarse.saved)
+    if simulation.structure.observed and not amend:
+        # A formula of the user's own may be 0/0 at some times, and that is no error of the run.
+        is_own = np.arange(held.saved.shape[1]) >= held.saved.shape[1] - len(simulation.structure.observed)
+        is_shared &= ~is_own | jnp.isfinite(held.saved) | jnp.isfinite(coarse.saved)
     difference, size = (
         jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved)
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.simulate.methods.kennedy_carpenter import KENNEDY_CARPENTER
 from jaxepi.simulate.methods.runge_kutta import Tableau
 from jaxepi.simulate.methods.tsitouras import TSITOURAS
@@ -44,6 +44,11 @@ class Resolution(NamedTuple):
     @property
     def tableau(self) -> Tableau:
         return KENNEDY_CARPENTER if self.is_implicit else TSITOURAS
+
+    @property
+    def steady(self) -> Effort:
+        """For a state of rest, and for Rt."""
+        return EFFORTS[1 if MESHES.index(self.mesh) < 2 else 2]
 
     @property
     def history_rows(self) -> int:

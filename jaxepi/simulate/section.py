@@ -29,6 +29,8 @@ class Simulate:
     lyapunov: bool = False
     densities: tuple[str, ...] = ()  # compartments whose age density is stored
     ages: tuple[float, ...] = ()  # where it is stored; by default from 0 to `until`
+    rt: bool = False
+    columns: Mapping[str, str] = field(default_factory=dict)  # formulas that are saved with the compartments
 
     @classmethod
     def from_dict(cls, section: Any, *, fitted: bool) -> "Simulate":
@@ -44,12 +46,18 @@ class Simulate:
             "lyapunov": values.flag,
             "densities": values.names,
             "ages": _ages,
+            "rt": values.flag,
+            "columns": values.by_name(lambda value: str(values.formula(value))),
         }
         given = values.fields(section, readers)
         if "until" not in given and not fitted and set(given) != {"initial"}:
             raise InputError("'until' is missing: the time at which the simulation ends")
         if given.get("ages") and not given.get("densities"):
             raise InputError("ages: needs 'densities', the compartments whose age density is stored")
+        for key in (
+            key for key in ("rt", "columns") if given.get(key) and given.get("trajectories") is False
+        ):
+            raise InputError(f"{key}: this adds to the trajectories, so it needs `trajectories = true`")
         return cls(**given)
 
 

@@ -11,7 +11,8 @@ from jaxepi.model.system import System
 from jaxepi.simulate.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulate.age.origin import Origin
 from jaxepi.simulate.age.stages import Chain, chain_for
-from jaxepi.simulate.columns import CUMULATIVE
+from jaxepi.simulate.columns import CUMULATIVE, RT
+from jaxepi.simulate.rt import Rt
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Structure:
     origins: dict[str, Origin]
     history: dict[str, Expr]
     recorded: tuple[str, ...] = ()  # compartments whose inflow is kept, with every signal, for the whole run
+    observed: tuple[str, ...] = ()  # a name for each of the system's observed formulas
+    rt: Rt | None = None
 
     @cached_property
     def families(self) -> dict[str, tuple[str, ...]]:
@@ -146,7 +149,7 @@ class Structure:
         return Packing(
             {name: system.strata_of[name] for name in system.compartments}
             | {CUMULATIVE.of(name).name: system.strata_of[name] for name in system.flow_names}
-            | {f"observed {index}": () for index in range(len(system.observed))}
+            | dict.fromkeys((*[RT.name] * bool(self.rt), *self.observed), ())
         )
 
     @cached_property

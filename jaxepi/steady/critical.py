@@ -31,7 +31,7 @@ class Threshold(NamedTuple):
         return self.verdict.status
 
 
-def _limit(near: Array, nearer: Array) -> Array:
+def limit_of(near: Array, nearer: Array) -> Array:
     """R0's limit from two values on the way to it, which are many orders of magnitude of the parameter apart."""
     has_settled = jnp.abs(nearer - near) <= by_precision(1e-5, 1e-2) * near
     extreme = jnp.where(nearer < 1e-2 * near, 0, jnp.where(nearer > 1e2 * near, jnp.inf, jnp.nan))
@@ -60,7 +60,7 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
     value = stretch(newton_in_bracket(surplus, scan.bracket(first), crosses))
 
     exact = jnp.where(scanned.status == Status.ok, scanned.value, jnp.nan)
-    limits = [_limit(exact[1], exact[0]), _limit(exact[-4], exact[-3])]
+    limits = [limit_of(exact[1], exact[0]), limit_of(exact[-4], exact[-3])]
     for side, end in enumerate(bounds):
         if math.isfinite(end):
             limits[side] = jnp.where(jnp.isnan(exact[side - 2]), limits[side], exact[side - 2])

@@ -17,6 +17,7 @@ from jaxepi.steady.cohorts import with_cohorts_as_rates, without_lags
 from jaxepi.steady.populations import Population, gain_and_loss, offspring_terms, populations_of
 
 GROWTH = name("growth rate")  # of the outbreak whose transmission is being discounted
+_IF_PERIODIC = ". If it repeats, `period` gives its thresholds"
 
 
 class NoSteadyState(InputError):
@@ -27,9 +28,9 @@ def why_unsteady(system: System) -> str | None:
     """Why a system has no R0 or steady state, if it has none."""
     for flow in system.flows:
         if flow.kind == "fraction":
-            return f"{flow.place} is a pulse, so the model has no steady state and no R0"
+            return f"{flow.place} is a pulse, so the model has no steady state and no R0{_IF_PERIODIC}"
         if any(node.op == "time" for node in walk(flow.amount)):
-            return f"{flow.place} depends on the time t, so the model has no steady state and no R0"
+            return f"{flow.place} depends on the time t, so the model has no steady state and no R0{_IF_PERIODIC}"
     for flow in (flow for flow in system.infections if flow.kind == "dose"):
         return f"{flow.place} infects at one age, and R0 is not available for that: give it a `rate`"
     for flow in system.spontaneous:

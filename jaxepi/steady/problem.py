@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,9 @@ from jaxepi.model.integrals import Integrals
 from jaxepi.model.names import Resolver, scale_of
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import array_input, split
-from jaxepi.model.system import bind
+from jaxepi.model.system import System, bind
 from jaxepi.numerics.density import Density
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import EFFORTS, Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady import network
@@ -45,7 +45,9 @@ Answer = TypeVar("Answer")
 
 
 class Steady:
-    """A model bound to the names that will be given. `at` takes their values and one of EFFORTS."""
+    """A model bound to the names that will be given. `at` takes their values and one of `efforts`."""
+
+    efforts: Sequence[Any] = EFFORTS
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class Steady:
     ) -> None:
         self.model, self.inputs, self.initial = model, tuple(inputs), initial
         self.resolver = Resolver(model, inputs, scaled)
-        self.system = bind(self.resolver)
+        self.system = self._bound()
         network.require_steady(self.system)
         self.rest = network.at_rest(self.system)
         closed = (one for one in populations_of(self.rest) if one.is_closed and sized_by_start(self.rest))
@@ -69,6 +71,12 @@ class Steady:
         for tree, place in self.integrals.values():
             self._observe(tree, place)
         require_small_families(self.rest)
+
+    def _bound(self) -> System:
+        return bind(self.resolver)
+
+    def rebound(self, inputs: Collection[str], scaled: Collection[str] = ()) -> Self:
+        return type(self)(self.model, inputs, self.initial, scaled)
 
     def _observe(self, tree: Expr, place: str) -> None:
         """Keep track of an integral at rest. That makes the age of its compartment matter."""
@@ -128,7 +136,7 @@ class Steady:
         if subscripts:
             self.resolver.key(parameter)
 
-    def solving_for(self, parameter: str) -> tuple[Steady, str]:
+    def solving_for(self, parameter: str) -> tuple[Self, str]:
         """With one input that sets all of the parameter, and the name of that input."""
         key = self.resolver.key(parameter)
         inputs = []
@@ -141,7 +149,7 @@ class Steady:
                 parameter = given
         if {*inputs, parameter} == set(self.inputs):
             return self, parameter
-        return Steady(self.model, (*inputs, parameter), self.initial), parameter
+        return self.rebound((*inputs, parameter)), parameter
 
     def at(self, values: Inputs, effort: Effort) -> SteadyPoint:
         """For one group, so a model with strata must call it inside `across`."""
@@ -217,16 +225,16 @@ class SteadyPoint:
         formulas = (*steady.rest.formulas, *steady.first_state.values())
         return threshold(r0_at, search_for(formulas, name(parameter), point.scope, bounds, present))
 
-    def elasticities(self, parameters: Collection[str]) -> Array:
+    def elasticities(self, parameters: Collection[str]) -> Result:
         """d ln R0 / d ln P. A parameter that is a curve in age or has groups is scaled as a whole."""
         steady, point = self._steady, self._point
-        scaled = Steady(steady.model, steady.inputs, steady.initial, parameters)
+        scaled = steady.rebound(steady.inputs, parameters)
 
         def log_r0(scales: Array) -> Array:
             factors = {name(scale_of(word)): scale for word, scale in zip(parameters, scales, strict=True)}
             return jnp.log(SteadyPoint(scaled, point.scope.given(factors), point.effort, point).r0().value)
 
-        return jax.jacfwd(log_r0)(jnp.ones(len(parameters)))
+        return Result(jax.jacfwd(log_r0)(jnp.ones(len(parameters))), Verdict.ok())
 
 
 def _people(scope: Scope, formula: Expr) -> Array:

@@ -70,8 +70,11 @@ def measured(
         }
         doubts.append(~threshold.is_settled)
     if names := subjects(kinds.ELASTICITY):
-        slopes = zip(names, point.elasticities(names), strict=True)
-        found |= {kinds.ELASTICITY.of(name): (slope, r0.verdict) for name, slope in slopes}
+        slopes, verdict = point.elasticities(names)
+        verdict = r0.verdict.worst(verdict)
+        found |= {
+            kinds.ELASTICITY.of(name): (slope, verdict) for name, slope in zip(names, slopes, strict=True)
+        }
     verdicts = {column.name: found[column][1] for column in columns}
     doubts += [verdict.status == Status.inaccurate for verdict in _distinct(verdicts)]
     return (
@@ -118,6 +121,8 @@ def with_enough_effort(
 
 
 class SteadyQuestion(Question):
+    of_equilibrium: tuple[Column, ...] = kinds.OF_EQUILIBRIUM
+
     def __init__(
         self,
         model: Model,
@@ -128,14 +133,14 @@ class SteadyQuestion(Question):
         is_optional: bool = False,
     ) -> None:
         """`more` are further columns. Where R0 `is_optional`, a point that has none keeps its status."""
-        self._steady = steady = Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
+        self.steady = steady = self._problem(model, inputs, outputs, initial)
         self._is_optional, self.used_names = is_optional, frozenset(steady.resolver.used)
         words = dict.fromkeys(split(key)[0] for key in (*model.parameters, *inputs))
         everything = [word for word in words if word in self.used_names]
         elastic = everything if outputs.elasticities is True else map(spelt, outputs.elasticities or ())
         asked = [
             kinds.R0,
-            *each(kinds.OF_EQUILIBRIUM * outputs.equilibrium, names_of(model)),
+            *each(self.of_equilibrium * outputs.equilibrium, names_of(model)),
             *[kinds.GROWTH_RATE] * outputs.growth_rate,
             *(kind.of(spelt(name)) for name in outputs.critical for kind in kinds.OF_CRITICAL),
             *map(kinds.ELASTICITY.of, elastic),
@@ -149,8 +154,16 @@ class SteadyQuestion(Question):
         self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1) * groups**2
         self._kernel = Kernel(self._answer, min(max(2**16 // groups**2, 1), 256))
 
+    def _problem(
+        self, model: Model, inputs: tuple[str, ...], outputs: Outputs, initial: Mapping[str, Any]
+    ) -> Steady:
+        return Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
+
+    def _found(self, points: Points) -> Any:
+        return with_enough_effort(self._kernel, points, self.steady, lambda found: found[2])
+
     def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Verdict, Array]:
-        return self._steady.answer(self._at_point, values, effort)
+        return self.steady.answer(self._at_point, values, effort)
 
     def _at_point(self, point: SteadyPoint) -> tuple[dict[str, Array], Verdict, Array]:
         table, verdicts, is_doubtful = measured(point, self.columns)
@@ -162,10 +175,8 @@ class SteadyQuestion(Question):
         return table, verdict, is_doubtful & (verdict.status != Status.invalid)
 
     def __call__(self, points: Points) -> Answers:
-        table, (status, cause), _ = with_enough_effort(
-            self._kernel, points, self._steady, lambda found: found[2]
-        )
-        table = by_column(table, self.columns, self._steady)
+        table, (status, cause), _ = self._found(points)
+        table = by_column(table, self.columns, self.steady)
         if not self._is_optional:
             return Answers(status, table, cause=cause)
         return Answers(

@@ -15,11 +15,13 @@ class Outputs:
     critical: tuple[str, ...] = ()
     elasticities: tuple[str, ...] | bool = ()  # True stands for every parameter
     columns: Mapping[str, str] = field(default_factory=dict)
+    period: float | str | None = None  # after which the rates and pulses repeat
 
     @classmethod
     def from_dict(cls, section: Any) -> "Outputs":
         readers: dict[str, values.Reader[Any]] = {
             **dict.fromkeys(("equilibrium", "growth_rate", "stability"), values.flag),
+            "period": values.formula,
             "critical": _parameter_names,
             "elasticities": lambda value: (
                 (value or ()) if isinstance(value, bool) else _parameter_names(value)

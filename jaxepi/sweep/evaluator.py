@@ -132,6 +132,16 @@ def _decision(request: Request, simulate: Simulate, times: np.ndarray) -> Questi
     return None
 
 
+def _thresholds(request: Request, simulate: Simulate, inputs: tuple[str, ...], is_optional: bool) -> Question:
+    if request.outputs.period is None:
+        return SteadyQuestion(
+            request.model, inputs, request.outputs, simulate.initial, is_optional=is_optional
+        )
+    from jaxepi.periodic.question import PeriodicQuestion
+
+    return PeriodicQuestion(request.model, inputs, request.outputs, simulate.initial)
+
+
 def _questions(
     request: Request, simulate: Simulate, inputs: tuple[str, ...], times: np.ndarray, ages: np.ndarray
 ) -> list[Question]:
@@ -139,11 +149,7 @@ def _questions(
     only_simulates &= not integrals_in(request.outputs.columns)
     questions: list[Question] = []
     try:
-        questions.append(
-            SteadyQuestion(
-                request.model, inputs, request.outputs, simulate.initial, is_optional=only_simulates
-            )
-        )
+        questions.append(_thresholds(request, simulate, inputs, only_simulates))
     except NoSteadyState:
         if not only_simulates:
             raise

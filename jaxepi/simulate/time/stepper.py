@@ -281,9 +281,7 @@ class Stepper:
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
-            row = run.structure.saved.packed(
-                [*people, *(jnp.asarray(now.scope(one)) for one in run.system.observed)]
-            )
+            row = run.structure.saved.packed([*people, *now.observed()])
             # A row whose time has not come is written over later.
             following = saves + is_due(time, verdict)
             return put_row(saved, saves, row), following, time_of(following), verdict

@@ -1,0 +1,1 @@
+"""Thresholds of models whose rates and pulses repeat."""

@@ -1,0 +1,252 @@
+"""What a model's structure decides about its periodic thresholds, before any number is known.
+
+Every flow is written as a formula of *ports*: the sizes, the integrals over age, the lags, and the people who reach
+an age at which they leave. Each port is a function of time that depends on what enters one compartment.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from jaxepi.errors import InputError
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply, constant, name, size, total, walk
+from jaxepi.model.flows import Flow
+from jaxepi.model.profile import require_short_profiles
+from jaxepi.model.system import System
+from jaxepi.periodic.repeats import parts_in_time
+from jaxepi.steady.cohorts import cohort_exits
+
+_MOST_ECHOING_AGES = 6  # breakpoints of one compartment. A longer table has only small ones
+
+
+class Gate(NamedTuple):
+    """An `after`, or a dose at an age."""
+
+    port: Expr
+    age: Expr
+    share: Expr
+
+
+class Holding(NamedTuple):
+    """A compartment that people leave at the rate `curve(a) + varying(t)`, through its gates, and in pulses."""
+
+    compartment: str
+    curve: Expr
+    varying: Expr
+    gates: tuple[Gate, ...]
+    pulses: tuple[Flow, ...]
+    weights: dict[Expr, Expr]  # of the ports that are sizes or integrals
+    is_aged: bool
+
+    @property
+    def ports(self) -> tuple[Expr, ...]:
+        return *self.weights, *(gate.port for gate in self.gates)
+
+
+def _unavailable(place: str, what: str) -> InputError:
+    return InputError(f"period: thresholds are not available where {what}, as in {place}. Simulate instead")
+
+
+def gate_of(flow: Flow) -> Gate | None:
+    if flow.kind not in ("after", "dose"):
+        return None
+    port = Expr("integral", (name(f"gate {flow.entry}"),), flow.source)
+    return Gate(port, flow.amount, ONE) if flow.kind == "after" else Gate(port, flow.times[0], flow.amount)
+
+
+def people(flow: Flow, amount: Expr) -> Expr:
+    """Those who leave this group in a unit of time, if `amount` is the flow's. It is not a pulse."""
+    if gate := gate_of(flow):
+        return gate.port if flow.kind == "after" else amount * gate.port
+    return amount if flow.kind == "total" else algebra.integral(str(flow.source), amount)
+
+
+def _formulas(flow: Flow) -> list[Expr]:
+    parts = flow.route.parts if flow.route else ()
+    amounts = (flow.amount, *(term for term, _ in parts))
+    return [*(people(flow, amount) for amount in amounts), *(spread for _, spread in parts)]
+
+
+class Cycle:
+    def __init__(self, system: System) -> None:
+        self.written, self.system = system, _with_cohorts_as_doses(system)
+        infected = set(system.infected)
+        self.free_flows = tuple(
+            flow.mapped(self._emptied)
+            for flow in system.flows
+            if infected.isdisjoint((flow.source, flow.target))
+        )
+        self.infected_flows = tuple(
+            flow for flow in self.system.flows if not infected.isdisjoint((flow.source, flow.target))
+        )
+        formulas = (formula for flow in self.free_flows for formula in _formulas(flow))
+        self.is_at_rest = not any(flow.kind == "fraction" for flow in self.free_flows) and not any(
+            node.op == "time" for node in walk(*formulas)
+        )
+        self._check()
+        self.carriers = self._carriers()
+        carrying = dict.fromkeys(port.data for port in self.carriers if port.op != "lag")
+        self.carrying = tuple(self._holding(one, self.infected_flows, self.carriers) for one in carrying)
+        members = [] if self.is_at_rest else [one for one in system.compartments if one not in infected]
+        self.free = tuple(self._holding(one, self.free_flows, (size(one), *self.signals)) for one in members)
+
+    def _emptied(self, formula: Expr) -> Expr:
+        return algebra.without(formula, self.system.infected)
+
+    @cached_property
+    def _read(self) -> list[Expr]:
+        flows = self.infected_flows if self.is_at_rest else (*self.free_flows, *self.infected_flows)
+        return list(walk(*(formula for flow in flows for formula in _formulas(flow))))
+
+    @cached_property
+    def signals(self) -> tuple[Expr, ...]:
+        return tuple(node for node in self._read if node.op in ("size", "integral"))
+
+    @cached_property
+    def lags(self) -> tuple[Expr, ...]:
+        """Inner ones first."""
+        return tuple(node for node in self._read if node.op == "lag")
+
+    @cached_property
+    def has_memory(self) -> bool:
+        """Whether the sizes of the infected compartments are not enough to tell what comes next."""
+        return any(one.is_aged for one in self.carrying) or any(port.op == "lag" for port in self.carriers)
+
+    @cached_property
+    def delays(self) -> tuple[Expr, ...]:
+        """After which a jump or a bend comes round again."""
+        found = [lag.args[1] for lag in self.lags]
+        for holding in (*self.free, *self.carrying):
+            ages = algebra.breakpoints([holding.curve, *holding.weights.values()], AGE)[0]
+            found += [*(gate.age for gate in holding.gates), *ages * (len(ages) <= _MOST_ECHOING_AGES)]
+        return tuple(found)
+
+    @cached_property
+    def means(self) -> dict[Expr, Expr]:
+        """A name for the mean of each part of the formulas that follows the time."""
+        parts = dict.fromkeys(parts_in_time(self.written.formulas))
+        return {part: name(f"mean {index}") for index, part in enumerate(parts)}
+
+    @cached_property
+    def averaged(self) -> System:
+        """With mean rates, and a rate for each pulse. Its state of rest is close to the periodic one, or is it."""
+
+        def mean(node: Expr) -> Expr:
+            if node in self.means or not any(part.op == "time" for part in walk(node)):
+                return self.means.get(node, node)
+            return apply(node.op, *map(mean, node.args), data=node.data)
+
+        def spread_out(flow: Flow) -> Flow:
+            if flow.kind != "fraction":
+                return flow
+            every, route = flow.times[1], flow.route
+            route = route and replace(route, parts=tuple((term / every, key) for term, key in route.parts))
+            return replace(
+                flow, kind="rate", amount=flow.amount / every, times=(), repeats=False, route=route
+            )
+
+        watched = tuple(one for one in self.signals if one.data not in self.system.infected)
+        flows = tuple(map(spread_out, self.written.flows))
+        gates = {gate.port for gate in map(gate_of, flows) if gate}
+        observed = tuple(signal for signal in watched if signal not in gates)
+        return replace(self.written, flows=flows, observed=observed).mapped(mean)
+
+    def _check(self) -> None:
+        system = self.system
+        for flow in system.spontaneous:
+            raise InputError(f"{flow.place} goes on with nobody infected, so R0 is not defined")
+        for flow in system.flows:
+            is_infected = flow in self.infected_flows
+            if flow.kind == "fraction" and not flow.repeats:
+                raise InputError(f"period: {flow.place} does not repeat. Give it `first` and `every`")
+            if flow.target and system.carries_age(flow) and (is_infected or not self.is_at_rest):
+                raise _unavailable(flow.place, "people keep an age that matters as they move")
+            spreads = [spread for _, spread in flow.route.parts] if flow.route else []
+            if flow.kind == "fraction" and (flow.amount.has_age or not all(one.is_fixed for one in spreads)):
+                raise _unavailable(flow.place, "a pulse depends on the age `a`, or its route changes")
+            if flow.kind == "dose" and not all(one.is_fixed for one in (flow.amount, *spreads)):
+                raise _unavailable(flow.place, "a dose at an age depends on more than the parameters")
+            if flow.kind == "fraction" and flow.target in system.infected:
+                ends = (str(flow.source), flow.target)
+                if flow in system.infections or any(system.ageing[end].is_aged for end in ends):
+                    raise _unavailable(flow.place, "a pulse infects, or moves cases whose age matters")
+            if flow.kind in ("after", "dose") and flow in system.infections:
+                raise _unavailable(flow.place, "people are infected at a fixed age")
+        for signal in (one for one in self.signals if one.args and one.args[0].is_dynamic):
+            raise _unavailable(signal.data, "a formula is not a sum of curves in age, each times a factor")
+
+    def _carriers(self) -> tuple[Expr, ...]:
+        """The infected ports that lead on to new cases. Another that empties slowly must not slow a decline."""
+        system = self.system
+
+        def causes(formula: Expr) -> list[Expr]:
+            return [
+                leaf
+                for leaf in sorted(formula.leaves)
+                if (leaf.op == "lag" and system.needs_infection(leaf))
+                or (
+                    leaf.op in ("size", "integral")
+                    and leaf.data in system.infected
+                    and algebra.without(formula, system.infected, but=leaf) is not ZERO
+                )
+            ]
+
+        def feeding(port: Expr) -> list[Expr]:
+            if port.op == "lag":
+                return [port.args[0]]
+            flows = [flow for flow in self.infected_flows if flow.target == port.data]
+            flows += [flow for flow in system.ageing[port.data].exits if flow.kind == "total"]
+            return [people(flow, flow.amount) for flow in flows]
+
+        found = list(
+            dict.fromkeys(port for one in system.infections for port in causes(people(one, one.amount)))
+        )
+        for port in found:  # which grows as it is read
+            for other in (other for formula in feeding(port) for other in causes(formula)):
+                found += [other] * (other not in found)
+        return tuple(found)
+
+    def _holding(self, compartment: str, flows: tuple[Flow, ...], ports: tuple[Expr, ...]) -> Holding:
+        exits = [flow for flow in flows if flow.source == compartment]
+        gates = tuple(gate for gate in map(gate_of, exits) if gate)
+        own = (
+            port for port in ports if port.data == compartment and all(port is not one.port for one in gates)
+        )
+        weights = {port: port.args[0] if port.args else ONE for port in own}
+        fixed, varying = [], []
+        for flow in (flow for flow in exits if flow.kind == "rate"):
+            rate = self._emptied(flow.amount)
+            terms = algebra.separate(rate) if rate.is_dynamic or not rate.has_age else {rate: ONE}
+            if terms is None or any(key is not ONE and factor.is_dynamic for key, factor in terms.items()):
+                raise _unavailable(flow.place, "a rate of leaving is not a curve in age plus a rate in time")
+            varying.append(terms.get(ONE, ZERO))
+            fixed += [key * factor for key, factor in terms.items() if key is not ONE]
+        is_aged = bool(fixed or gates or any(weight is not ONE for weight in weights.values()))
+        for flow in (flow for flow in exits if flow.kind == "total" and is_aged):
+            if compartment in self.system.infected:
+                raise _unavailable(flow.place, "a `total` takes cases whose age matters")
+            varying.append(flow.amount / apply("maximum", size(compartment), constant(1e-37)))
+        require_short_profiles((*fixed, *weights.values()), "a period")
+        pulses = tuple(flow.mapped(self._emptied) for flow in exits if flow.kind == "fraction")
+        return Holding(compartment, total(fixed), total(varying), gates, pulses, weights, is_aged)
+
+
+def _with_cohorts_as_doses(system: System) -> System:
+    """A lagged total that takes a share of the cases who entered earlier is no new infection, but an exit at an age."""
+    exits = {flow: found for flow, found in cohort_exits(system).items() if flow.source in system.infected}
+
+    def converted(flow: Flow) -> Flow:
+        if flow not in exits:
+            return flow
+        hazard = total(one.amount for one in system.ageing[str(flow.source)].rates)
+        hazard = algebra.without(hazard, system.infected)
+        is_alone = sum(other.source == flow.source for other in exits) == 1
+        if flow.amount.has_time or not hazard.is_fixed or not is_alone or (flow.route and flow.route.parts):
+            raise _unavailable(flow.place, "a fixed stay among changing rates has lag() in place of `after`")
+        share, stay = exits[flow]
+        share *= apply("exp", hazard * stay)
+        is_all = apply("less", apply("abs", share - ONE), constant(1e-12))
+        return replace(flow, kind="dose", amount=apply("where", is_all, ONE, share), times=(stay,))
+
+    return replace(system, flows=tuple(map(converted, system.flows)))

@@ -1,0 +1,61 @@
+"""The columns of [outputs] when it has a `period`, for a batch of points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.device import Points, set_rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.errors import InputError, located
+from jaxepi.model import Model
+from jaxepi.model.integrals import integrals_in
+from jaxepi.periodic.problem import Periodic
+from jaxepi.question.column import Column
+from jaxepi.steady import columns as kinds
+from jaxepi.steady.groups import group_count
+from jaxepi.steady.question import SteadyQuestion
+from jaxepi.steady.section import Outputs
+
+
+class PeriodicQuestion(SteadyQuestion):
+    of_equilibrium = (kinds.DFE,)
+    steady: Periodic
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: tuple[str, ...],
+        outputs: Outputs,
+        initial: Mapping[str, Any],
+        more: Sequence[Column] = (),
+    ) -> None:
+        super().__init__(model, inputs, outputs, initial, more)
+        wanted = [one.name for one in self.columns if one.kind in (kinds.EQ, kinds.ENDEMIC_STATES)]
+        wanted += ["integral()"] * bool(integrals_in(outputs.columns)) + ["stability"] * outputs.stability
+        if wanted:
+            raise InputError(
+                f"[outputs]: {wanted[0]} needs an equilibrium, and with a `period` there is none"
+            )
+        cycle, groups = self.steady.cycle, group_count(self.steady.system.strata)
+        # Native code is written out number by number, which suits only the smallest of these problems.
+        is_small = cycle.is_at_rest and not cycle.has_memory and groups * len(cycle.carriers) <= 3
+        self._large = Kernel(self._answer, 1 if self.steady.has_matrices or groups > 1 else 8, None)
+        self._kernel = Kernel(self._answer, 32) if is_small else self._large
+        self.seconds_per_point = (2e-4 if is_small else 1e-2) * len(self.columns) * groups
+
+    def _problem(
+        self, model: Model, inputs: tuple[str, ...], outputs: Outputs, initial: Mapping[str, Any]
+    ) -> Periodic:
+        assert outputs.period is not None
+        with located("[outputs]"):
+            return Periodic(model, inputs, outputs.period, initial)
+
+    def _found(self, points: Points) -> Any:
+        first, *further = self.steady.efforts
+        found = self._kernel(points, effort=first)
+        for level in further:
+            if len(again := np.flatnonzero(found[2])):
+                kernel = self._kernel if level.rank < 2 else self._large
+                set_rows(found, again, kernel(points.take(again), effort=level))
+        return found

@@ -1,0 +1,76 @@
+"""One point on one mesh: its delays and pulses in numbers, and its formulas along the period."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.causes import Cause
+from jaxepi.model import algebra
+from jaxepi.model.expression import Expr
+from jaxepi.model.flows import Flow
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.periodic.cycle import Cycle, Holding
+from jaxepi.periodic.levels import Level
+from jaxepi.periodic.memory import Ages, thinning
+from jaxepi.periodic.mesh import Course, Mesh
+from jaxepi.periodic.timetable import Breaks, Timetable
+from jaxepi.status import Status
+
+
+class Schedule:
+    def __init__(
+        self, cycle: Cycle, timetable: Timetable, breaks: Breaks, scope: Scope, level: Level
+    ) -> None:
+        self.cycle, self.timetable, self.scope, self.level = cycle, timetable, scope, level
+        self.mesh = mesh = Mesh(timetable.edges(breaks, scope, level), level.nodes)
+        panels = np.arange(mesh.shape[0])[:, None]
+        # For each pulse, whether it comes as each panel starts.
+        self.is_due = {
+            key: ((panels == mesh.nearest(jnp.nan_to_num(places, posinf=0))) & (places < jnp.inf)).any(1)
+            for key, places in breaks.pulses.items()
+        }
+
+    def delay(self, formula: Expr) -> Array:
+        return self.timetable.delay(formula, self.scope, self.mesh.period)
+
+    def course(self, signals: Mapping[Expr, Array]) -> Course:
+        """With nobody infected. The `signals` are numbers, or values at the nodes."""
+        given = dict.fromkeys(self.cycle.signals, jnp.zeros(())) | dict(signals)
+        values = {signal: jnp.broadcast_to(value, self.mesh.size) for signal, value in given.items()}
+        delays = ((lag, self.delay(lag.args[1])) for lag in self.cycle.lags)
+        return Course(self.mesh, self.scope, values).with_lags(delays)
+
+    def taken(self, flow: Flow, amount: Expr, course: Course) -> Array:
+        """The share that a pulse takes as each panel starts, if `amount` is its fraction."""
+        share = self.scope(amount) if amount.is_fixed else self.mesh.arriving(course(amount))
+        return jnp.where(self.is_due[flow.entry], share, 0)
+
+    def kept(self, holding: Holding, course: Course) -> Array | None:
+        taken = [self.taken(flow, flow.amount, course) for flow in holding.pulses]
+        return 1 - sum(taken[1:], taken[0]) if taken else None
+
+    def ages(self, holding: Holding, course: Course, depth: float = 1) -> Ages:
+        """`depth` stretches the ages that are followed."""
+        hazard, effort = self.mesh.mean(course(holding.varying)), self.level.ages
+        if (kept := self.kept(holding, course)) is not None:
+            hazard += thinning(kept).sum() / self.mesh.period
+        effort = effort._replace(depth=depth * effort.depth, geometric=effort.geometric + 2 * (depth > 1))
+        return Ages(holding, self.scope, [self.delay(gate.age) for gate in holding.gates], hazard, effort)
+
+    def verdict(self, course: Course) -> Verdict:
+        """Whether the amounts that follow the time, and the pulses, are valid throughout."""
+        verdict, system = Verdict.ok(), self.cycle.system
+        for flow in system.flows:
+            amount = algebra.without(flow.amount, system.infected)
+            if flow.kind == "fraction" and not amount.is_fixed:
+                taken = self.taken(flow, amount, course)
+                is_valid, what = jnp.all(jnp.abs(taken - 0.5) <= 0.500001), f"the `fraction` of {flow.place}"
+                verdict = verdict.unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, what)
+            elif amount.has_time and not amount.has_age and (flow.source or not amount.has_state):
+                values = course(amount)
+                is_valid = values.min() >= -1e-12 * values.max()
+                verdict = verdict.unless(is_valid, Status.invalid, Cause.BAD_FLOW, flow.place)
+        return verdict
