@@ -18,6 +18,9 @@ from jaxepi.numerics.panels import before, gauss, times
 from jaxepi.numerics.precision import by_precision
 
 ORIGIN = 0.0137035999  # the share of a period at which the first panel begins, clear of round times
+HEAD_START = (
+    2e-12  # the share by which series are read ahead, so that no row falls together with another break
+)
 
 
 class Rule(NamedTuple):
@@ -76,7 +79,8 @@ class Mesh:
         self.shape, self.size = (len(self.starts), nodes), len(self.starts) * nodes
         self.places = (self.starts[:, None] + self.widths[:, None] * jnp.asarray(self.rule.nodes)).ravel()
         self.weights = (self.widths[:, None] * jnp.asarray(self.rule.weights)).ravel()
-        self.times = wrapped(self.places + ORIGIN * self.period, self.period)
+        ahead = HEAD_START * self.period
+        self.times = wrapped(self.places + ORIGIN * self.period + ahead, self.period) - ahead
 
     def mean(self, values: Array) -> Array:
         return jnp.tensordot(self.weights, values, 1, precision="highest") / self.period

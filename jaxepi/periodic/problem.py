@@ -30,7 +30,7 @@ from jaxepi.periodic.mesh import Course, Mesh
 from jaxepi.periodic.outbreak import Gain, Outbreak
 from jaxepi.periodic.repeats import at_defaults, require_repeating
 from jaxepi.periodic.schedule import Schedule
-from jaxepi.periodic.timetable import Timetable
+from jaxepi.periodic.timetable import Timetable, with_head_starts
 from jaxepi.status import Status
 from jaxepi.steady.critical import Threshold, limit_of, threshold
 from jaxepi.steady.problem import Inputs, Steady, SteadyPoint
@@ -67,6 +67,7 @@ class Periodic(Steady):
             word for flow in system.flows for word in names_in(*flow.times) if word.startswith(scale_of(""))
         )
         usual = at_defaults({**self.model.parameters, **dict.fromkeys((*scales, *times), 1.0)})
+        system = with_head_starts(system, period)
         self.cycle = Cycle(system)
         require_repeating(system.flows, period, usual)
         self.timetable = Timetable(system, period, self.cycle.delays, usual)

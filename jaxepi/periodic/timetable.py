@@ -25,6 +25,7 @@ from jaxepi.model.expression import (
     apply,
     constant,
     names_in,
+    rewrite,
     walk,
 )
 from jaxepi.model.knots import entry, passed
@@ -35,7 +36,7 @@ from jaxepi.numerics.edges import moving_with, sign_changes
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.periodic.levels import Level
-from jaxepi.periodic.mesh import ORIGIN, Mesh, tick, wrapped
+from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
 
@@ -78,6 +79,14 @@ def _switch(node: Expr) -> Expr | None:
     if node.op in ROUNDINGS:
         return apply("sin", constant(np.pi) * node.args[0])
     return node.args[0] if node.op == "abs" else None
+
+
+def with_head_starts(system: System, period: Expr) -> System:
+    def ahead(node: Expr) -> Expr:
+        is_read = is_series(node)
+        return Expr(node.op, (node.args[0] + constant(HEAD_START) * period,), node.data) if is_read else node
+
+    return system.mapped(lambda formula: rewrite(formula, ahead))
 
 
 class Timetable:
@@ -154,7 +163,7 @@ class Timetable:
         index = passed(knots, scope(lead)) + np.arange(min(room, len(knots)) + 1, dtype=np.int32)
         times = entry(knots, jnp.minimum(index, len(knots) - 1), period.dtype) - scope(lead)
         is_used = (index < len(knots)) & (times < period)
-        return jnp.append(jnp.where(is_used, times, jnp.inf)[:-1], 0 * period), ~is_used[-1]
+        return jnp.append(jnp.where(is_used, times, jnp.inf)[:-1], -HEAD_START * period), ~is_used[-1]
 
     def _switch_times(self, scope: Scope, period: Array, level: Level) -> tuple[Array, Array]:
         first = by_precision(1.37e-7, 1.37e-5)  # so that a switch at the end of the period is found once

@@ -13,7 +13,7 @@ from jaxepi.optimize.columns import BEST, BEST_COST
 from jaxepi.plots import bars, curves, fitted, groups, maps, over_time, scatter
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
-from jaxepi.simulate.columns import FINAL, PEAK, TOTAL
+from jaxepi.simulate.columns import FINAL, PEAK, RT, TOTAL
 from jaxepi.steady.columns import CRITICAL, ELASTICITY, EQ, R0
 
 Picture = tuple[str, Figure | None]  # the file's name without its suffix, and None if it would be empty
@@ -52,7 +52,7 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
     if x or y:
         return
     if series and (column is None or (column in series and source.column(column).kind != FITTED)):
-        usual = [*source.infected, *source.compartments, LYAPUNOV.name]
+        usual = [*source.infected, *source.compartments, LYAPUNOV.name, RT.name]
         shown = [column] if column else [name for name in dict.fromkeys(usual) if name in series]
         yield (
             f"trajectories_{column}" if column else "trajectories",

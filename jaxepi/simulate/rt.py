@@ -20,6 +20,7 @@ from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import reproduction_number
+from jaxepi.steady.states import disease_free_balance
 
 
 class Rt:
@@ -79,5 +80,6 @@ class Rt:
     def __call__(self, now: Scope, inputs: dict[Expr, Array], effort: Effort) -> Array:
         """NaN where it is undefined, or its integrals over age need more effort."""
         scope = Scope(inputs | {word: now(node) for node, word in self._frozen.items()})
-        value, verdict = reproduction_number(Point(self._rest, scope, effort), None)
+        point = Point(self._rest, scope, effort)
+        value, verdict = reproduction_number(point, *disease_free_balance(point, None))
         return jnp.where(verdict.status == Status.ok, value, jnp.nan)
