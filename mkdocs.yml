@@ -48,6 +48,7 @@ nav:
   - How to:
       - Write a model: own-models.md
       - Add groups: groups.md
+      - Work with calendars: calendars.md
       - Optimise, fit and rank: decisions.md
       - Test stability: stability.md
       - Draw and report: plots.md

@@ -14,6 +14,8 @@ PICTURES = {  # for each sweep: the column, and the picture of it
     "fit_waning": (None, "fit"),
     "rubella": ("at_risk", "curve_at_risk"),
     "sensitivity": ("critical_vaccination", "sensitivity_critical_vaccination"),
+    "campaign_spacing": ("critical_spacing", "curve_critical_spacing"),
+    "rollout": ("Rt", "trajectories_Rt"),
     "yang_2015_figure": ("I", "trajectories_I"),
     "yang_2015": ("eq_I", "bifurcation_I"),
     "li_2016": ("lyapunov", "trajectories_lyapunov"),

@@ -88,20 +88,35 @@ class Totals(OrderedDict[str, Array]):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Critical(_Caused):
-    """The lowest value of a parameter at which R0 = 1."""
+    """The lowest value of a parameter at which R0 = 1.
 
-    value: Array  # NaN unless the status is ok
-    status: Status | Array  # ok, not_needed, unreachable, or what went wrong
-    safe_above: Array  # whether R0 < 1 lies above the value
-    r0_without: Array  # R0 at the parameter's lower bound
-    r0_limit: Array  # and at its upper one
+    Attributes:
+        value: NaN unless the status is ok.
+        status: ok, not_needed, unreachable, or what went wrong.
+        safe_above: Whether R0 < 1 lies above the value.
+        r0_without: R0 at the parameter's lower bound.
+        r0_limit: R0 at its upper bound.
+    """
+
+    value: Array
+    status: Status | Array
+    safe_above: Array
+    r0_without: Array
+    r0_limit: Array
     cause_code: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equilibrium(_Caused):
-    """The endemic state with most infection, or else the disease-free one. Index it by compartment or named flow."""
+    """The endemic state with most infection, or else the disease-free one. Index it by compartment or named flow.
+
+    Attributes:
+        values: That state, by compartment and named flow.
+        disease_free: The state without infection, in the same form.
+        endemic_states: How many endemic states there are.
+        status: ok, or what went wrong.
+    """
 
     values: Totals
     disease_free: Totals
@@ -121,16 +136,27 @@ class Equilibrium(_Caused):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trajectory(_Caused):
-    """A simulation at the times `t`. Index it by compartment, or by `cumulative_` and a flow's name."""
+    """A simulation at the times `t`. Index it by compartment, or by `cumulative_` and a flow's name.
+
+    Attributes:
+        t: The saved times.
+        values: An array over them for each name.
+        peak: The highest value of each infected compartment, between the saved times too.
+        peak_time: When that is reached.
+        ages: The ages at which densities are stored.
+        densities: By time and age, for the compartments that were asked for.
+        status: ok, or what went wrong.
+        error: Estimated, as a share of each quantity's largest value.
+    """
 
     t: Array
     values: Totals
-    peak: Totals  # of each infected compartment, between the saved times too
+    peak: Totals
     peak_time: Totals
     ages: Array
-    densities: Totals  # by time and age
+    densities: Totals
     status: Status | Array
-    error: Array  # estimated, as a share of each quantity's largest value
+    error: Array
     cause_code: Array
 
     def __getitem__(self, name: str) -> Array:

@@ -53,6 +53,7 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
         return
     if series and (column is None or (column in series and source.column(column).kind != FITTED)):
         usual = [*source.infected, *source.compartments, LYAPUNOV.name, RT.name]
+        usual += source.sweep.get("simulate", {}).get("columns", ())
         shown = [column] if column else [name for name in dict.fromkeys(usual) if name in series]
         yield (
             f"trajectories_{column}" if column else "trajectories",

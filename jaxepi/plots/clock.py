@@ -36,7 +36,8 @@ class Clock:
         """Give the horizontal axis its ticks, and its name."""
         name = style.with_unit(style.text(self._words or "time"), self.unit)
         if self._origin:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            is_narrow = axes.get_position().width < 0.3
+            locator = dates.AutoDateLocator(minticks=3 - is_narrow, maxticks=5 if is_narrow else 7)
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(
                 dates.ConciseDateFormatter(locator, None, _TICKS, None, _FIRST_TICKS, show_offset=False)

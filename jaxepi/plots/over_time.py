@@ -76,6 +76,7 @@ def draw_trajectories(source: Source, columns: Sequence[str], total: str | None 
         legend |= keys
         axes.set(**({"title": style.text(group_of(column))} if total else {"ylabel": source.label(column)}))
         clock.mark(axes, named=not total)
+        style.mark_threshold(axes, column)
         axes.set_xmargin(0.02)  # or the axis would hide an outbreak at the very start
         if column in infected and not total:
             _log_scale(axes, drawn[column])

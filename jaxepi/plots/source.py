@@ -17,9 +17,11 @@ from jaxepi.results.arrow import floats
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.folder import Folder
 from jaxepi.results.tally import is_ok
+from jaxepi.simulate.columns import RT
 from jaxepi.steady.columns import CRITICAL, R0
 
 NOT_RUN = "not run"
+_SYMBOLS = {R0.name: "$R_0$", RT.name: "$R_t$"}
 
 
 class Source(Folder):
@@ -56,7 +58,7 @@ class Source(Folder):
             return labels.get(key) or labels.get(word, word) + bracket + group
 
         if name in labels or not column.label:
-            return "$R_0$" if called(name) == R0.name else style.text(called(name), 60)
+            return _SYMBOLS.get(called(name)) or style.text(called(name), 60)
         return style.text(column.of(called(column.subject)).title, 60)
 
     def label(self, name: str) -> str:

@@ -15,6 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxepi.results.summary import plain
+from jaxepi.simulate.columns import RT
 from jaxepi.steady.columns import R0
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
@@ -63,6 +64,7 @@ def applied() -> Iterator[None]:
     with matplotlib.style.context(["default", _SETTINGS, {"font.family": fonts}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         warnings.filterwarnings("ignore", "All-NaN")  # a gap in a picture
+        warnings.filterwarnings("ignore", "AutoDateLocator was unable")  # it takes the widest spacing
         yield
 
 
@@ -144,7 +146,7 @@ def _plain_log_ticks(axis: Axis) -> None:
 
 
 def mark_threshold(axes: Axes, column: str, upright: bool = False) -> None:
-    if column == R0.name:
+    if column in (R0.name, RT.name):
         (axes.axvline if upright else axes.axhline)(1, color=INK, linewidth=0.7, linestyle=":")
 
 
