@@ -52,7 +52,7 @@ class ByDeterminant:
             set_rows(
                 found,
                 smooth,
-                rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points.device),
+                rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points),
             )
         return found
 

@@ -17,6 +17,7 @@ from jaxepi.stability.winding import scan
 _POINTS_AT_ONCE = 256  # in NumPy
 _ROUNDS, _IDLE_ROUNDS = 40, 10
 _MOST_COMPILED = 8, 3, 64  # variables, lines and panels of a block, whose determinant a kernel writes out
+_WORTH_COMPILING = 400  # points in a sweep that are likely to have a block of the same shape
 _SEARCH = Kernel(searched, 64, Agreement(compared=lambda found: found[0].real))
 
 
@@ -35,7 +36,7 @@ class _Found(NamedTuple):
     clear: np.ndarray  # no root to the right of this is unknown or doubtful
 
 
-def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, device: Device) -> Roots:
+def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, batch: Points) -> Roots:
     """Eigenvalues for a block without lags or ages. For the others, Newton's method and the argument principle.
 
     A root of 0 does not count in a block that holds one of the `conserved` variables. A root left of a block's
@@ -46,6 +47,8 @@ def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, device: Devic
     clear = np.full(count, -np.inf)
     for points, variables, block in matrix.blocks():
         conserves = bool(conserved[variables].any())
+        is_common = len(points) / count * batch.expected >= _WORTH_COMPILING
+        device = batch.device if is_common else Device()
         found = _compiled_first(block, conserves, device) if block.lines else _solved(block, conserves)
         root[points] = rightmost(np.stack([root[points], found.root], 1))
         pair[points] = rightmost(np.stack([pair[points], found.pair], 1))
