@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.numerics.lanes import when
 from jaxepi.stability.characteristic import Characteristic
 from jaxepi.stability.complexes import Complex, chosen, determinant
 from jaxepi.stability.line import Line
 from jaxepi.stability.polynomials import TERMS
 
+_FEW_PANELS, _MANY_PANELS = 4, 32
 _BACKWARD_TERMS = 10  # the fewest from which the backward recurrence gives every digit
 
 
@@ -116,7 +118,7 @@ def _carried(line: Panels, exponent: Complex, moments: Callable[[Complex, Array]
     """What each variable (row) gets from each other one: complex, or real if the moments are."""
     rows, columns = len(line.rows), len(line.columns)
 
-    def through(state: Any, panel: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def through(state: Any, panel: tuple[Array, Array, Array]) -> Any:
         (entered, read, stirred, read_stirred), (width, hazard, series) = state, panel
         parts, at_end = moments((exponent + hazard) * width, series)
         read += parts[:rows] * entered
@@ -126,12 +128,17 @@ def _carried(line: Panels, exponent: Complex, moments: Callable[[Complex, Array]
             stirred = stirred * at_end + parts[rows : rows + columns]
         # Subnormal numbers are slow.
         entered = jax.tree.map(lambda part: jnp.where(jnp.abs(part) < 1e-150, 0, part), entered * at_end)
-        return (entered, read, stirred, read_stirred), None
+        return entered, read, stirred, read_stirred
+
+    def unless_padding(state: Any, panel: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        if len(line.widths) <= _FEW_PANELS:
+            return through(state, panel), None
+        return when(panel[0] > 0, lambda: through(state, panel), state), None
 
     state: Any = jnp.ones(()), jnp.zeros(rows), jnp.zeros(columns), jnp.zeros((rows, columns))
     if moments is not _bounds:
         state = tuple(Complex(part, jnp.zeros_like(part)) for part in state)
-    state, _ = lax.scan(through, state, (line.widths, line.hazards, line.series))
+    state, _ = lax.scan(unless_padding, state, (line.widths, line.hazards, line.series))
 
     def spread(entered: Array, read: Array, stirred: Array, read_stirred: Array) -> Array:
         matrix = (line.exit * entered + (read @ line.rows if rows else 0))[:, None] * line.entry
@@ -154,7 +161,8 @@ def packed(block: Characteristic) -> Block:
 
 def _packed(line: Line, size: int) -> Panels:
     (series, terms), (count, panels) = line.series, line.widths.shape
-    more = (0, 0), (0, (1 << (panels - 1).bit_length()) - panels)
+    padded = max(1 << (panels - 1).bit_length(), _MANY_PANELS * (panels > _FEW_PANELS))
+    more = (0, 0), (0, padded - panels)
     series = series[..., : 1 if max(terms) == 1 else TERMS].transpose(1, 0, 3, 2)
     return Panels(
         np.pad(line.widths, more),

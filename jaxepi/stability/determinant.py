@@ -29,9 +29,11 @@ class ByDeterminant:
         self.seconds_per_point = 3e-4 if linear.aged or system.lags else 3e-5
         self.at_once, self.worth_native = 4096, 2048
         if not all(aged.is_stepwise for aged in linear.aged.values()):
-            self.seconds_per_point, self.worth_native = 2e-3, 512
-        if self.worth_native == 512 or len(linear.variables) > 16:
-            self.at_once = 256
+            self.seconds_per_point, self.at_once, self.worth_native = 5e-4, 2048, 512
+            if any(aged.columns for aged in linear.aged.values()):  # then no two points share a profile
+                self.seconds_per_point, self.at_once = 3e-3, 256
+        if len(linear.variables) > 16:
+            self.seconds_per_point, self.at_once = 10 * self.seconds_per_point, 256
         self._on_panel = Kernel(self._curves, 512)
 
     def at_rest(self, values: Mapping[str, Array], state: SteadyState) -> Jacobians:
