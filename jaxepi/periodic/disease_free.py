@@ -160,7 +160,7 @@ class DiseaseFree:
         return wanted - everyone(lambda port: self.mesh.read(trial[port][: self.mesh.size], start)[0]), wanted
 
     def _image(self, trial: dict[Expr, Array]) -> dict[Expr, Array]:
-        course, found, mesh = self._course(trial), {}, self.mesh
+        course, found, mesh = self._course(trial), dict[Expr, Array](), self.mesh
         for holding in self.cycle.free:
             own, inflow = holding.compartment, jnp.zeros(mesh.size + mesh.shape[0])
             for flow in (
@@ -245,8 +245,8 @@ class DiseaseFree:
             is_kept = jnp.abs(missing) <= by_precision(1e-7, 1e-3) * wanted + 1e-30
             verdict = verdict.unless(is_kept, Status.inaccurate, Cause.NO_CYCLE)
         # Beside a sharp front, the polynomials dip below 0.
-        sizes = {
+        clipped = {
             port: jnp.where(values < 0, 0, values) if port.op == "size" else values
             for port, values in found.items()
         }
-        return FreeCycle(self._course(sizes), means, verdict)
+        return FreeCycle(self._course(clipped), means, verdict)

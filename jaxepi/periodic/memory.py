@@ -173,7 +173,7 @@ class Stay:
         gates = {gate.port: self._gate(index) for index, gate in enumerate(ages.holding.gates)}
         self.matrices = {port: scale * matrix for port, matrix in (self._integrals() | gates).items()}
 
-    def _thinned(self, panel: Array, place: Array) -> Array:
+    def _thinned(self, panel: Array | np.ndarray, place: Array) -> Array:
         """What pulses have added to the cumulative hazard, beyond their mean."""
         if self.thinning is None:
             return jnp.zeros(())

@@ -43,7 +43,7 @@ def rule(count: int) -> Rule:
     running = polynomial.polyval(places, polynomial.polyint(powers, lbnd=-1)).T / 2
     slopes = 2 * polynomial.polyval(places, polynomial.polyder(powers)).T
     stepping = np.linalg.inv(slopes + np.outer(at_start / weights, at_start))
-    return Rule(nodes, weights, powers, at_end, running, stepping)
+    return Rule(nodes, weights, powers, np.asarray(at_end), running, stepping)
 
 
 def tick(period: Array) -> Array:

@@ -144,7 +144,7 @@ class Outbreak:
         """By port that is no pool, the matrix that gives it. The past counts for less if cases have this `growth`."""
         if not self.others:
             return None
-        mesh, found = self.mesh, {}
+        mesh, found = self.mesh, dict[Expr, Array]()
         for ages in self.ages:
             kept = self.schedule.kept(ages.holding, self.free)
             stay = Stay(ages, mesh, self.free(ages.holding.varying) + growth, kept)
@@ -187,7 +187,9 @@ class Outbreak:
         if growth is None:
             return self._swept(rates, self.memory)
         is_pool = jnp.asarray(np.arange(self.count) < self.pooled, float)
-        return self._swept(rates - growth * jnp.diag(is_pool), self.memory_at(growth))
+        memory = self.memory_at(growth)
+        assert memory is not None
+        return self._swept(rates - growth * jnp.diag(is_pool), memory)
 
     def _within(self, kernels: Array, rates: Array, sources: Array, readings: Array) -> Array:
         """Solves z = kernels(rates z) + sources on a panel. `kernels` are by port, and the others by node first."""
@@ -229,7 +231,7 @@ class Outbreak:
         own, rows = jnp.where(is_own, rows, 0).sum(3), jnp.where(is_own, 0, rows)
         stepping = mesh.widths[:, None, None, None] * jnp.asarray(np.tile(rule.stepping, (pooled, 1, 1)))
         identity = jnp.eye(nodes * self.count)
-        inverses = jax.vmap(lambda *panel: self._within(*panel, identity, identity))(
+        inverses = jax.vmap(partial(self._within, sources=identity, readings=identity))(
             jnp.concatenate([stepping, own], 1), rates
         )
 

@@ -30,7 +30,7 @@ from jaxepi.periodic.mesh import Course, Mesh
 from jaxepi.periodic.outbreak import Gain, Outbreak
 from jaxepi.periodic.repeats import at_defaults, require_repeating
 from jaxepi.periodic.schedule import Schedule
-from jaxepi.periodic.timetable import Timetable, with_head_starts
+from jaxepi.periodic.timetable import Breaks, Timetable, with_head_starts
 from jaxepi.status import Status
 from jaxepi.steady.critical import Threshold, limit_of, threshold
 from jaxepi.steady.problem import Inputs, Steady, SteadyPoint
@@ -166,7 +166,7 @@ class PeriodicPoint(SteadyPoint):
         self.problem, self.level, cycle = problem, level, problem.cycle
         self.scope = scope = scope.hoist(cycle.system.formulas)
         is_alike = like and like.problem is problem and changed not in problem.timetable.names
-        self.breaks = like.breaks if like and is_alike else problem.timetable.breaks(scope, level)
+        self.breaks: Breaks = like.breaks if like and is_alike else problem.timetable.breaks(scope, level)
         course = Course(Mesh(problem.timetable.edges(self.breaks, scope, level), 12), scope, {})
         means = {word: course.mesh.mean(course(part)) for part, word in cycle.means.items()}
         lender = like._point if like and cycle.is_at_rest else None

@@ -38,10 +38,9 @@ class PeriodicQuestion(SteadyQuestion):
                 f"[outputs]: {wanted[0]} needs an equilibrium, and with a `period` there is none"
             )
         cycle, groups = self.steady.cycle, group_count(self.steady.system.strata)
-        # Native code is written out number by number, which suits only the smallest of these problems.
-        is_small = cycle.is_at_rest and not cycle.has_memory and groups * len(cycle.carriers) <= 3
-        self._large = Kernel(self._answer, 1 if self.steady.has_matrices or groups > 1 else 8, None)
-        self._kernel = Kernel(self._answer, 32) if is_small else self._large
+        is_small = cycle.is_at_rest and not cycle.has_memory and groups == 1
+        lanes = 32 if is_small else 1 if self.steady.has_matrices or groups > 1 else 8
+        self._kernel = Kernel(self._answer, lanes, None)  # its matrices suit XLA, and not native code
         self.seconds_per_point = (2e-4 if is_small else 1e-2) * len(self.columns) * groups
 
     def _problem(
@@ -56,6 +55,5 @@ class PeriodicQuestion(SteadyQuestion):
         found = self._kernel(points, effort=first)
         for level in further:
             if len(again := np.flatnonzero(found[2])):
-                kernel = self._kernel if level.rank < 2 else self._large
-                set_rows(found, again, kernel(points.take(again), effort=level))
+                set_rows(found, again, self._kernel(points.take(again), effort=level))
         return found

@@ -40,20 +40,9 @@ from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
 
-_PLAIN = (
-    "time",
-    "add",
-    "subtract",
-    "negative",
-    "multiply",
-    "sin",
-    "cos",
-    "where",
-    "minimum",
-    "maximum",
-    "abs",
-)
-_PLAIN += (*COMPARISONS, *LOGIC, *ROUNDINGS, *PROFILES, *OF_GROUPS)  # these make no narrow bump
+# Operations that make no narrow bump.
+_PLAIN = {"time", "add", "subtract", "negative", "multiply", "sin", "cos", "where", "minimum", "maximum"}
+_PLAIN |= {"abs", *COMPARISONS, *LOGIC, *ROUNDINGS, *PROFILES, *OF_GROUPS}
 _SAMPLES = 2048  # times at which the others are compared with what the mesh holds of them
 _MOST_BREAKS = 4000
 _MOST_GRADED = 12
@@ -131,7 +120,7 @@ class Timetable:
             )
 
         verdict = Verdict.ok().unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, "the period")
-        has_room = reduce(jnp.logical_and, (fits for _, fits, _ in found), True)
+        has_room = reduce(jnp.logical_and, (fits for _, fits, _ in found), jnp.asarray(True))
         places = (whole(placed(times), _strata_in(*reads)).ravel() for times, _, reads in found)
         return Breaks(
             period,
@@ -170,7 +159,7 @@ class Timetable:
         grid = (first + np.linspace(0, 1, 50_001)) * self._length
         count = sum(np.count_nonzero(np.diff(self._usual(switch, grid) > 0)) for switch in self.switches)
         # Sampling may miss a brief window, so there is spare room on the higher levels in any case.
-        room = self._room(count, level, self.period, *self.switches) + 2 * level.room - 2
+        room = self._room(int(count), level, self.period, *self.switches) + 2 * level.room - 2
         length = lax.stop_gradient(period)
         shares = sign_changes(
             scope, self.switches, TIME, lambda share: share * length, (first, 1 + first), room + 1
