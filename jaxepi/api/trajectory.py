@@ -27,7 +27,8 @@ from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None
 
-_MOST_TRACED_STATES = 400  # with more, the implicit pair's matrices would burden every traced call
+# By resolution. A traced call must compile the implicit pair in case it is needed, which takes long with age cells.
+_MOST_IMPLICIT_STATES = 0, 40, 400
 
 
 def simulate(
@@ -139,7 +140,10 @@ def _at_resolution(
         both = jnp.asarray([limits(tolerance, level + 1), limits(tolerance, level + 2)])
         capacity = min(level, MAX_CAPACITY)
         pair = compared(simulation, amend, values, times, both, level, capacity, False)
-        if simulation.states(values, Resolution(MESHES[level + 1], capacity)) <= _MOST_TRACED_STATES:
+        if (
+            simulation.states(values, Resolution(MESHES[level + 1], capacity))
+            <= _MOST_IMPLICIT_STATES[min(level, 2)]
+        ):
             # Under `vmap` the points that are not stiff come along, and are given no steps.
             allowed = both.at[:, Limits._fields.index("most_steps")].multiply(pair.is_stiff)
             again = partial(compared, simulation, amend, values, times, allowed, level, capacity, True)
