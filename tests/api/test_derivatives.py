@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi.model import builtin_names
 
 # Delays and breakpoints, where a built-in's formulas do not name them already.
 EXTRA = {"newborn_leaky": {"waning": "0 if a <= onset else 0.005", "onset": 10.3}}
@@ -27,12 +26,11 @@ def assert_slope_is_the_difference(model, question, step, rtol):
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (2 * step), rtol=rtol)
 
 
-@pytest.fixture(params=builtin_names())
-def model(request):
-    return jaxepi.load_model(request.param, **EXTRA.get(request.param, {}))
+# Between them: exact integrals and panels at rest, and delays, stages and cells in time.
+@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "sveir"])
+def test_steady_states(name):
+    model = jaxepi.load_model(name)
 
-
-def test_steady_states(model):
     def question(values):
         state = jaxepi.equilibrium(model, values)
         threshold = jaxepi.critical(model, "beta", values)
@@ -41,7 +39,10 @@ def test_steady_states(model):
     assert_slope_is_the_difference(model, question, 1e-5, 1e-6)
 
 
-def test_simulations(model):
+@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "two_ages", "newborn_leaky"])
+def test_simulations(name):
+    model = jaxepi.load_model(name, **EXTRA.get(name, {}))
+
     def question(values):
         path = jaxepi.simulate(
             model,

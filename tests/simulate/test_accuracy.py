@@ -8,7 +8,7 @@ from builders import flow, open_model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from jaxepi.simulate.age.cells import upwind
+from jaxepi.simulate.age.cells import crossing, upwind
 from jaxepi.simulate.methods import runge_kutta
 from jaxepi.simulate.methods.runge_kutta import Slopes
 from jaxepi.simulate.methods.tsitouras import TSITOURAS
@@ -72,8 +72,12 @@ def test_upwind_cells_converge_at_their_order(nodes):
     def error(cells):
         shape, speeds = (nodes, cells), jnp.full(cells, float(cells))
         units = np.eye(nodes * cells).reshape(-1, *shape)
-        ageing = np.array([upwind(jnp.asarray(unit), speeds, 0.0).ravel() for unit in units]).T
-        entering = upwind(jnp.zeros(shape), speeds, 1.0).ravel()
+
+        def rates(people, inflow):
+            return upwind(people, speeds, jnp.append(inflow, crossing(people, speeds)[:-1])).ravel()
+
+        ageing = np.array([rates(jnp.asarray(unit), 0.0) for unit in units]).T
+        entering = rates(jnp.zeros(shape), 1.0)
         people = np.linalg.solve(2 * np.eye(len(ageing)) - ageing, entering)
         assert people.min() > 0
         return abs(people.sum() - (1 - np.exp(-2)) / 2)

@@ -42,9 +42,9 @@ def test_a_fault_that_moves_with_the_level_is_not_the_models(monkeypatch):
     model = model_of("I", flow("I", None, rate="turning - t"), turning=1)
     trace, settings = refine.Simulation.trace, {"until": 50, "every": 0.01, "initial": {"I": 1}}
 
-    def shifted(self, values, times, resolution, limits):
+    def shifted(self, values, times, resolution, limits, amend):
         moved = values["turning"] * (1 + (values["turning"] > 1) * limits[2])
-        return trace(self, {**values, "turning": moved}, times, resolution, limits)
+        return trace(self, {**values, "turning": moved}, times, resolution, limits, amend)
 
     monkeypatch.setattr(refine.Simulation, "trace", shifted)
     steady, moving = (jaxepi.simulate(model, {"turning": turning}, **settings) for turning in (1.0, 1.01))
