@@ -3,7 +3,6 @@
 import importlib
 import os
 import sys
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jaxepi.fork  # noqa: F401 (it must see every fork)
@@ -40,16 +39,6 @@ if "JAX_ENABLE_X64" not in os.environ:
 # Otherwise JAX takes three quarters of every GPU when it starts.
 if not {"XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"} & os.environ.keys():
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-
-
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Importing a subpackage sets it as an attribute, which must not hide a public name such as `simulate`."""
-        if not (name in __all__ and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package
 
 
 def __getattr__(name: str) -> Any:

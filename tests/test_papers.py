@@ -15,10 +15,10 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.lyapunov.course import Course, steady_inputs
 from jaxepi.lyapunov.papers import functional_for
 from jaxepi.numerics.panels import EFFORTS
-from jaxepi.simulate.past.recording import past_of
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.resolution import MESHES, Resolution
-from jaxepi.simulate.section import Simulate
+from jaxepi.simulation.past.recording import past_of
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.resolution import MESHES, Resolution
+from jaxepi.simulation.section import Simulate
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 

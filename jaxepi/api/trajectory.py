@@ -18,11 +18,11 @@ from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.model.packing import Packing
 from jaxepi.numerics.lanes import when
-from jaxepi.simulate.past.densities import Densities
-from jaxepi.simulate.problem import Amend, Simulation
-from jaxepi.simulate.refine import Refined, Refiner, compared, judged
-from jaxepi.simulate.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
-from jaxepi.simulate.section import Simulate, saved_times, stored_ages
+from jaxepi.simulation.past.densities import Densities
+from jaxepi.simulation.problem import Amend, Simulation
+from jaxepi.simulation.refine import Refined, Refiner, compared, judged
+from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
+from jaxepi.simulation.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None

@@ -17,9 +17,9 @@ from jaxepi.model.names import Resolver
 from jaxepi.model.parse import parse
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import array_input
-from jaxepi.simulate.columns import CUMULATIVE
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.section import Simulate
+from jaxepi.simulation.columns import CUMULATIVE
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.section import Simulate
 
 
 class Windows(NamedTuple):

@@ -26,9 +26,9 @@ from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
 from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
-from jaxepi.simulate.refine import Refiner
-from jaxepi.simulate.section import Simulate
-from jaxepi.simulate.time.stepper import Trace
+from jaxepi.simulation.refine import Refiner
+from jaxepi.simulation.section import Simulate
+from jaxepi.simulation.time.stepper import Trace
 from jaxepi.status import Status
 
 _DISPERSIONS = 0.01, 1e6  # where the sweep gives no bounds of its own

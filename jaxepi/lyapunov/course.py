@@ -8,7 +8,7 @@ from jax import Array
 from jaxepi.lyapunov.memory import Memory
 from jaxepi.lyapunov.penalty import Penalty
 from jaxepi.model.expression import ZERO, Expr, name, rewrite, size
-from jaxepi.simulate.past.recording import Past
+from jaxepi.simulation.past.recording import Past
 from jaxepi.steady.states import SteadyState
 
 

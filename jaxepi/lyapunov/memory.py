@@ -15,8 +15,8 @@ from jaxepi.model.expression import TIME, ZERO, Expr, total
 from jaxepi.numerics import matrices
 from jaxepi.numerics.panels import gauss, lagrange, reach
 from jaxepi.numerics.piecewise import Piecewise, integral, merged, nodes_of
-from jaxepi.simulate.past.cohorts import First, age_edges, curve, exposure_in_step, jumps_of
-from jaxepi.simulate.past.recording import Past
+from jaxepi.simulation.past.cohorts import First, age_edges, curve, exposure_in_step, jumps_of
+from jaxepi.simulation.past.recording import Past
 
 _DEPTH = 40.0  # the cumulative hazard past which nobody is counted
 # Radau's nodes, from the young end of a panel. Collocation on them is stable however high the hazard.

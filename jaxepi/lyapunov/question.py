@@ -20,12 +20,12 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
-from jaxepi.simulate.past.recording import past_of
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.refine import Refiner
-from jaxepi.simulate.resolution import Resolution
-from jaxepi.simulate.section import Simulate
-from jaxepi.simulate.time.stepper import Trace
+from jaxepi.simulation.past.recording import past_of
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.refine import Refiner
+from jaxepi.simulation.resolution import Resolution
+from jaxepi.simulation.section import Simulate
+from jaxepi.simulation.time.stepper import Trace
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import with_enough_effort

@@ -18,7 +18,7 @@ from jaxepi.optimize.section import Optimize
 from jaxepi.question.column import STATUS, each
 from jaxepi.question.derived import unless_null
 from jaxepi.question.question import names_of
-from jaxepi.simulate import columns as simulated
+from jaxepi.simulation import columns as simulated
 from jaxepi.stability import columns as stability
 from jaxepi.steady import columns as steady
 

@@ -24,10 +24,10 @@ from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
 from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
-from jaxepi.simulate.columns import KINDS as SIMULATED
-from jaxepi.simulate.question import SimulateQuestion, summaries
-from jaxepi.simulate.section import Simulate
-from jaxepi.simulate.time.stepper import Trace
+from jaxepi.simulation.columns import KINDS as SIMULATED
+from jaxepi.simulation.question import SimulateQuestion, summaries
+from jaxepi.simulation.section import Simulate
+from jaxepi.simulation.time.stepper import Trace
 from jaxepi.status import Status
 from jaxepi.steady.question import SteadyQuestion, by_column, measured
 from jaxepi.steady.section import Outputs

@@ -13,7 +13,7 @@ from jaxepi.optimize.columns import BEST, BEST_COST
 from jaxepi.plots import bars, curves, fitted, groups, maps, over_time, scatter
 from jaxepi.plots.factors import Factor
 from jaxepi.plots.source import Source
-from jaxepi.simulate.columns import FINAL, PEAK, RT, TOTAL
+from jaxepi.simulation.columns import FINAL, PEAK, RT, TOTAL
 from jaxepi.steady.columns import CRITICAL, ELASTICITY, EQ, R0
 
 Picture = tuple[str, Figure | None]  # the file's name without its suffix, and None if it would be empty

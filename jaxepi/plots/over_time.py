@@ -15,7 +15,7 @@ from jaxepi.plots import style
 from jaxepi.plots.clock import Clock
 from jaxepi.plots.factors import describe_point, spread
 from jaxepi.plots.source import Source
-from jaxepi.simulate.columns import PEAK, PEAK_TIME
+from jaxepi.simulation.columns import PEAK, PEAK_TIME
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_PANELS = 9

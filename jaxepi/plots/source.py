@@ -17,7 +17,7 @@ from jaxepi.results.arrow import floats
 from jaxepi.results.catalogue import STATUS_COLUMNS, columns_of
 from jaxepi.results.folder import Folder
 from jaxepi.results.tally import is_ok
-from jaxepi.simulate.columns import RT
+from jaxepi.simulation.columns import RT
 from jaxepi.steady.columns import CRITICAL, R0
 
 NOT_RUN = "not run"

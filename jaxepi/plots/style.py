@@ -15,7 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxepi.results.summary import plain
-from jaxepi.simulate.columns import RT
+from jaxepi.simulation.columns import RT
 from jaxepi.steady.columns import R0
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.

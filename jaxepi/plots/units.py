@@ -10,7 +10,7 @@ from jaxepi.model.expression import AGE, COMPARISONS, ONE, TIME, Expr, walk
 from jaxepi.model.parse import parse
 from jaxepi.optimize.columns import BEST
 from jaxepi.question.column import Column
-from jaxepi.simulate import columns as simulate
+from jaxepi.simulation import columns as simulate
 from jaxepi.steady import columns as steady
 
 # Powers of time: 1 for a duration, and -1 for a rate.

@@ -11,7 +11,7 @@ from jaxepi.model.strata import split
 from jaxepi.optimize import columns as optimize
 from jaxepi.question.column import STATUS, Column, cause_beside, each
 from jaxepi.question.question import names_of
-from jaxepi.simulate import columns as simulate
+from jaxepi.simulation import columns as simulate
 from jaxepi.stability import columns as stability
 from jaxepi.steady import columns as steady
 

@@ -21,10 +21,10 @@ from jaxepi.search import explore
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Search
 from jaxepi.search.ranges import Ranges, defaults_of
-from jaxepi.simulate.problem import Simulation
-from jaxepi.simulate.refine import as_needed
-from jaxepi.simulate.resolution import MESHES, Resolution
-from jaxepi.simulate.time.stepper import Trace
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.refine import as_needed
+from jaxepi.simulation.resolution import MESHES, Resolution
+from jaxepi.simulation.time.stepper import Trace
 from jaxepi.status import Status
 
 # From one point's inputs, its simulation and the effort for steady states: numbers and a status.

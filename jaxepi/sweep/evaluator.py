@@ -12,8 +12,8 @@ from jaxepi.model.integrals import integrals_in
 from jaxepi.question.column import STATUS, refuse_twins
 from jaxepi.question.derived import DerivedQuestion
 from jaxepi.question.question import Answers, Question, worst
-from jaxepi.simulate.question import DensityQuestion, SimulateQuestion
-from jaxepi.simulate.section import Simulate, saved_times, stored_ages
+from jaxepi.simulation.question import DensityQuestion, SimulateQuestion
+from jaxepi.simulation.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
 from jaxepi.steady.network import NoSteadyState
 from jaxepi.steady.question import NoReproductionNumber, SteadyQuestion

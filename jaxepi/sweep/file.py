@@ -24,7 +24,7 @@ from jaxepi.optimize.section import Optimize
 from jaxepi.question import values
 from jaxepi.results.record import WORDING, read_record
 from jaxepi.sensitivity.section import read_sensitivity
-from jaxepi.simulate.section import Simulate
+from jaxepi.simulation.section import Simulate
 from jaxepi.steady.section import Outputs
 from jaxepi.sweep.keys import refuse_hidden, spelt_column, spelt_design, spelt_request
 from jaxepi.sweep.request import Request

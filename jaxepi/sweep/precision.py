@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxepi.question.column import Column
 from jaxepi.question.question import Answers
-from jaxepi.simulate.columns import FINAL, PEAK
-from jaxepi.simulate.section import Simulate
+from jaxepi.simulation.columns import FINAL, PEAK
+from jaxepi.simulation.section import Simulate
 
 _POINTS = 256
 _MOST_BYTES = 2**27

@@ -6,7 +6,7 @@ from typing import Literal
 from jaxepi.fit.section import Fit
 from jaxepi.model import Model
 from jaxepi.optimize.section import Optimize
-from jaxepi.simulate.section import Simulate
+from jaxepi.simulation.section import Simulate
 from jaxepi.steady.section import Outputs
 
 

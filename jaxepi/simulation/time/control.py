@@ -1,0 +1,208 @@
+"""Judging a step: its error, and whether the model still makes sense."""
+
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.causes import Cause
+from jaxepi.model.across import over
+from jaxepi.model.expression import Expr
+from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.simulation.age.scheme import State
+from jaxepi.simulation.instant import Instant
+from jaxepi.simulation.methods.runge_kutta import Step
+from jaxepi.simulation.resolution import LEAST_SHARE
+from jaxepi.simulation.run import SCALE
+from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
+from jaxepi.status import Status
+from jaxepi.steady.populations import is_net_of_deaths
+
+
+def _least() -> float:
+    return by_precision(1e-290, 1e-36)
+
+
+class Errors:
+    """The relative errors of a step over its tolerance, by what they are the errors of.
+
+    Errors are relative because an epidemic's return depends on the depth of its trough. Something that starts from
+    zero cannot be held to that at first. So it is allowed a `slack` share, which fades after a break, of those
+    compartments that have its unit. If they are all empty, its steps are made so short that they cannot matter.
+    """
+
+    def __init__(self, now: Instant, step: Step, after: State, highest: State, slack: Array) -> None:
+        run = self.run = now.run
+        self.now, self.step, self.after, self.highest, self.slack = now, step, after, highest, slack
+        # Ahead of a front, cells let a trace through a gate or past a breakpoint, which is not worth following.
+        self.least_slack = 1e-4 * bool(now.run.families)
+        self.signed = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
+        self.largest = {key: jnp.abs(error).max() for key, error in self.signed.items()}
+        for key, unsettled in (step.unsettled or {}).items():
+            self.largest[key] += unsettled.max()
+        self.first = {name: jnp.abs(run.size(now.state, name)) for name in run.classes}
+        self.sizes = {
+            name: jnp.maximum(size, jnp.abs(run.size(after, name))) for name, size in self.first.items()
+        }
+        self.means = {
+            name: over(jnp.mean, size, run.system.strata_of[name]) for name, size in self.sizes.items()
+        }
+        self.everyone = {
+            kin: sum(now.convert(self.means[name], name, None) for name in kin)
+            for kin in dict.fromkeys(run.structure.kin.values())
+        }
+        self.brevity = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
+        self.floors: State = {}  # of the channels that count people
+        found = [(name, self._of_compartment(name)) for name in run.schemes]
+        found += [(name, [self._of_total(name)]) for name in run.totals]
+        found += [(run.system.infected[0], [self.largest[SCALE]])] if SCALE in self.largest else []
+        found += [
+            ("a delayed value", [self.brevity * x for x in _history_errors(now, step, highest, self.floors)])
+        ]
+        found += [("a switch", [self._of_switches()])] if run.structure.thresholds else []
+        self.names = [name for name, ratios in found for _ in ratios]
+        self.ratios = lax.stop_gradient(jnp.hstack([ratio for _, ratios in found for ratio in ratios]))
+        self.worst = run.setting.of_all(jnp.max, self.ratios.max()) / run.setting.limits.step_tolerance
+
+    def _of_compartment(self, name: str) -> list[Array]:
+        run, largest, after, found = self.run, self.largest, self.after, []
+        scheme, kin, ageing = run.schemes[name], run.structure.kin[name], run.system.ageing[name]
+        is_faint = run.setting.scope(HAS_SPECKS) & is_speck(self.sizes[name])
+        scale, slack = self.sizes[name] + _least(), jnp.where(is_faint, 0, self.slack)
+        if run.system.strata_of[name]:
+            scale += 0.1 * LEAST_SHARE * jnp.where(is_faint, 0, self.means[name])
+        if name in run.system.infected:
+            imported = (
+                jnp.maximum(slack, self.least_slack) if self.least_slack and run.system.spontaneous else slack
+            )
+            spare = slack * sum(self.means[other] for other in kin if other in run.system.infected)
+            scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[kin])
+            if ageing.after:
+                scale += sum(jnp.abs(after[key]) for key in scheme.counted)
+            found += [_integral_error(self.now, one, after, self.signed, spare) for one in ageing.integrals]
+            self.floors |= dict.fromkeys(
+                (f"into {name}", *(channel.name for channel in scheme.channels)), spare
+            )
+        else:
+            scale += (slack + self.least_slack) * self.everyone[kin] + 1e-3 * self.highest[name]
+        if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
+            found.append(reduce(jnp.maximum, own) / scale)
+        is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(kin)
+        return [
+            *(jnp.where(is_new, self.brevity * ratio, ratio) for ratio in found),
+            *(largest[key] for key in scheme.logarithms),
+            *(largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares),
+        ]
+
+    def _is_empty(self, kin: tuple[str, ...]) -> Array | bool:
+        return (
+            len(kin) < len(self.first)
+            and sum(self.run.everywhere(self.first[name], name) for name in kin) == 0
+        )
+
+    def _of_total(self, name: str) -> Array:
+        key, flow = self.run.totals[name], next(flow for flow in self.run.system.flows if flow.name == name)
+        kin = self.run.structure.kin[str(flow.source or flow.target)]
+        scale = jnp.abs(self.after[key])
+        if strata := self.run.system.strata_of[name]:
+            scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
+        ratio = self.largest[key] / (scale + (self.slack + self.least_slack) * self.everyone[kin] + _least())
+        return jnp.where(self._is_empty(kin), self.brevity * ratio, ratio)
+
+    def _of_switches(self) -> Array:
+        """The step must follow what is compared, or it could pass two crossings unseen."""
+        sides = self.step.stages.sides
+        error = jnp.abs(self.step.error(sides[..., 1] - sides[..., 0])) / (
+            jnp.abs(sides).max((0, 2)) + _least()
+        )
+        return 0.1 * self.brevity * jnp.where(error < jnp.inf, error, 0).max()
+
+    def verdict(self) -> Verdict:
+        """On a run whose shortest step still has these errors."""
+        is_nan, worst = jnp.isnan(self.ratios.max()), jnp.argmax(self.ratios)
+        codes = (
+            [cause.code(name) for name in self.names] for cause in (Cause.NOT_A_NUMBER, Cause.STEP_TOO_SHORT)
+        )
+        cause = jnp.where(is_nan, *(np.array(row, np.int32) for row in codes))[worst]
+        is_own = self.ratios.max() / self.run.setting.limits.step_tolerance > 1
+        status = jnp.where(is_nan, np.int32(Status.invalid), is_own * np.int32(Status.inaccurate))
+        return Verdict(status, cause).over(self.run.setting.strata)
+
+
+def _integral_error(now: Instant, integral: Expr, after: State, errors: State, spare: Array) -> Array:
+    """Infectiousness can fall far below the number still counted as infected, so it is judged on its own."""
+    error, ripple, scale = jnp.zeros(()), jnp.zeros(()), jnp.asarray(_least())
+    for age_class in now.run.classes[integral.data]:
+        weight = age_class.values(integral.args[0], now)
+        people = jnp.maximum(jnp.abs(now.state[age_class.key]), jnp.abs(after[age_class.key]))
+        error += jnp.sum(weight * errors[age_class.key])
+        # An unstable step shows as a ripple over the cells, which the sum cancels. It would fill a trough.
+        ripple += jnp.sum(jnp.abs(weight * errors[age_class.key]))
+        scale += jnp.sum(jnp.abs(weight) * (people + spare))
+    return jnp.maximum(jnp.abs(error), 0.003 * ripple) / scale
+
+
+def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> list[Array]:
+    """What the history will get wrong of each channel, and what a forecast of it has missed."""
+    run, ratios = now.run, []
+    shortest = reduce(jnp.minimum, run.delays.values(), jnp.asarray(jnp.inf))
+    for name, values in step.stages.channels.items():
+        is_scaled = run.row_format.channels[name].is_scaled
+        floor = floors.get(name, 0) / run.setting.horizon if is_scaled else 1e-2 * highest[name]
+        error = jnp.abs(step.error(values))
+        if now.windows:
+            forecast = next(iter(now.windows.values())).forecast(
+                name, now.time + step.length, now.state[SCALE]
+            )
+            is_forecast = step.length > shortest + run.setting.tick
+            error = jnp.maximum(error, jnp.where(is_forecast, 0.03 * jnp.abs(values[-1] - forecast), 0))
+        ratios.append(error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least()))
+    return ratios
+
+
+def fault(now: Instant, sizes: State, highest: State) -> Verdict:
+    """The verdict that this moment gives the run."""
+    return _on_flows(now).worst(_on_drains(now, sizes, highest)).over(now.setting.strata)
+
+
+def _on_flows(now: Instant) -> Verdict:
+    """No rate or total may be negative or infinite, beyond what rounding and the step's error can explain."""
+    run, verdict = now.run, Verdict.ok()
+    noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
+    now = now.without_ripples()
+    for flow in run.system.flows:
+        if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
+            continue
+        lowest = -noise * (1 if flow.kind == "rate" else _people(now, flow.source or str(flow.target)))
+        lowest = jnp.asarray(-jnp.inf) if is_net_of_deaths(run.system, flow) else lowest
+        for age_class in run.classes[str(flow.source)] if flow.amount.has_age else [None]:
+            value = (age_class.scope(now) if age_class else now.scope)(flow.amount)
+            is_sound = (value >= (lowest if flow.amount.has_state else 0)) & (value < jnp.inf)
+            if age_class:
+                is_sound = ~jnp.any(~is_sound & age_class.is_used & (now.state[age_class.key] != 0))
+            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_FLOW, flow.place)
+    return verdict
+
+
+def _people(now: Instant, compartment: str) -> Array:
+    return jnp.abs(now.convert(now.run.size(now.state, compartment), compartment, None))
+
+
+def _on_drains(now: Instant, sizes: State, highest: State) -> Verdict:
+    """No total may take more from a compartment than it holds."""
+    run, verdict = now.run, Verdict.ok()
+    for name, ageing in run.system.ageing.items():
+        if (drain := now.drain(name)) is None:
+            continue
+        if ageing.is_aged:
+            is_drained = (
+                (sizes[name] <= 1e-6 * highest[name])
+                & (drain > 1.001 * now.gained(name))
+                & (now.convert(drain, name, None) * run.setting.horizon > highest[name] * 1e-2)
+            )
+        else:
+            is_drained = sizes[name] < -run.setting.limits.tolerance * highest[name]
+        verdict = verdict.unless(~is_drained, Status.negative, Cause.DRAINED, name)
+    return verdict

@@ -1,0 +1,157 @@
+"""What happens at a moment and not over time: the start, pulses, and switches."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.causes import Cause
+from jaxepi.model.across import arriving
+from jaxepi.model.expression import ZERO, Expr
+from jaxepi.model.flows import Flow
+from jaxepi.model.knots import knot_after
+from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.simulation.age.family import passed_on
+from jaxepi.simulation.age.scheme import AgeClass
+from jaxepi.simulation.instant import Instant
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.time.features import Features
+from jaxepi.simulation.time.slots import Observer, Population, Slots
+from jaxepi.simulation.zeros import lifted
+from jaxepi.status import Status
+
+
+class Events:
+    def __init__(self, run: Run, features: Features) -> None:
+        self.run, self.setting, self.slots = run, run.setting, Slots(run)
+        scope = run.setting.scope
+        self.pulse_times = []
+        for rank, (first, *_) in enumerate(run.structure.pulses):
+            times = jnp.stack([scope(time) for time in first.times])
+            early = self.setting.early(len(run.structure.pulses) - 1 - rank)
+            self.pulse_times.append(times.at[0].add(-early) if first.repeats else jnp.sort(times) - early)
+        landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
+        self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
+        self.series = [(knots, scope(lead)) for knots, lead in features.series]
+
+    def first(self) -> Population:
+        run, zeros = self.run, jnp.zeros(())
+        state = run.first_state()
+        population = Population(
+            state,
+            self.slots.first_births(state),
+            [zeros.astype(jnp.int32)] * len(run.structure.pulses),
+            Verdict.ok(),
+            zeros != 0,
+        )
+        for name, origin in run.structure.origins.items():
+            cause = Cause.BAD_AGES if run.system.ageing[name].is_aged else Cause.BAD_START
+            verdict = population.verdict.unless(run.schemes[name].is_valid, Status.invalid, cause, name)
+            if origin.newcomers is not ZERO:
+                people = self.setting.scope(origin.newcomers) + zeros
+                population = self.slots.enter(population, name, people, zeros, zeros == 0)
+                verdict = verdict.unless(
+                    (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name
+                )
+            population = population._replace(verdict=verdict)
+            after = run.system.ageing[name].after
+            if after and any(
+                run.structure.origins[one].density for one in run.structure.families.get(name, [name])
+            ):
+                overdue = run.schemes[name].overdue
+                if not run.system.carries_age(after):
+                    population = self.slots.enter(
+                        population,
+                        after.target,
+                        passed_on(after, overdue, self.setting.scope),
+                        zeros,
+                        zeros == 0,
+                    )
+                population = self.slots.counted(population, after, overdue)
+        return population
+
+    def _next_pulse(self, index: int, fired: Array) -> Array:
+        times = self.pulse_times[index]
+        if self.run.structure.pulses[index][0].repeats:
+            return times[0] + fired * times[1]
+        return jnp.where(fired < len(times), times[fired], jnp.inf)
+
+    def happen(self, population: Population, observe: Observer, is_running: Array) -> Population:
+        """Carry out all that is due."""
+        for index, flows in enumerate(self.run.structure.pulses):
+            now = observe(population)
+            is_due = is_running & (
+                self._next_pulse(index, population.fired[index]) <= now.time + self.setting.tick
+            )
+            population = self._pulse(population, flows, now, is_due)
+            population = population._replace(
+                fired=[count + (is_due & (place == index)) for place, count in enumerate(population.fired)]
+            )
+        return self.slots.move_on(population, observe)
+
+    def _pulse(
+        self, population: Population, flows: tuple[Flow, ...], now: Instant, is_due: Array
+    ) -> Population:
+        state, verdict, moved = dict(population.state), population.verdict, []
+        for flow in flows:
+
+            def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
+                # A delay line holds the logarithm of what is kept, which needs more than a speck.
+                least = 0 if flow.source in self.run.system.infected else by_precision(1e-8, 1e-5)
+                share = 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
+                return lifted(share, jnp.full_like(share, least))
+
+            source = str(flow.source)
+            moved.append(jnp.where(is_due, now.weigh(source, flow.amount), 0))
+            state |= self.run.schemes[source].thinned(state, kept)
+            for age_class in self.run.classes[source]:
+                share = jnp.broadcast_to(age_class.scope(now)(flow.amount), state[age_class.key].shape)
+                is_valid = ~is_due | ~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1)))
+                verdict = verdict.unless(
+                    is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {flow.place}"
+                )
+                state[age_class.key] = state[age_class.key] * kept(age_class)
+        population = population._replace(state=state, verdict=verdict)
+        for flow, people in zip(flows, moved, strict=True):
+            population = self.slots.counted(population, flow, now.convert(people, flow.source, None))
+        arrivals, is_due_there = jnp.zeros(()), is_due
+        for flow in flows:
+            if self.run.system.carries_age(flow):
+                population = self._carried(population, flow, now, is_due)
+                continue
+
+            def leaving(amount: Expr, flow: Flow = flow) -> Array:
+                return jnp.where(is_due, now.weigh(str(flow.source), amount), 0)
+
+            arrivals += now.convert(arriving(flow, leaving, now.scope), flow.source, flow.target)
+            is_due_there |= self.slots.is_due_there(flow, is_due)
+        if all(map(self.run.system.carries_age, flows)):
+            return population
+        return self.slots.enter(population, flows[0].target, arrivals, now.time, is_due_there)
+
+    def _carried(self, population: Population, flow: Flow, now: Instant, is_due: Array) -> Population:
+        """The arrivals of a pulse that keeps their age."""
+        family, state, target = self.run.families[str(flow.source)], dict(population.state), str(flow.target)
+        arrivals = family.carried(
+            [flow], now.state, lambda _, term, one: jnp.where(is_due, one.values(term, now), 0), now.scope
+        )
+        state |= {key: state[key] + people for key, people in arrivals.items()}
+        late = sum(
+            jnp.sum(jnp.where(family.is_late(target, one, None), arrivals[one.key], 0))
+            for one in family.members[target].classes
+        )
+        is_sound = late <= self.setting.limits.tolerance * jnp.abs(self.run.size(state, target))
+        verdict = population.verdict.unless(is_sound, Status.invalid, Cause.OVERDUE, flow.place)
+        return population._replace(state=state, verdict=verdict)
+
+    def next_break(self, population: Population, time: Array) -> Array:
+        """The next time at which something jumps. A cohort that is overdue makes it the present."""
+        later = time + self.setting.tick
+        candidates = [self._next_pulse(index, fired) for index, fired in enumerate(population.fired)]
+        for knots, lead in self.series:
+            knot = knot_after(knots, later + lead) - lead
+            candidates.append(jnp.where(knot > later, knot, later))  # whatever the rounding, time moves on
+        moves, passing = self.slots.breaks(population, later)
+        candidates += moves
+        passing += [self.switch_times] if len(self.switch_times) else []
+        candidates += [jnp.min(jnp.where(times > later, times, jnp.inf)) for times in passing]
+        return jnp.min(jnp.stack(candidates)) if candidates else time + jnp.inf
