@@ -12,7 +12,7 @@ from jax import Array
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.fork import require_working_jax
 from jaxepi.model import Model, load_model
-from jaxepi.model.parameters import Key
+from jaxepi.model.parameters import Key, by_labels
 from jaxepi.model.strata import array_input, split
 
 Entries = tuple[tuple[str, Any], ...]
@@ -127,6 +127,8 @@ def _key_of_array(model: Model, written: str, value: Any) -> Key | None:
 def _array(place: str, key: Key, value: Any) -> Array:
     shape = tuple(len(index.stratum) for index in key.indices)
     wanted = " by ".join(f"{len(index.stratum)} ({index.stratum.name})" for index in key.indices)
+    with located(place):
+        value = by_labels(value, key)
     try:
         array = jnp.asarray(value, jnp.result_type(float))
     except (TypeError, ValueError):

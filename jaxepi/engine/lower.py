@@ -96,7 +96,8 @@ class _Lowering(NamedTuple):
             return _RULES[name](step, *operands)
         match name:
             case "name" if step.settings["name"] == ANY_LANE:
-                return arrays.of_nodes(graph, [(operands[0].at(()) & self.active).anywhere()], (), BOOL)
+                flags = [(flag & self.active).anywhere() for flag in operands[0].nodes()]
+                return arrays.of_nodes(graph, flags, result.shape, BOOL)
             case "name":
                 return operands[0]
             case "iota":

@@ -96,9 +96,30 @@ def defined(key: Key, value: Any, folder: Path, time_unit: str | None = None) ->
     return value if isinstance(value, str) or callable(value) else tree.data, [Definition(key, tree)]
 
 
+def by_labels(value: Any, key: Key) -> Any:
+    """A pandas Series or DataFrame, in the order of the groups. Rows that pandas only counted keep their order."""
+    if not hasattr(value, "iloc"):
+        return value
+    if value.index.nlevels != 1 or len(value.axes) != len(key.indices):
+        raise InputError(
+            f"'{key.word}' needs a Series for one subscript, or a DataFrame for two, with plain labels"
+        )
+    array = value.to_numpy()
+    for axis, (labels, (_, stratum)) in enumerate(zip(value.axes, key.indices, strict=True)):
+        positions = [stratum.matching(str(label)) for label in labels]
+        if set(positions) == set(range(len(stratum))) and len(positions) == len(stratum):
+            array = np.take(array, np.argsort(np.array(positions)), axis)
+        elif list(labels) != list(range(len(labels))):
+            raise InputError(
+                f"'{key.word}' has the labels {list(labels)!r:.80}, which are not the groups of {stratum.name}, "
+                "each once. To take its values in order, give .to_numpy()"
+            )
+    return array
+
+
 def _listed(key: Key, value: Any) -> tuple[list, list[Definition]]:
     shape = tuple(len(one.stratum) for one in key.indices)
-    entries = np.array(value, object)
+    entries = np.array(by_labels(value, key), object)
     if entries.shape != shape:
         is_ragged = any(isinstance(entry, list | tuple) for entry in entries.flat)
         found = " by ".join(map(str, entries.shape)) + " uneven rows" * is_ragged

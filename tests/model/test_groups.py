@@ -2,8 +2,10 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxepi
 from jaxepi import InputError, Model
 from jaxepi.model import describe
 from jaxepi.model.across import across, arriving, own, whole
@@ -203,3 +205,19 @@ def test_each_equation_is_shown_once_with_its_subscripts():
         "n[age] = [2, 3, 5]",
     ):
         assert part in said
+
+
+def test_pandas_labels_are_matched_to_the_groups():
+    flows = [
+        {"from": "S[age]", "to": "I[age]", "rate": "sum(contacts[age, h]*I[h] for h in age)"},
+        {"from": "I", "rate": 1},
+    ]
+    contacts, people, labels = np.array([[3.0, 1.0], [0.5, 2.0]]), np.array([0.7, 0.3]), ["young", "old"]
+    reversed_frame = pd.DataFrame(contacts, labels, labels).iloc[::-1, ::-1]
+    model = jaxepi.Model(
+        ["S[age]", "I[age]"], ["I"], flows, {"contacts[age, age]": reversed_frame}, strata={"age": labels}
+    )
+    found = jaxepi.r0(model, initial={"S[age]": pd.Series(people, labels)[::-1]})
+    assert found == pytest.approx(np.linalg.eigvals(people[:, None] * contacts).max())
+    with pytest.raises(jaxepi.InputError, match="not the groups of age"):
+        model.with_parameters({"contacts": reversed_frame.rename(columns={"old": "elder"})})

@@ -1,5 +1,6 @@
 """Simulations with groups, against SciPy on the equations written out by hand."""
 
+import jax
 import numpy as np
 from by_hand import assert_close, solved
 
@@ -122,3 +123,17 @@ def test_each_group_has_its_own_waning_curve_and_fixed_stay(tmp_path):
         assert_close(
             path[f"Q[{group + 1}]"], isolated - np.append(np.zeros(group + 1), isolated[: -group - 1])
         )
+
+
+def test_the_gradient_by_an_array_of_rates():
+    model = jaxepi.Model(
+        ["I[age]"], ["I"], [{"from": "I", "rate": "recovery[age]"}], {"recovery[age]": 1}, strata={"age": 3}
+    )
+
+    def left(rates):
+        return jaxepi.simulate(model, {"recovery": rates}, until=2, initial={"I[age]": 1}, resolution=0)["I"][
+            -1
+        ]
+
+    rates = np.array([0, 0.5, 1])
+    assert_close(jax.grad(left)(rates), -2 * np.exp(-2 * rates))

@@ -87,7 +87,7 @@ class Stepper:
             for part in (0, 1)
         )
         saved_around = jnp.append(0, self.times)[loop.saves], self.times[loop.saves]
-        saved = dusted(loop.saved[:-1], self.setting.scope(HAS_SPECKS))
+        saved = dusted(loop.saved[:-1], self.setting.of_all(jnp.any, self.setting.scope(HAS_SPECKS)))
         return Trace(
             jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, saved, jnp.nan),
             peaks,
