@@ -6,8 +6,10 @@ Lanes run a loop together until the last has finished. One that finishes sooner 
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,8 +98,7 @@ class _Lowering(NamedTuple):
             return _RULES[name](step, *operands)
         match name:
             case "name" if step.settings["name"] == ANY_LANE:
-                flags = [(flag & self.active).anywhere() for flag in operands[0].nodes()]
-                return arrays.of_nodes(graph, flags, result.shape, BOOL)
+                return arrays.of_nodes(graph, [(operands[0].at(()) & self.active).anywhere()], (), BOOL)
             case "name":
                 return operands[0]
             case "iota":
@@ -123,12 +124,19 @@ class _Lowering(NamedTuple):
     ) -> list[Array]:
         held = cond_nconsts + body_nconsts
 
+        def flags(inner: _Lowering, state: list[Array]) -> Array:
+            return inner.run(cond_jaxpr, operands[:cond_nconsts] + state)[0]
+
         def goes_on(inner: _Lowering, state: list[Array]) -> Node:
-            return inner.run(cond_jaxpr, operands[:cond_nconsts] + state)[0].at(())
+            return reduce(operator.or_, flags(inner, state).nodes())
 
         def body(inner: _Lowering, state: list[Array], _: Node) -> tuple[Node, list[Array]]:
-            state = inner.run(body_jaxpr, operands[cond_nconsts:held] + state)
-            return goes_on(inner, state), state
+            following = inner.run(body_jaxpr, operands[cond_nconsts:held] + state)
+            if cond_jaxpr.outputs[
+                0
+            ].shape:  # under `vmap`, each entry of the first axes has its own condition
+                following = list(map(partial(_where_flagged, flags(inner, state)), following, state))
+            return goes_on(inner, following), following
 
         is_joint, outside = _is_joint(cond_jaxpr), self.graph.most_unrolled
         self.graph.most_unrolled = Graph().most_unrolled if is_joint else outside
@@ -333,3 +341,10 @@ def _blended(guard: Node, new: Array, old: Array) -> Array:
     return built(
         new.graph, new.shape, new.dtype, lambda at: guard.choose(new.at(at), old.at(at)), new.cost + 1
     )
+
+
+def _where_flagged(flags: Array, new: Array, old: Array) -> Array:
+    def entry(at: Place) -> Node:
+        return flags.at(at[: len(flags.shape)]).choose(new.at(at), old.at(at))
+
+    return built(new.graph, new.shape, new.dtype, entry, new.cost + 1).stored()

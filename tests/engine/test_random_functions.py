@@ -195,3 +195,17 @@ def test_native_code_equals_jax(seed):
         except AssertionError:
             # About once in a hundred, XLA's optimiser changes what an index outside an array does.
             np.testing.assert_equal(found, stacked(map(plain, *inputs)))
+
+
+@pytest.mark.parametrize("width", [2, 90])
+def test_a_mapped_loop_ends_for_each_entry_at_its_own_time(width):
+    def doubled(limit):
+        first = jnp.zeros(()), jnp.arange(1.0, width + 1)
+        return lax.while_loop(
+            lambda held: held[0] < limit, lambda held: (held[0] + 1, 2 * held[1][::-1]), first
+        )[1]
+
+    limits = np.random.default_rng(0).integers(0, 6, (9, 3)).astype(float)
+    [found] = natively(traced(jax.vmap(doubled), limits), [limits])
+    rows = np.where(limits[..., None] % 2, np.arange(width, 0, -1), np.arange(1, width + 1))
+    np.testing.assert_array_equal(found, 2 ** limits[..., None] * rows)
