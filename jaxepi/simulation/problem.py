@@ -209,9 +209,9 @@ class Simulation:
         def in_group(values: Mapping[str, Array]) -> Trace:
             run, verdict = self.prepare(values, times[-1], resolution, limits)
             trace = Stepper(run, times).solve(verdict)
-            if amend:
-                trace = amend(values, trace, resolution)
-                trace = trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan))
-            return trace._replace(past=None)
+            if amend is None:
+                return trace
+            trace = amend(values, trace, resolution)
+            return trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan), past=None)
 
         return across(self.system.strata, in_group, values)
