@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs gallery wheel bench clean
+.PHONY: demo test test-all lint docs gallery wheel bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/jaxepi run sweeps/chickenpox.toml --out results/chickenpox --overwrite
 	$(BIN)/jaxepi plot results/chickenpox
 
 test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev

@@ -1,6 +1,13 @@
 """Small models in a few words."""
 
+import pytest
+
 from jaxepi import Model
+
+
+def slow(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def flow(source, target, **amount):

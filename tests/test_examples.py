@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from builders import slow
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -31,7 +32,11 @@ def thinned(path):
     return {f"grid.{name}.count": 3 for name, axis in axes.items() if isinstance(axis, dict)}
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("sweeps/*.toml")), ids=lambda path: path.name)
+SLOW = "campaign_month", "campaign_spacing", "li_2016", "who_first"
+SWEEPS = [slow(path) if path.stem in SLOW else path for path in sorted(ROOT.glob("sweeps/*.toml"))]
+
+
+@pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.name)
 def test_a_sweep_runs_and_draws(path, tmp_path):
     assert assert_all_ok(path, tmp_path, set=thinned(path)).plot(format="svg")
 

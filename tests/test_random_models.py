@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 import pytest
-from builders import flow, open_model_of
+from builders import flow, open_model_of, slow
 
 import jaxepi
 
@@ -39,7 +39,7 @@ def random_model(draw):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 4))])
 def test_mass_sign_rest_and_threshold(run, seed):
     model = random_model(random.Random(seed))
     names = list(model.compartments)

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from builders import slow
 
 import jaxepi
 
 # Delays and breakpoints, where a built-in's formulas do not name them already.
 EXTRA = {"newborn_leaky": {"waning": "0 if a <= onset else 0.005", "onset": 10.3}}
+OTHERS = "vaccine_stages", "two_ages", "newborn_leaky"
 
 
 def assert_slope_is_the_difference(model, question, step, rtol):
@@ -26,10 +28,9 @@ def assert_slope_is_the_difference(model, question, step, rtol):
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (2 * step), rtol=rtol)
 
 
-# Between them: exact integrals and panels at rest, and delays, stages and cells in time.
-@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "sveir"])
+@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "sveir", *map(slow, OTHERS)])
 def test_steady_states(name):
-    model = jaxepi.load_model(name)
+    model = jaxepi.load_model(name, **EXTRA.get(name, {}))
 
     def question(values):
         state = jaxepi.equilibrium(model, values)
@@ -39,7 +40,7 @@ def test_steady_states(name):
     assert_slope_is_the_difference(model, question, 1e-5, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "two_ages", "newborn_leaky"])
+@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", *map(slow, ("sveir", *OTHERS))])
 def test_simulations(name):
     model = jaxepi.load_model(name, **EXTRA.get(name, {}))
 

@@ -39,6 +39,7 @@ def two_stages(vaccination, pace, times):
     return {"S": path[0], "V": path[1] + path[2], "I": np.exp(path[3])}
 
 
+@pytest.mark.slow
 def test_age_cells_meet_the_tolerance_through_a_deep_trough():
     model = jaxepi.load_model("vaccine_age", waning="w^2*a/(1+w*a)", w=0.05)
     for tolerance in (1e-4, 1e-6):

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from builders import flow, open_model_of
+from builders import flow, open_model_of, slow
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -32,7 +32,7 @@ def with_cells(weight):
             [flow("S", "I", fraction=0.1, at=[4.5, 11])],
             OUTBREAK,
         ),
-        ("a^2*exp(-c*a)/4", [], {"start": "equilibrium", "initial": {"S": 1}}),
+        slow("a^2*exp(-c*a)/4", [], {"start": "equilibrium", "initial": {"S": 1}}),
     ],
 )
 def test_stages_equal_cells_also_where_the_weight_does_not_decay(run, weight, more, start):

@@ -200,6 +200,7 @@ def test_a_leaky_vaccine_whose_hazard_follows_the_epidemic():
         assert_rightmost(row, [*zeros_of(determinant, seeds_for(span, 5)), -0.02])
 
 
+@pytest.mark.slow
 def test_a_smooth_rate_that_ends_constant_has_its_cycle_however_damped():
     model = load_model("vaccine_age", span=1, waning="0.3*(a/span)^2 if a < span else 0.02")
     values = drawn(5, vaccination=(0.01, 0.3), span=(1, 12))
