@@ -54,6 +54,9 @@ class Evaluator:
         self.used_names = frozenset().union(*(question.used_names for question in questions))
         self.is_worth_native = request.points >= min(question.worth_native for question in questions)
         self.chunk_hint = max(int(1 / sum(question.seconds_per_point for question in questions)), 1)
+        if len(self.times):
+            # A simulation can cost far more than its estimate, and a sweep of one part would keep to one core.
+            self.chunk_hint = min(self.chunk_hint, max(request.points // 12, 64))
 
     def __call__(self, values: Mapping[str, np.ndarray], count: int, device: Device) -> Answers:
         points = Points(values, count, device, self._request.points)
