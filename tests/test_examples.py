@@ -32,7 +32,7 @@ def thinned(path):
     return {f"grid.{name}.count": 3 for name, axis in axes.items() if isinstance(axis, dict)}
 
 
-SLOW = "campaign_month", "campaign_spacing", "li_2016", "who_first"
+SLOW = "campaign_month", "campaign_spacing", "fit_waning", "li_2016", "schedule", "who_first"
 SWEEPS = [slow(path) if path.stem in SLOW else path for path in sorted(ROOT.glob("sweeps/*.toml"))]
 
 

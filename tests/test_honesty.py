@@ -16,7 +16,7 @@ from benchmarks.reference.equations import Equations, Lag
 
 # Between them: pulses, seasons, both kinds of delay, Erlang stays, an infectivity curve, units, a steady state,
 # and groups.
-@pytest.mark.parametrize("number", [3, slow(6), 14, 23])
+@pytest.mark.parametrize("number", [3, slow(6), 14, slow(23)])
 def test_random_models_are_within_the_tolerance(number):
     outcomes = judge(random_case(0, number, 8))
     assert Verdict.of(outcomes).holds, outcomes

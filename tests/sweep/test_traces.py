@@ -5,7 +5,7 @@ import re
 import jax
 import jax.extend
 import pytest
-from builders import flow, open_model_of
+from builders import flow, open_model_of, slow
 
 from jaxepi.engine import xla
 from jaxepi.sweep.shape import Shape
@@ -52,7 +52,11 @@ def traces(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("sections", EVERYTHING.values(), ids=EVERYTHING)
+@pytest.mark.parametrize(
+    "sections",
+    [slow(one) if name in ("cells", "fit") else one for name, one in EVERYTHING.items()],
+    ids=EVERYTHING,
+)
 def test_every_kernel_lowers_for_cuda_with_no_host_callback(run, traces, sections):
     assert run(**sections).points.status.tolist() == ["ok"]
     assert len(traces) > 1
