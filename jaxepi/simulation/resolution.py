@@ -56,6 +56,11 @@ class Resolution(NamedTuple):
         return min(2048 * 4**self.capacity, 2**17) if self.capacity else 512
 
     @property
+    def recorded_rows(self) -> int:
+        """For a whole run. What is made from them costs in proportion, used or not."""
+        return min(8192 * 4**self.capacity, 2**17)
+
+    @property
     def cohorts(self) -> int:
         return 16 * 4**self.capacity
 

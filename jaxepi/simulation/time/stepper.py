@@ -109,8 +109,9 @@ class Stepper:
             run.first_signals[signal] = start.scope(signal)
         history, channels, is_recorded = None, run.row_format.channels.values(), bool(run.structure.recorded)
         if channels:
-            rows = self.setting.resolution.history_rows
-            rows = min(16 * rows, 2**17) if is_recorded else rows
+            rows = (
+                self.setting.resolution.recorded_rows if is_recorded else self.setting.resolution.history_rows
+            )
             history = History.empty(run.row_format.width, rows, run.delays)
         verdict = verdict.worst(population.verdict).over(self.setting.strata)
         return _Loop(
