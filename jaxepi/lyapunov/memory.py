@@ -94,7 +94,9 @@ class Memory:
             if is_steady:
                 return among(births, time, None), state
             state = self._caught_up(births, time, state)
-            return among(births, time, Piecewise.through(births, _COHORTS, state[1])), state
+            # A saved time lies inside a step, and the rest of that step belongs to the next saved time.
+            begun = exposure_in_step(past, self.unsteady, state[0], nodes_of(births, _COHORTS), time)
+            return among(births, time, Piecewise.through(births, _COHORTS, state[1] + begun)), state
 
         births = [past.edges, *self.first_births]
         if not is_steady:
@@ -108,7 +110,7 @@ class Memory:
         past, cohorts = self.past, nodes_of(births, _COHORTS)
 
         def is_due(state: tuple[Array, Array]) -> Array:
-            return (state[0] < past.steps) & (past.edges[state[0]] < time - past.moment)
+            return (state[0] < past.steps) & (past.edges[state[0] + 1] <= time)
 
         def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
             step, lost = state
