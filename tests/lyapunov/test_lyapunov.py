@@ -31,3 +31,23 @@ def test_another_form_of_model_is_refused(run):
     own = open_model_of("S V I", flow("S", "I", rate="2*I"), flow("I", "V", rate=1), death=0.1)
     with pytest.raises(InputError, match="only for the flows of the built-in"):
         run(own, simulate=SIMULATE)
+
+
+@pytest.mark.slow
+def test_a_functional_of_a_leaky_vaccine_converges_when_saved_times_lie_inside_steps(run):
+    """A step's exposure after a saved time was lost, so the error fell only in proportion to the step."""
+    start = {"S": 250, "I": 2, "V": "5*exp(-a/25)"}
+    parameters = {
+        "recruitment": 10,
+        "death": 0.02,
+        "recovery": 1.5,
+        "beta": 0.015,
+        "efficacy": "0.9*exp(-a/100)",
+    }
+    results = run(
+        "newborn_leaky",
+        parameters=parameters,
+        simulate={"until": 40, "every": 0.5, "initial": start, "lyapunov": True},
+    )
+    assert results.points.status[0] == "ok"
+    assert (results.trajectories.lyapunov.diff()[1:] <= 1e-4 * results.trajectories.lyapunov[0]).all()
