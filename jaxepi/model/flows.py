@@ -63,6 +63,11 @@ class Flow:
         return replace(self, amount=change(self.amount), times=tuple(map(change, self.times)), route=route)
 
 
+def age_of(gate: Flow) -> Expr:
+    """A gate is a dose or an `after`: a flow that people take as they reach an age."""
+    return gate.amount if gate.kind == "after" else gate.times[0]
+
+
 def tree_of(value: Any) -> Expr:
     """The tree of a number, a formula or a Python function."""
     if not callable(value):

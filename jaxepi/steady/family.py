@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxepi.model import algebra
 from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import AGE, ONE, Expr
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
@@ -153,7 +153,7 @@ class Family:
         wanted = [weight for own in weights.values() for weight in own]
         rates = (flow.amount for flow in flows if flow.kind == "rate")
         self._curves = [formula for formula in (*rates, *wanted) if formula.has_age]
-        self._scope = scope.hoist([*wanted, *map(_age_of, self._jumps)])
+        self._scope = scope.hoist([*wanted, *map(age_of, self._jumps)])
         self._destinations = {
             flow: [
                 (term, self.states.destinations(flow, flows[flow](spread, lambda scope: scope)))
@@ -177,7 +177,7 @@ class Family:
         self._first_edge: dict[Flow, int] = {}
         for flow in self._jumps:
             self._first_edge[flow] = sum(map(jnp.size, edges))
-            edges.append(whole(self._scope(_age_of(flow)), self._strata_in(_age_of(flow))))
+            edges.append(whole(self._scope(age_of(flow)), self._strata_in(age_of(flow))))
         joined = jnp.concatenate([jnp.ravel(some) for some in (*edges, *ages)])
         links = (matrix != 0 for parts in self._destinations.values() for _, matrix in parts)
         return Chain(
@@ -199,7 +199,7 @@ class Family:
 
     def _flag(self, flow: Flow, flags: Array) -> Array:
         """That of the edge at which this group's people take the jump."""
-        strata, first = self._strata_in(_age_of(flow)), self._first_edge[flow]
+        strata, first = self._strata_in(age_of(flow)), self._first_edge[flow]
         shape = [len(stratum) for stratum in strata]
         return own(flags[first : first + math.prod(shape)].reshape(shape), strata, self._scope)
 
@@ -212,7 +212,7 @@ class Family:
         return is_due
 
     def _coincide(self, dose: Flow, other: Flow) -> Array:
-        return jnp.asarray(self._scope(_age_of(dose)) == self._scope(_age_of(other)))
+        return jnp.asarray(self._scope(age_of(dose)) == self._scope(age_of(other)))
 
     def dose_checks(self) -> list[tuple[Flow, Array]]:
         """That a share is not negative, and that those of one age take no more than everyone."""
@@ -258,7 +258,7 @@ class Family:
                 return jnp.where(amount(flow.amount, at_ages) >= 0, _finite(amount(term, at_ages)), 0)
             # Whoever arrives older than an `after` leaves at once.
             age = lax.stop_gradient(
-                jnp.maximum(self._scope(_age_of(flow)), by_precision(age_range()[0], 1e-6))
+                jnp.maximum(self._scope(age_of(flow)), by_precision(age_range()[0], 1e-6))
             )
             return jnp.where(
                 self._flag(flow, passed) & (flow.kind == "after"), by_precision(1e20, 1e10) / age, 0
@@ -304,10 +304,6 @@ class Family:
     def _hides(self, low: Array, high: Array) -> Array:
         bounds = Bounds(Scope(lax.stop_gradient(self._scope.known)), AGE, low, high)
         return over(jnp.any, may_hide(self._curves, bounds), self._strata_in(*self._curves))
-
-
-def _age_of(jump: Flow) -> Expr:
-    return jump.amount if jump.kind == "after" else jump.times[0]
 
 
 def _finite(values: Array) -> Array:

@@ -20,12 +20,12 @@ from jax import Array, lax
 
 from jaxepi.model.across import arriving, own, whole
 from jaxepi.model.expression import AGE, ZERO, Expr, size
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.cells import crossing, upwind
-from jaxepi.simulation.age.members import Member, age_of, crossed, shared_mesh
+from jaxepi.simulation.age.members import Member, crossed, shared_mesh
 from jaxepi.simulation.age.origin import Origin, resting_inflow
 from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
 from jaxepi.simulation.history import Channel
@@ -299,6 +299,10 @@ def may_be_at_birth(dose: Flow) -> bool:
 def at_age(scope: Scope, dose: Flow) -> Scope:
     age = jnp.asarray(scope(dose.times[0]))
     return scope.at(AGE, age, age)
+
+
+def share_of(people: Array, value_of: Callable[[Expr], Any], fraction: Expr) -> Array:
+    return people * value_of(fraction)
 
 
 def passed_on(after: Flow, people: Array, scope: Scope) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.expression import AGE, ZERO, Expr, apply, total
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.strata import Stratum
 from jaxepi.model.system import Ageing, System
 from jaxepi.numerics.density import Density
@@ -18,11 +18,6 @@ from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulation.age.nodes import split_hazard
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.scheme import AgeClass, Setting, State
-
-
-def age_of(gate: Flow) -> Expr:
-    """A gate is a dose or an `after`: a flow that people take as they reach an age."""
-    return gate.amount if gate.kind == "after" else gate.times[0]
 
 
 def crossed(flows: Sequence[Flow], strata: Sequence[Stratum]) -> tuple[Stratum, ...]:

@@ -16,12 +16,11 @@ from jax import Array, lax
 from jaxepi.model import algebra
 from jaxepi.model.across import arriving, whole
 from jaxepi.model.expression import AGE, ZERO, Expr, size
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import tiny
-from jaxepi.simulation.age.family import at_age
-from jaxepi.simulation.age.members import age_of
+from jaxepi.simulation.age.family import at_age, share_of
 from jaxepi.simulation.age.origin import resting_inflow
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.past.cohorts import kept_by_pulse
@@ -84,7 +83,9 @@ class Characteristics:
             source = str(flow.source)
             per_head = 1 if flow.kind == "rate" else 1 / (scope(size(source)) + tiny())
             hazards = hazards | {source: hazards[source] + per_head * scope(flow.amount)}
-            arrivals = self._brought(flow, partial(_share, scope, per_head * people[source]), scope, arrivals)
+            arrivals = self._brought(
+                flow, partial(share_of, per_head * people[source], scope), scope, arrivals
+            )
         return hazards, arrivals
 
     def _crossed(self, people: State, scope_at: ScopeAt, birth: Array, first: Array, last: Array) -> State:
@@ -129,10 +130,10 @@ class Characteristics:
             source, own_age = str(gate.source), self.past.scope(age_of(gate))
             if gate.kind == "dose":
                 leaving = partial(
-                    _share, at_age(scope, gate), jnp.where(is_reached & (own_age == age), before[source], 0)
+                    share_of, jnp.where(is_reached & (own_age == age), before[source], 0), at_age(scope, gate)
                 )
             else:
-                leaving = partial(_share, lambda _: 1, jnp.where(has_passed(own_age), people[source], 0))
+                leaving = partial(share_of, jnp.where(has_passed(own_age), people[source], 0), lambda _: 1)
             people = self._brought(
                 gate, leaving, scope, people | {source: people[source] - leaving(gate.amount)}
             )
@@ -202,7 +203,7 @@ class Characteristics:
                     def share(term: Expr, pulse: Flow = pulse) -> Array:
                         return 1 - kept_by_pulse(past, replace(pulse, amount=term), after, time, born, until)
 
-                    leaving = partial(_share, share, people[source])
+                    leaving = partial(share_of, people[source], share)
                     people = people | {source: people[source] - leaving(pulse.amount)}
                     people = self._brought(pulse, leaving, past.at(time, (after + time) / 2), people)
                 return people
@@ -217,7 +218,3 @@ class Characteristics:
             return lax.fori_loop(0, past.steps, step, pulsed(people, -past.horizon, jnp.zeros(())))
 
         return jax.vmap(jax.vmap(followed, (None, 0)), (0, None))(times, ages)
-
-
-def _share(value_of: Callable[[Expr], Array | int], people: Array, formula: Expr) -> Array:
-    return people * value_of(formula)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxepi.model.across import arriving
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.numerics.verdict import Verdict
-from jaxepi.simulation.age.family import at_age
+from jaxepi.simulation.age.family import at_age, share_of
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.run import Run
@@ -33,10 +33,6 @@ Observer = Callable[[Population], Instant]
 
 def _dosed(dose: Flow) -> str:
     return f"dosed by {dose.place} in {dose.source_at}"
-
-
-def _share_of(people: Array, value_of: Callable[[Expr], Any], fraction: Expr) -> Array:
-    return people * value_of(fraction)
 
 
 class Slots:
@@ -130,7 +126,7 @@ class Slots:
             dosed = jnp.where(is_due, before.births[key], before.births[_dosed(dose)])
             population = population._replace(births=population.births | {_dosed(dose): dosed})
             population = self._moved(
-                population, dose, partial(_share_of, held, at_age(now.scope, dose)), now, jnp.any(held != 0)
+                population, dose, partial(share_of, held, at_age(now.scope, dose)), now, jnp.any(held != 0)
             )
         return population
 
@@ -157,7 +153,7 @@ class Slots:
                 )
                 gone = jnp.where(is_due, held, 0)
                 population = self._moved(
-                    population, after, partial(_share_of, gone, lambda _: 1), now, jnp.any(gone != 0)
+                    population, after, partial(share_of, gone, lambda _: 1), now, jnp.any(gone != 0)
                 )
         return population
 
