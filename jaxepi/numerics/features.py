@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, Expr, apply, constant
+from jaxepi.model.expression import Expr, apply, constant
 from jaxepi.numerics.intervals import Bounds, Interval
 
 _EXPONENT_RANGE = 60  # 16 nodes then see at least a thousandth of any bump
@@ -33,10 +33,11 @@ def exponent_of(node: Expr) -> Expr | None:
 
 
 def may_hide(formulas: Iterable[Expr], bounds: Bounds) -> Array:
-    """For each range of ages in `bounds`, whether a formula may have a feature there that Gauss nodes miss."""
+    """For each range in `bounds`, whether a formula may have a feature there that Gauss nodes miss."""
     tests = [jnp.asarray(False)]
-    for node in algebra.nodes_reading(formulas, AGE):
-        if node.is_dynamic or (node.op == "power" and algebra.is_monomial(node, AGE)):
+    for node in algebra.nodes_reading(formulas, variable := bounds.variable):
+        is_bounded = not (node.has_state or (node.has_age and node.has_time))
+        if not is_bounded or (node.op == "power" and algebra.is_monomial(node, variable)):
             continue
         if node.op in ("sin", "cos"):
             low, high = bounds(node.args[0])

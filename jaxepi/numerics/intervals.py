@@ -43,11 +43,11 @@ class Bounds:
     """Of formulas while `variable` runs from `low` to `high`, which may be arrays. `scope` gives all other leaves."""
 
     def __init__(self, scope: Scope, variable: Expr, low: Array, high: Array) -> None:
-        self._scope, self._variable, self._known = scope, variable, {variable: Interval(low, high)}
+        self._scope, self.variable, self._known = scope, variable, {variable: Interval(low, high)}
 
     def __call__(self, node: Expr) -> Interval:
         if node not in self._known:
-            if self._variable in node.leaves:
+            if self.variable in node.leaves:
                 self._known[node] = _bounded(node, [self(arg) for arg in node.args])
             else:
                 self._known[node] = Interval(value := self._scope(node), value)

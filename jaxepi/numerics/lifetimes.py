@@ -46,12 +46,18 @@ class Chain(NamedTuple):
     levels: int  # see `collocation`
     links: Array | np.ndarray  # by state and state: whether any move or jump could lead there
 
+    @property
+    def ranks(self) -> Array:
+        """Of the edges. Those that tie come in their given order."""
+        edges, places = self.edges, np.arange(len(self.edges))
+        is_earlier = (edges < edges[:, None]) | ((edges == edges[:, None]) & (places < places[:, None]))
+        return is_earlier.sum(-1, dtype=jnp.int32)
+
 
 class Lifetimes(NamedTuple):
     integrals: Array  # by weight, row and state
     errors: Array  # by state, relative
     alarms: Array  # by alarm and state
-    profile: Array  # if asked for, by edge, row and state: the densities, and their integrals from age 0
 
 
 class _Run(NamedTuple):
@@ -100,15 +106,13 @@ def _usual(run: _Run, age: Array, chain: Chain) -> Array:
     return _of_kind(jnp.abs(run.integrals[0]), chain) / (age + tiny())
 
 
-def lifetimes(chain: Chain, entering: Array, effort: Effort, has_profile: bool = False) -> Lifetimes:
-    """Follow each row of `entering` from age 0. Edges that tie are taken in their given order."""
-    edges, places = chain.edges, np.arange(len(chain.edges))
-    is_earlier = (edges < edges[:, None]) | ((edges == edges[:, None]) & (places < places[:, None]))
-    ranks, is_met = is_earlier.sum(-1, dtype=jnp.int32), edges < jnp.inf
+def lifetimes(chain: Chain, entering: Array, effort: Effort) -> Lifetimes:
+    """Follow each row of `entering` from age 0."""
+    edges, ranks, is_met = chain.edges, chain.ranks, chain.edges < jnp.inf
     last = is_met.sum(dtype=jnp.int32)
 
     def next_piece(state: tuple) -> tuple:
-        piece, start, progress, seen = state
+        piece, start, progress = state
         is_end = is_met & (ranks == piece)
         end = jnp.where(is_end, edges, 0).sum()
         if chain.hides is None:
@@ -119,21 +123,16 @@ def lifetimes(chain: Chain, entering: Array, effort: Effort, has_profile: bool =
             progress = progress._replace(
                 is_cut=progress.is_cut | (_has_exploded(progress.run) & (piece < last))
             )
-        progress = _jumped(chain, progress, end, is_end)
-        if has_profile:
-            here = jnp.stack([progress.run.densities, progress.run.integrals[0]])
-            seen = jnp.where(is_end[:, None, None], here[:, None], seen)
-        return piece + 1, end, progress, seen
+        return piece + 1, end, _jumped(chain, progress, end, is_end)
 
-    seen = jnp.zeros((2, len(edges) * has_profile, *entering.shape))
-    state = jnp.int32(0), jnp.zeros(()), _outset(chain, entering), seen
-    _, start, progress, seen = lax.while_loop(
+    state = jnp.int32(0), jnp.zeros(()), _outset(chain, entering)
+    _, start, progress = lax.while_loop(
         lambda state: state[0] < last + (chain.hides is not None), next_piece, state
     )
     if chain.hides is None:
         progress = _exactly(chain, progress, start, None, is_met)
-        return Lifetimes(progress.run.integrals, jnp.zeros(entering.shape[1]), progress.alarms, seen)
-    return Lifetimes(*_judged(chain, progress, effort), progress.alarms, seen)
+        return Lifetimes(progress.run.integrals, jnp.zeros(entering.shape[1]), progress.alarms)
+    return Lifetimes(*_judged(chain, progress, effort), progress.alarms)
 
 
 def _outset(chain: Chain, entering: Array) -> _Progress:

@@ -4,6 +4,7 @@ Every flow is written as a formula of *ports*: the sizes, the integrals over age
 an age at which they leave. Each port is a function of time that depends on what enters one compartment.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,13 +12,16 @@ from typing import NamedTuple
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply, constant, name, size, total, walk
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.system import System
 from jaxepi.periodic.repeats import parts_in_time
 from jaxepi.steady.cohorts import cohort_exits
 
 _MOST_ECHOING_AGES = 6  # breakpoints of one compartment. A longer table has only small ones
+LEAST_HAZARD = name(
+    "least hazard"
+)  # of a holding's `varying`. It keeps the rest of a rate from going below 0
 
 
 class Gate(NamedTuple):
@@ -25,23 +29,38 @@ class Gate(NamedTuple):
 
     port: Expr
     age: Expr
-    share: Expr
 
 
 class Holding(NamedTuple):
-    """A compartment that people leave at the rate `curve(a) + varying(t)`, through its gates, and in pulses."""
+    """A compartment that people leave by exits that go by their age alone, at the rate `varying(t)`, and in pulses."""
 
     compartment: str
-    curve: Expr
+    exits: tuple[Flow, ...]
+    moves: tuple[Flow, ...]  # those of the exits after which their age still matters
     varying: Expr
-    gates: tuple[Gate, ...]
     pulses: tuple[Flow, ...]
     weights: dict[Expr, Expr]  # of the ports that are sizes or integrals
     is_aged: bool
 
     @property
+    def gates(self) -> dict[Flow, Gate]:
+        return {flow: gate for flow in self.exits if (gate := gate_of(flow))}
+
+    @property
     def ports(self) -> tuple[Expr, ...]:
-        return *self.weights, *(gate.port for gate in self.gates)
+        return *self.weights, *dict.fromkeys(gate.port for gate in self.gates.values())
+
+    @property
+    def is_split(self) -> bool:
+        return any(LEAST_HAZARD in flow.amount.leaves for flow in self.exits)
+
+
+def families(holdings: Sequence[Holding], system: System) -> list[list[Holding]]:
+    """Those whose age matters, with those together among which people keep it."""
+    found: dict[tuple[str, ...], list[Holding]] = {}
+    for one in (one for one in holdings if one.is_aged):
+        found.setdefault(system.ageing[one.compartment].family or (one.compartment,), []).append(one)
+    return list(found.values())
 
 
 def _unavailable(place: str, what: str) -> InputError:
@@ -52,7 +71,7 @@ def gate_of(flow: Flow) -> Gate | None:
     if flow.kind not in ("after", "dose"):
         return None
     port = Expr("integral", (name(f"gate {flow.entry}"),), flow.source)
-    return Gate(port, flow.amount, ONE) if flow.kind == "after" else Gate(port, flow.times[0], flow.amount)
+    return Gate(port, age_of(flow))
 
 
 def people(flow: Flow, amount: Expr) -> Expr:
@@ -87,9 +106,9 @@ class Cycle:
         self._check()
         self.carriers = self._carriers()
         carrying = dict.fromkeys(port.data for port in self.carriers if port.op != "lag")
-        self.carrying = tuple(self._holding(one, self.infected_flows, self.carriers) for one in carrying)
+        self.carrying = self._holdings(carrying, self.infected_flows, self.carriers)
         members = [] if self.is_at_rest else [one for one in system.compartments if one not in infected]
-        self.free = tuple(self._holding(one, self.free_flows, (size(one), *self.signals)) for one in members)
+        self.free = self._holdings(members, self.free_flows, (*map(size, members), *self.signals))
 
     def _emptied(self, formula: Expr) -> Expr:
         return algebra.without(formula, self.system.infected)
@@ -118,8 +137,10 @@ class Cycle:
         """After which a jump or a bend comes round again."""
         found = [lag.args[1] for lag in self.lags]
         for holding in (*self.free, *self.carrying):
-            ages = algebra.breakpoints([holding.curve, *holding.weights.values()], AGE)[0]
-            found += [*(gate.age for gate in holding.gates), *ages * (len(ages) <= _MOST_ECHOING_AGES)]
+            curves = (*(flow.amount for flow in holding.exits), *holding.weights.values())
+            ages = algebra.breakpoints(curves, AGE)[0]
+            doses_first = sorted(holding.gates, key=lambda flow: flow.kind == "after")
+            found += [*map(age_of, doses_first), *ages * (len(ages) <= _MOST_ECHOING_AGES)]
         return tuple(found)
 
     @cached_property
@@ -157,11 +178,10 @@ class Cycle:
         for flow in system.spontaneous:
             raise InputError(f"{flow.place} goes on with nobody infected, so R0 is not defined")
         for flow in system.flows:
-            is_infected = flow in self.infected_flows
             if flow.kind == "fraction" and not flow.repeats:
                 raise InputError(f"period: {flow.place} does not repeat. Give it `first` and `every`")
-            if flow.target and system.carries_age(flow) and (is_infected or not self.is_at_rest):
-                raise _unavailable(flow.place, "people keep an age that matters as they move")
+            if flow in system.infections and system.carries_age(flow):
+                raise _unavailable(flow.place, "new cases keep an age that matters")
             spreads = [spread for _, spread in flow.route.parts] if flow.route else []
             if flow.kind == "fraction" and (flow.amount.has_age or not all(one.is_fixed for one in spreads)):
                 raise _unavailable(flow.place, "a pulse depends on the age `a`, or its route changes")
@@ -188,7 +208,7 @@ class Cycle:
                 or (
                     leaf.op in ("size", "integral")
                     and leaf.data in system.infected
-                    and algebra.without(formula, system.infected, but=leaf) is not ZERO
+                    and (leaf is formula or algebra.without(formula, system.infected, but=leaf) is not ZERO)
                 )
             ]
 
@@ -197,7 +217,14 @@ class Cycle:
                 return [port.args[0]]
             flows = [flow for flow in self.infected_flows if flow.target == port.data]
             flows += [flow for flow in system.ageing[port.data].exits if flow.kind == "total"]
-            return [people(flow, flow.amount) for flow in flows]
+            # Those who bring their age are followed from where they entered, so that needs a port, if an empty one.
+            return [
+                Expr("integral", (ZERO,), flow.source)
+                if system.carries_age(flow)
+                else people(flow, flow.amount)
+                for flow in flows
+                if not (system.carries_age(flow) and flow.source == port.data)
+            ]
 
         found = list(
             dict.fromkeys(port for one in system.infections for port in causes(people(one, one.amount)))
@@ -207,29 +234,73 @@ class Cycle:
                 found += [other] * (other not in found)
         return tuple(found)
 
-    def _holding(self, compartment: str, flows: tuple[Flow, ...], ports: tuple[Expr, ...]) -> Holding:
-        exits = [flow for flow in flows if flow.source == compartment]
-        gates = tuple(gate for gate in map(gate_of, exits) if gate)
-        own = (
-            port for port in ports if port.data == compartment and all(port is not one.port for one in gates)
+    def _holdings(
+        self, members: Collection[str], flows: tuple[Flow, ...], ports: tuple[Expr, ...]
+    ) -> tuple[Holding, ...]:
+        found = tuple(self._holding(one, members, flows, ports) for one in members)
+        for family in families(found, self.system):
+            _require_alike(family)
+        return found
+
+    def _holding(
+        self, compartment: str, members: Collection[str], flows: tuple[Flow, ...], ports: tuple[Expr, ...]
+    ) -> Holding:
+        system, every = (
+            self.system,
+            [flow.mapped(self._emptied) for flow in flows if flow.source == compartment],
         )
+        gates = {gate.port for gate in map(gate_of, every) if gate}
+        own = (port for port in ports if port.data == compartment and port not in gates)
         weights = {port: port.args[0] if port.args else ONE for port in own}
-        fixed, varying = [], []
-        for flow in (flow for flow in exits if flow.kind == "rate"):
-            rate = self._emptied(flow.amount)
-            terms = algebra.separate(rate) if rate.is_dynamic or not rate.has_age else {rate: ONE}
+        moves = tuple(flow for flow in every if flow.target in members and system.carries_age(flow))
+        for flow in (one for one in moves if one.kind in ("fraction", "total") or one.amount.is_dynamic):
+            raise _unavailable(flow.place, "people keep their age in a pulse, or at a rate that changes")
+        rates = [flow for flow in every if flow.kind == "rate"]
+        is_aged = bool(
+            gates
+            or system.ageing[compartment].family
+            or any(flow.amount.has_age for flow in rates)
+            or any(weight is not ONE for weight in weights.values())
+        )
+        exits = [
+            flow
+            for flow in every
+            if gate_of(flow) or (is_aged and flow in rates and not flow.amount.is_dynamic)
+        ]
+        varying, curves = [], []
+        for flow in (flow for flow in rates if flow not in exits):
+            terms = algebra.separate(flow.amount)
             if terms is None or any(key is not ONE and factor.is_dynamic for key, factor in terms.items()):
                 raise _unavailable(flow.place, "a rate of leaving is not a curve in age plus a rate in time")
             varying.append(terms.get(ONE, ZERO))
-            fixed += [key * factor for key, factor in terms.items() if key is not ONE]
-        is_aged = bool(fixed or gates or any(weight is not ONE for weight in weights.values()))
-        for flow in (flow for flow in exits if flow.kind == "total" and is_aged):
-            if compartment in self.system.infected:
+            curves += [(flow, key * factor) for key, factor in terms.items() if key is not ONE]
+        if curves:
+            amount = total((*(curve for _, curve in curves), LEAST_HAZARD))
+            exits.append(replace(curves[0][0], amount=amount, route=None))
+        for flow in (flow for flow in every if flow.kind == "total" and is_aged):
+            if compartment in system.infected:
                 raise _unavailable(flow.place, "a `total` takes cases whose age matters")
             varying.append(flow.amount / apply("maximum", size(compartment), constant(1e-37)))
-        require_short_profiles((*fixed, *weights.values()), "a period")
-        pulses = tuple(flow.mapped(self._emptied) for flow in exits if flow.kind == "fraction")
-        return Holding(compartment, total(fixed), total(varying), gates, pulses, weights, is_aged)
+        require_short_profiles((*(flow.amount for flow in exits), *weights.values()), "a period")
+        pulses = tuple(flow for flow in every if flow.kind == "fraction")
+        return Holding(compartment, tuple(exits), moves, total(varying), pulses, weights, is_aged)
+
+
+def _require_alike(family: Sequence[Holding]) -> None:
+    """What follows the time can be kept apart from what follows the age only if it takes all of a family alike."""
+
+    def timed(holding: Holding) -> tuple[Expr, ...]:
+        return holding.varying, *(formula for flow in holding.pulses for formula in flow.formulas)
+
+    moves = [flow for one in family for flow in one.moves]
+    if len(family) == 1 and not moves:
+        return
+    for one in family:
+        if timed(one) != timed(family[0]) or any(part.has_state or part.indices for part in timed(one)):
+            raise _unavailable(
+                moves[0].place if moves else one.compartment,
+                "people keep their age among groups that a pulse or a changing rate does not empty alike",
+            )
 
 
 def _with_cohorts_as_doses(system: System) -> System:

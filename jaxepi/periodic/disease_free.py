@@ -27,7 +27,6 @@ from jaxepi.numerics.panels import times
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.periodic.cycle import Cycle, Holding, gate_of, people
-from jaxepi.periodic.memory import Stay
 from jaxepi.periodic.mesh import ORIGIN, Course, Mesh
 from jaxepi.periodic.ports import Ports
 from jaxepi.periodic.schedule import Schedule
@@ -37,7 +36,9 @@ from jaxepi.steady.network import whole
 from jaxepi.steady.populations import populations_of
 from jaxepi.steady.states import SteadyState
 
-Response = Callable[[Array, dict[Expr, Array]], dict[Expr, Array]]  # from the inflow and the trial ports
+Response = Callable[
+    [dict[str, Array], dict[Expr, Array]], dict[Expr, Array]
+]  # from the inflows and the trial ports
 
 _SHIFT = (
     1e-3  # a period. This hazard is added and its toll given back, so that a pool with no exit has a response
@@ -84,7 +85,8 @@ def _pool(mesh: Mesh, compartment: str, hazard: Array, kept: Array | None) -> Re
         """A value is so much of the first, plus so much."""
         return panel[0] * earlier + panel[1] * jnp.arange(2), earlier
 
-    def response(inflow: Array, trial: dict[Expr, Array]) -> dict[Expr, Array]:
+    def response(inflows: dict[str, Array], trial: dict[Expr, Array]) -> dict[Expr, Array]:
+        inflow = inflows[compartment]
         flowing = (inflow + shift * trial[size(compartment)])[: mesh.size].reshape(mesh.shape)
         fed = (feeding * flowing[:, None]).sum(2) + carried * inflow[mesh.size :, None]
         passing = jnp.stack([times(carrying, rule.at_end), times(fed, rule.at_end)], 1)
@@ -107,7 +109,7 @@ class DiseaseFree:
             {port: guess.signals.get(port, guess.inflows[port.data]) for port in ports}
         )
         course = schedule.course(self.usual)
-        self.ages = {one.compartment: schedule.ages(one, course) for one in self.cycle.free if one.is_aged}
+        self.ages = schedule.ages(self.cycle.free, course)
         self.responses = {
             one.compartment: self._response(one, course)
             for one in self.cycle.free
@@ -115,12 +117,13 @@ class DiseaseFree:
         }
 
     def _response(self, holding: Holding, course: Course) -> Response:
-        hazard, kept = course(holding.varying), self.schedule.kept(holding, course)
+        own = holding.compartment
         if not holding.is_aged:
-            return _pool(self.mesh, holding.compartment, hazard, kept)
-        found = Stay(self.ages[holding.compartment], self.mesh, hazard, kept).matrices
-        return lambda inflow, _: {
-            port: jnp.matmul(found[port], inflow, precision="highest") for port in found
+            return _pool(self.mesh, own, course(holding.varying), self.schedule.kept(holding, course))
+        ages, found = self.ages[own], self.schedule.stay(self.ages[own], own, course).matrices
+        return lambda inflows, _: {
+            port: jnp.einsum("eij,ej->i", matrix, ages.entering(inflows), precision="highest")
+            for port, matrix in found.items()
         }
 
     def _course(self, trial: dict[Expr, Array]) -> Course:
@@ -160,20 +163,23 @@ class DiseaseFree:
         return wanted - everyone(lambda port: self.mesh.read(trial[port][: self.mesh.size], start)[0]), wanted
 
     def _image(self, trial: dict[Expr, Array]) -> dict[Expr, Array]:
-        course, found, mesh = self._course(trial), dict[Expr, Array](), self.mesh
+        course, inflows, mesh = self._course(trial), dict[str, Array](), self.mesh
         for holding in self.cycle.free:
             own, inflow = holding.compartment, jnp.zeros(mesh.size + mesh.shape[0])
             for flow in (
                 flow for flow in self.cycle.free_flows if flow.amount.op != "constant" or flow.amount.data
             ):
-                if flow.target == own:
+                if flow.target == own and not self.system.carries_age(flow):
                     inflow += self._moved(flow, trial, course, True)
                 if flow.source == own and flow.kind == "total" and not holding.is_aged:
                     inflow -= self._moved(flow, trial, course, False)
             for members in (members for members in self.closed if members[0] == own):
                 inflow = inflow.at[: mesh.size].add(self._missing(members, trial)[0] / mesh.period)
-            found |= (self.responses.get(own) or self._response(holding, course))(inflow, trial)
-        return found
+            inflows[own] = inflow
+        responses = (
+            self.responses.get(one.compartment) or self._response(one, course) for one in self.cycle.free
+        )
+        return {port: values for response in responses for port, values in response(inflows, trial).items()}
 
     def _solved(self) -> tuple[dict[Expr, Array], Array]:
         """The ports, and whether they were found. They count in units of the guess, so that no unit matters."""
@@ -232,7 +238,7 @@ class DiseaseFree:
             own, sizes = holding.compartment, course.signals[size(holding.compartment)]
             means[own] = mesh.mean(sizes)
             if holding.is_aged:
-                verdict = verdict.worst(self.ages[own].verdict(jnp.nan_to_num(course(holding.varying))))
+                verdict = verdict.worst(self.ages[own].verdict())
             if any(flow.source == own and flow.kind == "total" for flow in self.cycle.free_flows):
                 is_drained = sizes.min() < -by_precision(1e-7, 1e-3) * sizes.max()
                 verdict = verdict.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, own)

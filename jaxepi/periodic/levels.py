@@ -15,6 +15,7 @@ class Level(NamedTuple):
     echoes: int  # delays through which a break is followed
     grading: int  # ever shorter panels just after a break
     room: int  # for more breaks than the model's defaults give, as a factor
+    splits: int  # panels that go where a formula in time has a narrow peak or edge
     ages: Effort
 
     @property
@@ -35,11 +36,11 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(0, 7, 5, 2, 0, 1, Effort(8, 10, 24.0)),
-    Level(1, 16, 6, 3, 1, 2, Effort(9, 24, 28.0)),
-    Level(2, 48, 6, 5, 4, 8, Effort(10, 60, 34.0)),
-    Level(3, 128, 6, 8, 8, 32, Effort(12, 120, 42.0)),
-    Level(4, 1024, 6, 8, 12, 128, Effort(12, 120, 42.0)),  # only where nothing has an age or a delay
+    Level(0, 7, 5, 2, 0, 1, 0, Effort(8, 10, 24.0)),
+    Level(1, 16, 6, 3, 1, 2, 20, Effort(9, 24, 28.0)),
+    Level(2, 48, 6, 5, 4, 8, 56, Effort(10, 60, 34.0)),
+    Level(3, 128, 6, 8, 8, 32, 128, Effort(12, 120, 42.0)),
+    Level(4, 1024, 6, 8, 12, 128, 512, Effort(12, 120, 42.0)),  # only where nothing has an age or a delay
 )
 
 

@@ -8,6 +8,7 @@ no more than a stay of one.
 """
 
 import math
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -18,20 +19,14 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 from numpy.polynomial import polynomial as series
 
-from jaxepi.causes import Cause
-from jaxepi.model.expression import AGE, ONE, Expr, name
-from jaxepi.model.scope import Scope
-from jaxepi.numerics.edges import inserted
-from jaxepi.numerics.panels import NODES, Effort, Panels, fitted, gauss, lagrange, polynomial, reach, times
-from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.verdict import Verdict
-from jaxepi.periodic.cycle import Holding
+from jaxepi.model.expression import Expr
+from jaxepi.model.flows import Flow
+from jaxepi.numerics.panels import NODES, Panels, gauss, lagrange, polynomial, times
+from jaxepi.numerics.precision import by_precision
+from jaxepi.periodic.ages import Ages
 from jaxepi.periodic.mesh import Mesh, located, powers_of, tick, wrapped
-from jaxepi.status import Status
 
 _NODES = NODES[1:-1]
-_MEAN = name("mean hazard")
-_PROBES = 2.0 ** np.arange(-36, 41)
 _ROWS_AT_ONCE = 128
 
 
@@ -97,81 +92,33 @@ class Folded(NamedTuple):
         return polynomial(self.coefficients[:, :, stretch, None], share(ages))
 
 
-class Ages:
-    """All of one compartment that depends on the age alone."""
-
-    def __init__(
-        self, holding: Holding, scope: Scope, gate_ages: list[Array], hazard: Array, effort: Effort
-    ) -> None:
-        """`hazard` is roughly the mean of what else takes people out."""
-        self.holding, self.gate_ages = holding, gate_ages
-        scope = scope.given({_MEAN: lax.stop_gradient(jnp.maximum(hazard, 0))})
-        self.shares = [jnp.asarray(scope(gate.share)) for gate in holding.gates]
-        weights = list(holding.weights.values())
-        curves, leaving = [one for one in weights if one is not ONE], holding.curve + _MEAN
-        panels = fitted(scope, [*curves, ONE], leaving, self._oldest(scope, leaving, effort.depth), effort)
-        self.panels = panels = Panels(inserted(panels.edges, gate_ages))
-        on_nodes = panels.scope(scope)
-        self.rates = panels.spread(on_nodes(holding.curve))
-        self.exposure = panels.cumulative(self.rates)[0]
-        kept = jnp.ones_like(panels.widths)
-        for age, share in zip(gate_ages, self.shares, strict=True):
-            kept *= jnp.where(panels.edges[:-1] >= age, 1 - share, 1)
-        self.weights = [kept[:, None] * on_nodes(weight) + jnp.zeros_like(self.rates) for weight in weights]
-        self.survival = _exp(-self.exposure - scope(_MEAN) * panels.ages)
-        self.error = (panels.errors(self.rates) * self.survival[:, 0]).sum()
-        for weight, values in zip(weights, self.weights, strict=True):
-            doubts = panels.errors(values * self.survival) + panels.unseen(scope, weight, self.survival)
-            self.error += doubts.sum() / (panels.integrals(jnp.abs(values) * self.survival).sum() + tiny())
-
-    def _oldest(self, scope: Scope, leaving: Expr, depth: float) -> Array:
-        """An age past which nobody is left, or nobody counts."""
-        probes, counting = jnp.asarray(_PROBES), [jnp.where(age < jnp.inf, age, 0) for age in self.gate_ages]
-        for weight in self.holding.weights.values():
-            mass = jnp.abs(scope.given({AGE: probes})(weight)) * probes
-            counting.append(1e3 * jnp.where(mass < np.exp(-depth) * mass.max(), 0, probes).max())
-        oldest = jnp.minimum(reach(scope, leaving, depth), 1.0137 * jnp.stack(counting).max())
-        oldest = lax.stop_gradient(oldest)
-        for age, share in zip(self.gate_ages, self.shares, strict=True):
-            oldest = jnp.where((share == 1) & (age < oldest), age, oldest)
-        return oldest
-
-    def reaching(self, index: int, hazard: Array) -> Array:
-        """The share of entrants who come to a gate, under a further constant hazard."""
-        age, panels = self.gate_ages[index], self.panels
-        is_reached = age <= panels.edges[-1]
-        exposure = jnp.where(panels.edges[1:] <= age, panels.integrals(self.rates), 0).sum()
-        share = jnp.where(is_reached, _exp(-exposure - hazard * jnp.where(is_reached, age, 0)), 0)
-        for other, (earlier, taken) in enumerate(zip(self.gate_ages, self.shares, strict=True)):
-            share *= jnp.where((earlier < age) | ((earlier == age) & (other < index)), 1 - taken, 1)
-        return share
-
-    def verdict(self, varying: Array) -> Verdict:
-        is_held = (self.panels.widths > 0)[:, None] & ~(self.survival < 1e-12)
-        lowest = jnp.where(is_held, self.rates, jnp.inf).min() + varying.min()
-        is_sound = (lowest >= -1e-6 * jnp.abs(varying).max()) & ~jnp.isnan(self.error)
-        for share in self.shares:
-            is_sound &= (share >= 0) & (share <= 1)
-        verdict = Verdict.ok().unless(is_sound, Status.invalid, Cause.BAD_AGES, self.holding.compartment)
-        is_exact = self.error <= by_precision(1e-7, 1e-3)
-        return verdict.unless(is_exact, Status.inaccurate, Cause.AGE_INTEGRAL, self.holding.compartment)
-
-
 class Stay:
-    """For each port, the matrix that gives it from the inflow.
+    """For each port of a compartment, and each entrant of its `ages`, the matrix that gives the port from the inflow.
 
     Both have a value at each node, and then for each panel a cohort: people who all pass at its start.
     """
 
-    def __init__(self, ages: Ages, mesh: Mesh, varying: Array, kept: Array | None) -> None:
-        """`varying` is the hazard at the nodes, and `kept` the share that pulses leave at each panel's start."""
+    def __init__(
+        self,
+        ages: Ages,
+        member: str,
+        mesh: Mesh,
+        varying: Array,
+        kept: Array | None,
+        gates: Mapping[Expr, tuple[Flow, Array]],
+    ) -> None:
+        """`varying` is the hazard at the nodes, and `kept` the share that pulses leave at each panel's start.
+
+        `gates` gives the flow and the age of each port that is one.
+        """
         self.ages, self.mesh, mean = ages, mesh, mesh.mean(varying)
         self.thinning = None if kept is None else jnp.cumsum(thinning(kept))
-        self.hazard = mean if self.thinning is None else mean + self.thinning[-1] / mesh.period
+        # Beyond what the ages have allowed for.
+        self.hazard = mean - ages.hazard + (0 if self.thinning is None else self.thinning[-1] / mesh.period)
         exposure = jnp.concatenate(mesh.running(varying - mean))
-        scale = _exp(exposure - exposure[:, None])
-        gates = {gate.port: self._gate(index) for index, gate in enumerate(ages.holding.gates)}
-        self.matrices = {port: scale * matrix for port, matrix in (self._integrals() | gates).items()}
+        found = self._integrals(member)
+        found |= {port: found.get(port, 0) + self._gate(*gate) for port, gate in gates.items()}
+        self.matrices = {port: _exp(exposure - exposure[:, None]) * matrix for port, matrix in found.items()}
 
     def _thinned(self, panel: Array | np.ndarray, place: Array) -> Array:
         """What pulses have added to the cumulative hazard, beyond their mean."""
@@ -179,12 +126,12 @@ class Stay:
             return jnp.zeros(())
         return self.thinning[panel] - self.thinning[-1] * place / self.mesh.period
 
-    def _integrals(self) -> dict[Expr, Array]:
+    def _integrals(self, member: str) -> dict[Expr, Array]:
         ages, mesh = self.ages, self.mesh
-        if not ages.weights:
+        if not ages.curves[member]:
             return {}
-        survival = _exp(-ages.exposure - self.hazard * ages.panels.ages)
-        folded = Folded.of(ages.panels.edges, (jnp.stack(ages.weights) * survival)[..., 1:-1], mesh.period)
+        values = ages.densities(member, _NODES) * _exp(-self.hazard * Panels(ages.edges).ages[:, 1:-1])
+        folded = Folded.of(ages.edges, values.reshape(-1, *values.shape[2:]), mesh.period)
         nodes, weights = map(jnp.asarray, gauss(mesh.shape[1] + 3))
         panels = np.arange(mesh.shape[0])
 
@@ -207,11 +154,11 @@ class Stay:
         every = mesh.places, jnp.asarray(np.repeat(panels, mesh.shape[1]))
         is_small = mesh.size <= 4 * _ROWS_AT_ONCE
         rows = jax.vmap(row)(every) if is_small else lax.map(row, every, batch_size=_ROWS_AT_ONCE)
-        rows = jnp.pad(rows, ((0, len(panels)), (0, 0), (0, 0)))
-        return {port: rows[:, index] for index, port in enumerate(ages.holding.weights)}
+        rows = jnp.pad(jnp.moveaxis(rows, 0, 1), ((0, 0), (0, len(panels)), (0, 0)))
+        return dict(zip(ages.curves[member], rows.reshape(*values.shape[:2], *rows.shape[1:]), strict=True))
 
-    def _gate(self, index: int) -> Array:
-        mesh, age, panels = self.mesh, self.ages.gate_ages[index], np.arange(self.mesh.shape[0])
+    def _gate(self, flow: Flow, age: Array) -> Array:
+        mesh, panels = self.mesh, np.arange(self.mesh.shape[0])
         age = jnp.where(age < jnp.inf, age, 0)
         entered = wrapped(mesh.places - age, mesh.period)
         thinned = self._thinned(located(mesh.edges, entered)[0], entered)
@@ -221,7 +168,8 @@ class Stay:
         is_due = panels[:, None] == mesh.nearest(mesh.starts + age)
         cohorts = jnp.where(is_due, _exp(at_starts - at_starts[:, None]), 0)
         blank = jnp.zeros((mesh.size, len(panels)))
-        return self.ages.reaching(index, self.hazard) * jnp.block([[flowing, blank], [blank.T, cohorts]])
+        reaching = self.ages.reaching(flow) * _exp(-self.hazard * age)
+        return reaching[:, None, None] * jnp.block([[flowing, blank], [blank.T, cohorts]])
 
 
 def thinning(kept: Array) -> Array:

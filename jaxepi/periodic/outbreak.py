@@ -24,13 +24,12 @@ from jaxepi.numerics.precision import by_precision, tiny, trickle
 from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.periodic.cycle import people
-from jaxepi.periodic.memory import Stay
 from jaxepi.periodic.mesh import Course
 from jaxepi.periodic.ports import Ports
 from jaxepi.periodic.schedule import Schedule
 from jaxepi.status import Status
 
-_DEPTH = 4  # times the usual ages are followed, as old cases count for more in a decline
+_STRETCH = 4  # times the usual ages are followed, as old cases count for more in a decline
 _FASTEST = 6.0  # the growth across one panel, as a logarithm, past which a sweep means nothing
 _MOST_SWEEPS = 3000
 _VAST = 600.0  # stands for the logarithm of a growth that cannot be followed
@@ -93,8 +92,9 @@ class Outbreak:
         self.count, self.pooled = len(self.ports), sum(self.ports.counts[: len(self.pools)])
         self.moves, self.cases = free.each(lambda now: jax.jacfwd(self._feeding)(jnp.zeros(self.count), now))
         self.jumps = self._jumps()
-        aged = (one for one in cycle.carrying if one.is_aged)
-        self.ages = [schedule.ages(one, free, _DEPTH) for one in aged]
+        self.ages = schedule.ages(cycle.carrying, free, _STRETCH)
+        self.entrants = max((len(ages.states) for ages in self.ages.values()), default=1)
+        self.feeders = self._feeders()
         self.memory = self.memory_at(jnp.zeros(()))
 
     def _feeding(self, trial: Array, now: Scope) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ class Outbreak:
                 moves[port] += now(port.args[0])
                 continue
             for flow in flows:
-                if flow.target == port.data:
+                if flow.target == port.data and not system.carries_age(flow):
                     fed = cases if flow in system.infections else moves
                     fed[port] += arriving(flow, partial(leaving, flow), now)
                 if flow.source == port.data and port in self.pools:
@@ -140,27 +140,53 @@ class Outbreak:
 
         return jax.jacfwd(changes)(jnp.zeros(self.pooled))  # type: ignore[no-any-return]
 
+    def _padded(self, values: Array) -> Array:
+        """To as many entrants as the largest family has."""
+        return jnp.pad(values, [(0, self.entrants - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+    def _feeders(self) -> Array | np.ndarray:
+        """By port and entrant, the port whose feeding it remembers. Unless people keep their age, that is its own."""
+        if self.entrants == 1:
+            return np.arange(self.count)[:, None]
+        places = self.ports.own(jnp.arange(self.count, dtype=float))
+        first = {port.data: place for port, place in places.items() if port.op != "lag"}
+        found = {
+            port: self.ages[port.data].entering(first)
+            if port.op != "lag" and port in self.others
+            else place[None]
+            for port, place in places.items()
+        }
+        return self.ports.stacked({port: self._padded(one) for port, one in found.items()}).astype(jnp.int32)
+
     def memory_at(self, growth: Array) -> Array | None:
-        """By port that is no pool, the matrix that gives it. The past counts for less if cases have this `growth`."""
+        """By port that is no pool and by entrant, the matrix that gives the port, if cases have this `growth`."""
         if not self.others:
             return None
         mesh, found = self.mesh, dict[Expr, Array]()
-        for ages in self.ages:
-            kept = self.schedule.kept(ages.holding, self.free)
-            stay = Stay(ages, mesh, self.free(ages.holding.varying) + growth, kept)
-            found |= {port: matrix[: mesh.size, : mesh.size] for port, matrix in stay.matrices.items()}
+        for member, ages in self.ages.items():
+            stay = self.schedule.stay(ages, member, self.free, growth)
+            found |= {port: matrix[:, : mesh.size, : mesh.size] for port, matrix in stay.matrices.items()}
         for lag in (port for port in self.others if port.op == "lag"):
             delay = self.schedule.delay(lag.args[1])
             discount = jnp.exp(jnp.minimum(-growth * delay, by_precision(300, 35)))
-            found[lag] = discount * mesh.reading(mesh.places - delay)
-        return Ports(self.others, self.cycle.system, self.schedule.scope).stacked(found)
+            found[lag] = discount * mesh.reading(mesh.places - delay)[None]
+        padded = {port: self._padded(found[port]) for port in self.others}
+        return Ports(self.others, self.cycle.system, self.schedule.scope).stacked(padded)
+
+    def _with_pools(self, pools: Array, others: Array) -> Array:
+        """Both by port first, and the `others` by entrant next."""
+        return jnp.concatenate([jax.vmap(self._padded)(pools[:, None]), others])
+
+    def _fed(self, weights: Array, rates: Array) -> Array:
+        """The rates at which the ports grow from each other, if each is so many times what feeds each entrant."""
+        return (weights[..., None] * rates[self.feeders]).sum(1)
 
     def verdict(self) -> Verdict:
         slack = by_precision(1e-12, 1e-6) * jnp.abs(self.cases).max(0)
         is_sound = jnp.all(self.cases >= -slack) & jnp.isfinite(self.cases.sum() + self.moves.sum())
         verdict = Verdict.ok().unless(is_sound, Status.invalid, Cause.BAD_FLOW, "a rate of infection")
-        for ages in self.ages:
-            verdict = verdict.worst(ages.verdict(self.free(ages.holding.varying)))
+        for ages in dict.fromkeys(self.ages.values()):
+            verdict = verdict.worst(ages.verdict())
         return verdict
 
     def turnover(self) -> Array:
@@ -170,14 +196,18 @@ class Outbreak:
 
     def mean_r0(self) -> Array:
         """R0 under the mean rates."""
-        moves, cases, weights = self.mesh.mean(self.moves), self.mesh.mean(self.cases), jnp.ones(self.pooled)
+        moves, cases, weights = (
+            self.mesh.mean(self.moves),
+            self.mesh.mean(self.cases),
+            jnp.ones((self.pooled, 1)),
+        )
         if self.jumps is not None:
             moves = moves.at[: self.pooled, : self.pooled].add(self.jumps.sum(0) / self.mesh.period)
         if self.memory is not None:
-            weights = jnp.append(weights, self.mesh.mean(self.memory.sum(2).T))
+            weights = self._with_pools(weights[:, 0], self.mesh.mean(jnp.moveaxis(self.memory.sum(3), 2, 0)))
         own = jnp.where(np.arange(self.count) < self.pooled, trickle(), 1)
-        staying = matrices.inverse(jnp.diag(own) - weights[:, None] * moves)
-        return _perron(jnp.abs(_product(staying, weights[:, None] * cases)))
+        staying = matrices.inverse(jnp.diag(own) - self._fed(weights, moves))
+        return _perron(jnp.abs(_product(staying, self._fed(weights, cases))))
 
     def gain(self, divisor: Array, growth: Array | None = None) -> Gain:
         """With new cases over the `divisor`. Where there is memory, it may be taken relative to a `growth` rate."""
@@ -192,9 +222,9 @@ class Outbreak:
         return self._swept(rates - growth * jnp.diag(is_pool), memory)
 
     def _within(self, kernels: Array, rates: Array, sources: Array, readings: Array) -> Array:
-        """Solves z = kernels(rates z) + sources on a panel. `kernels` are by port, and the others by node first."""
+        """Solves z = kernels(rates z) + sources on a panel. `kernels` are by port and entrant, the rest by node."""
         size = len(rates) * self.count
-        coupling = jnp.moveaxis(kernels, 0, 1)[..., None] * jnp.moveaxis(rates, 0, 1)
+        coupling = (jnp.moveaxis(kernels, 2, 0)[..., None] * jnp.moveaxis(rates, 0, 1)[self.feeders]).sum(2)
         block = 1 if size <= 21 and self.memory is None else self.count
         return _reduced(jnp.eye(size) - coupling.reshape(size, size), sources, readings, block)
 
@@ -211,7 +241,9 @@ class Outbreak:
         def across(state: tuple[Array, Array], panel: tuple) -> tuple[tuple[Array, Array], None]:
             (matrix, logarithm), (width, rates, jump) = state, panel
             growth = jax.vmap(_frozen_growth)(lax.stop_gradient(rates))
-            kernels = jnp.broadcast_to(width * jnp.asarray(rule.stepping), (self.count, *rule.stepping.shape))
+            kernels = jnp.broadcast_to(
+                width * jnp.asarray(rule.stepping), (self.count, 1, *rule.stepping.shape)
+            )
             step = self._within(
                 kernels, rates - growth[:, None, None] * jnp.asarray(identity), sources, readings
             )
@@ -226,19 +258,19 @@ class Outbreak:
     def _swept(self, rates: Array, memory: Array) -> Gain:
         """The power method. Each sweep goes through the panels in turn, and reads what is newest of the others."""
         mesh, rule, pooled, (panels, nodes) = self.mesh, self.mesh.rule, self.pooled, self.mesh.shape
-        rows = jnp.moveaxis(memory.reshape(-1, panels, nodes, panels, nodes), 1, 0)
-        is_own = np.eye(panels, dtype=bool)[:, None, None, :, None]
-        own, rows = jnp.where(is_own, rows, 0).sum(3), jnp.where(is_own, 0, rows)
+        rows = jnp.moveaxis(memory.reshape(-1, self.entrants, panels, nodes, panels, nodes), 2, 0)
+        is_own = np.eye(panels, dtype=bool)[:, None, None, None, :, None]
+        own, rows = jnp.where(is_own, rows, 0).sum(4), jnp.where(is_own, 0, rows)
         stepping = mesh.widths[:, None, None, None] * jnp.asarray(np.tile(rule.stepping, (pooled, 1, 1)))
         identity = jnp.eye(nodes * self.count)
         inverses = jax.vmap(partial(self._within, sources=identity, readings=identity))(
-            jnp.concatenate([stepping, own], 1), rates
+            jax.vmap(self._with_pools)(stepping, own), rates
         )
 
         def across(state: tuple[Array, Array], panel: tuple) -> tuple[tuple[Array, Array], None]:
             (sizes, feeding), (index, row, inverse, rates, jump) = state, panel
             sizes = sizes if jump is None else sizes + (jump * sizes).sum(1)
-            earlier = (row * feeding[:, None]).sum((2, 3))
+            earlier = (row * feeding[self.feeders[pooled:] - pooled][:, :, None]).sum((1, 3, 4))
             sources = jnp.concatenate([jnp.broadcast_to(sizes[:, None], (pooled, nodes)), earlier]).T
             ports = jnp.matmul(inverse, sources.ravel(), precision="highest").reshape(nodes, -1)
             fed = (rates[:, pooled:] * ports[:, None]).sum(2).T
@@ -275,9 +307,9 @@ class Outbreak:
         nodes, weights = self.mesh.rule.nodes, self.mesh.rule.weights
         discount = weights[:, None] * np.exp(-_FASTEST * np.maximum(nodes[:, None] - nodes, 0))
         pools = jnp.outer(lax.stop_gradient(self.mesh.widths) / _FASTEST, jnp.ones(self.pooled))
-        kernels = jnp.concatenate([pools, jnp.abs((own * jnp.asarray(discount)).sum((2, 3)))], 1)
+        kernels = jax.vmap(self._with_pools)(pools, jnp.abs((own * jnp.asarray(discount)).sum((3, 4))))
         mean = times(jnp.moveaxis(rates, 1, -1), weights)
-        journeys = jax.vmap(matrices.inverse)(jnp.eye(self.count) - kernels[..., None] * mean)
+        journeys = jax.vmap(matrices.inverse)(jnp.eye(self.count) - jax.vmap(self._fed)(kernels, mean))
         return jnp.all(jnp.diagonal(journeys, axis1=1, axis2=2) > 0)
 
 

@@ -3,9 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxepi.engine.device import Points, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
@@ -49,11 +46,3 @@ class PeriodicQuestion(SteadyQuestion):
         assert outputs.period is not None
         with located("[outputs]"):
             return Periodic(model, inputs, outputs.period, initial)
-
-    def _found(self, points: Points) -> Any:
-        first, *further = self.steady.efforts
-        found = self._kernel(points, effort=first)
-        for level in further:
-            if len(again := np.flatnonzero(found[2])):
-                set_rows(found, again, self._kernel(points.take(again), effort=level))
-        return found

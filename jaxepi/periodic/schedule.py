@@ -1,6 +1,6 @@
 """One point on one mesh: its delays and pulses in numbers, and its formulas along the period."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,10 @@ from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.verdict import Verdict
-from jaxepi.periodic.cycle import Cycle, Holding
+from jaxepi.periodic.ages import Ages
+from jaxepi.periodic.cycle import Cycle, Holding, families
 from jaxepi.periodic.levels import Level
-from jaxepi.periodic.memory import Ages, thinning
+from jaxepi.periodic.memory import Stay, thinning
 from jaxepi.periodic.mesh import Course, Mesh
 from jaxepi.periodic.timetable import Breaks, Timetable
 from jaxepi.status import Status
@@ -52,13 +53,27 @@ class Schedule:
         taken = [self.taken(flow, flow.amount, course) for flow in holding.pulses]
         return 1 - sum(taken[1:], taken[0]) if taken else None
 
-    def ages(self, holding: Holding, course: Course, depth: float = 1) -> Ages:
-        """`depth` stretches the ages that are followed."""
-        hazard, effort = self.mesh.mean(course(holding.varying)), self.level.ages
-        if (kept := self.kept(holding, course)) is not None:
-            hazard += thinning(kept).sum() / self.mesh.period
-        effort = effort._replace(depth=depth * effort.depth, geometric=effort.geometric + 2 * (depth > 1))
-        return Ages(holding, self.scope, [self.delay(gate.age) for gate in holding.gates], hazard, effort)
+    def ages(self, holdings: Sequence[Holding], course: Course, stretch: float = 1) -> dict[str, Ages]:
+        """For each of the `holdings` whose age matters. They are followed `stretch` times as far as usual."""
+        found: dict[str, Ages] = {}
+        for first, *others in families(holdings, self.cycle.system):
+            varying = jnp.nan_to_num(course(first.varying))
+            least, mean = varying.min() + 1e-6 * jnp.abs(varying).max(), self.mesh.mean(varying)
+            if (kept := self.kept(first, course)) is not None:
+                mean += thinning(kept).sum() / self.mesh.period
+            ages = Ages(
+                (first, *others), self.cycle.system, self.scope, (least, mean), self.level.ages, stretch
+            )
+            found |= dict.fromkeys(ages.holdings, ages)
+        return found
+
+    def stay(self, ages: Ages, member: str, course: Course, growth: Array | float = 0.0) -> Stay:
+        """The past counts for less if the inflow has this `growth`."""
+        holding = ages.holdings[member]
+        gates = {gate.port: (flow, self.delay(gate.age)) for flow, gate in holding.gates.items()}
+        return Stay(
+            ages, member, self.mesh, course(holding.varying) + growth, self.kept(holding, course), gates
+        )
 
     def verdict(self, course: Course) -> Verdict:
         """Whether the amounts that follow the time, and the pulses, are valid throughout."""

@@ -16,9 +16,7 @@ from jaxepi.errors import InputError
 from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import (
     COMPARISONS,
-    LOGIC,
     OF_GROUPS,
-    PROFILES,
     ROUNDINGS,
     TIME,
     Expr,
@@ -37,13 +35,10 @@ from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.periodic.levels import Level
 from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
+from jaxepi.periodic.peaks import may_peak, splits, unseen
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
 
-# Operations that make no narrow bump.
-_PLAIN = {"time", "add", "subtract", "negative", "multiply", "sin", "cos", "where", "minimum", "maximum"}
-_PLAIN |= {"abs", *COMPARISONS, *LOGIC, *ROUNDINGS, *PROFILES, *OF_GROUPS}
-_SAMPLES = 2048  # times at which the others are compared with what the mesh holds of them
 _MOST_BREAKS = 4000
 _MOST_GRADED = 12
 
@@ -54,6 +49,7 @@ class Breaks(NamedTuple):
     period: Array
     places: Array  # of all groups
     pulses: dict[int, Array]  # of this group, by the pulse's entry in the model's list
+    splits: Array  # further edges, around narrow peaks
     verdict: Verdict
 
 
@@ -86,7 +82,7 @@ class Timetable:
         """
         self.system, self.period, self.delays = system, period, tuple(dict.fromkeys(delays))
         self.pulses = {flow.entry: flow for flow in system.flows if flow.kind == "fraction"}
-        self.parts = tuple(parts_in_time(system.formulas))
+        self.peaked = tuple(filter(may_peak, parts_in_time(system.formulas)))
         timed = [node for node in walk(*system.formulas) if node.has_time and not node.has_state]
         self.series = tuple(filter(is_series, timed))
         self.switches = tuple(dict.fromkeys(one for one in map(_switch, timed) if one and one.has_time))
@@ -95,7 +91,7 @@ class Timetable:
             if switch.has_age or joins_groups or not all(index.is_own for index in switch.indices):
                 raise InputError("period: `t` can be compared with the parameters of one group, and no more")
         pulse_times = (time for flow in self.pulses.values() for time in flow.times)
-        self.names = names_in(period, *self.switches, *self.series, *pulse_times)
+        self.names = names_in(period, *self.switches, *self.series, *pulse_times, *self.peaked)
         self._usual, self._length = usual, float(np.nan_to_num(usual(period, np.zeros(1))[0]))
 
     def _room(self, count: float, level: Level, *reads: Expr) -> int:
@@ -121,11 +117,15 @@ class Timetable:
 
         verdict = Verdict.ok().unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, "the period")
         has_room = reduce(jnp.logical_and, (fits for _, fits, _ in found), jnp.asarray(True))
-        places = (whole(placed(times), _strata_in(*reads)).ravel() for times, _, reads in found)
+        each = (whole(placed(times), _strata_in(*reads)).ravel() for times, _, reads in found)
+        places = self._shared(jnp.concatenate([jnp.zeros(0), *each]))
+        edges = jnp.concatenate([self._even(period, level), jnp.minimum(places, period)])
+        count = level.splits * bool(self.peaked)
         return Breaks(
             period,
-            self._shared(jnp.concatenate([jnp.zeros(0), *places])),
+            places,
             {key: placed(times) for key, (times, _) in pulses.items()},
+            self._shared(splits(self.peaked, scope, jnp.sort(edges), level.nodes, count, self.system.strata)),
             verdict.unless(has_room, Status.inaccurate, Cause.MANY_BREAKS).over(self.system.strata),
         )
 
@@ -174,16 +174,21 @@ class Timetable:
         exact = jnp.asarray(scope(formula))
         return exact - lax.stop_gradient(jnp.minimum(ticks * tick(period), exact))
 
-    def edges(self, breaks: Breaks, scope: Scope, level: Level) -> Array:
-        period, places = breaks.period, breaks.places
+    def _even(self, period: Array, level: Level) -> Array:
         panels = level.panels * (2 if self.delays else 1)
-        even = period * jnp.asarray(np.arange(panels + 1) / panels)
-        if not len(places):
+        return period * jnp.asarray(np.arange(panels + 1) / panels)
+
+    def edges(self, breaks: Breaks, scope: Scope, level: Level) -> Array:
+        period, places, even = breaks.period, breaks.places, self._even(breaks.period, level)
+        if not len(places) + len(breaks.splits):
             return even
-        shifts = [jnp.zeros(1), *self._echoes(scope, period, level, len(places))]
+        echoes = self._echoes(scope, period, level, max(len(places), 1))
+        shifts = [jnp.zeros(1), *echoes]
         if len(places) <= _MOST_GRADED:
-            shifts.append(period / panels * jnp.asarray(0.23 ** np.arange(1, level.grading + 1)))
-        extra = (places[:, None] + jnp.concatenate(shifts)).ravel()
+            shifts.append(even[1] * jnp.asarray(0.23 ** np.arange(1, level.grading + 1)))
+        # A peak comes round again too, but following it further would cost too many panels.
+        nearest = jnp.concatenate([jnp.zeros(1), *(one[: min(len(self.delays), 2)] for one in echoes)])
+        extra = jnp.append(places[:, None] + jnp.concatenate(shifts), breaks.splits[:, None] + nearest)
         spare = period * jnp.asarray((0.31 + 0.6180339887 * np.arange(len(extra))) % 1)
         extra = wrapped(jnp.where(jnp.isfinite(extra), extra, spare), period)
         return jnp.sort(jnp.concatenate([even, extra]))
@@ -221,20 +226,7 @@ class Timetable:
         for place, shares in self.misfits(scope, mesh):
             repeats = ~jnp.any(jnp.abs(shares) > by_precision(1e-7, 1e-3))
             verdict = verdict.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
-        for part in filter(_may_hide_a_bump, self.parts):
-            times = mesh.period * jnp.asarray((np.arange(_SAMPLES) + 0.4813) / _SAMPLES)
-            true, at_nodes = (
-                jax.vmap(lambda time, part=part: scope.given({TIME: time})(part))(one)  # type: ignore[misc]
-                for one in (times, mesh.times)
-            )
-            missed = jnp.abs(mesh.read(at_nodes, times - ORIGIN * mesh.period) - true)
-            is_seen = ~(missed.sum() > by_precision(2e-5, 1e-3) * jnp.abs(true).sum())
+        if self.peaked:
+            is_seen = unseen(self.peaked, scope, mesh).sum() <= by_precision(1e-8, 1e-3)
             verdict = verdict.unless(is_seen, Status.inaccurate, Cause.PERIOD_MESH)
         return verdict
-
-
-def _may_hide_a_bump(part: Expr) -> bool:
-    return any(
-        node.has_time and node.op not in _PLAIN and (node.op != "divide" or node.args[1].has_time)
-        for node in walk(part)
-    )

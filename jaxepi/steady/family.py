@@ -43,8 +43,9 @@ def formulas_of(flow: Flow) -> tuple[Expr, ...]:
     return flow.amount, *(term for term, _ in (flow.route.parts if flow.route else ()))
 
 
-def at_dose(flow: Flow, scope: Scope) -> Scope:
-    return scope.given({AGE: jnp.asarray(scope(flow.times[0]))})
+def at_dose(scope: Scope, dose: Flow) -> Scope:
+    age = jnp.asarray(scope(dose.times[0]))
+    return scope.at(AGE, age, age)
 
 
 class States:
@@ -162,8 +163,7 @@ class Family:
             for flow in moves
         }
 
-    def chain(self, effort: Effort, ages: Sequence[Array] = ()) -> Chain:
-        """`ages` become the last of its edges."""
+    def chain(self, effort: Effort) -> Chain:
         places, switches = algebra.breakpoints(self._curves, AGE)
         is_stepwise = not switches and all(map(algebra.is_stepwise, self._curves))
         strata = self._strata_in(*switches)
@@ -178,7 +178,7 @@ class Family:
         for flow in self._jumps:
             self._first_edge[flow] = sum(map(jnp.size, edges))
             edges.append(whole(self._scope(age_of(flow)), self._strata_in(age_of(flow))))
-        joined = jnp.concatenate([jnp.ravel(some) for some in (*edges, *ages)])
+        joined = jnp.concatenate([jnp.ravel(some) for some in edges])
         links = (matrix != 0 for parts in self._destinations.values() for _, matrix in parts)
         return Chain(
             jnp.where(joined >= 0, joined, jnp.where(joined < 0, 0, jnp.inf)),
@@ -191,7 +191,7 @@ class Family:
         )
 
     def share(self, dose: Flow, term: Expr) -> Array:
-        return self._flows[dose](term, lambda scope: at_dose(dose, scope))
+        return self._flows[dose](term, lambda scope: at_dose(scope, dose))
 
     def _strata_in(self, *formulas: Expr) -> list[Stratum]:
         read = {one for formula in formulas for one in formula.indices}

@@ -6,11 +6,11 @@ import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.model import algebra
 from jaxepi.model.expression import Expr
@@ -20,7 +20,6 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.lifetimes import Lifetimes, lifetimes
 from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.precision import tiny, trickle
 from jaxepi.numerics.stay import curves_of
 from jaxepi.steady.family import Amount, Family, States, Weight, amount_in, formulas_of
 from jaxepi.steady.groups import Blocks
@@ -111,12 +110,11 @@ def weights_of(system: System, member: str, flows: Iterable[Flow], may_read_stat
 class Followed:
     """Rows of people, followed from age 0 through a family's chain. The numbers are this group's, by row."""
 
-    def __init__(self, family: Family, entering: Array, effort: Effort, ages: Sequence[Array] = ()) -> None:
+    def __init__(self, family: Family, entering: Array, effort: Effort) -> None:
         self.family = family
-        self.found: Lifetimes = lifetimes(family.chain(effort, ages), entering, effort, bool(ages))
+        self.found: Lifetimes = lifetimes(family.chain(effort), entering, effort)
         self._own = {
-            member: [family.states.of_group(one, member) for one in self.found[:3]]
-            for member in family.weights
+            member: [family.states.of_group(one, member) for one in self.found] for member in family.weights
         }
 
     def error(self, member: str) -> Array:
@@ -200,26 +198,3 @@ class Journeys:
                     column = jnp.where(positions == blocks.scope(index(stratum.own)), column, 0)
             found[entry] = blocks.gathered(column.ravel(), member).T
         return found
-
-
-class Profile(NamedTuple):
-    densities: Array  # just after any jump at that age
-    younger: Array  # the people below that age
-
-
-def profiles(
-    system: System, scope: Scope, effort: Effort, inflows: Mapping[str, Array], ages: Array
-) -> dict[str, Profile]:
-    """At rest, from the inflows at age 0. `scope` has the state's signals. All groups give the same finite ages."""
-    found: dict[str, Profile] = {}
-    for members in families_of(system):
-        flows = [flow for flow in system.flows if flow.source in members]
-        amounts = dict.fromkeys(flows, amount_in(scope.hoist(flow.amount for flow in flows)))
-        moves = [flow for flow in flows if system.carries_age(flow)]
-        weights, discounts = dict.fromkeys(members, ()), dict.fromkeys(members, trickle())
-        family = Family(system, scope, amounts, moves, weights, discounts)
-        row = family.states.joined(inflows, (1,))
-        unit = lax.stop_gradient(jnp.abs(row).max()) + tiny()
-        profile = unit * Followed(family, row / unit, effort, [ages]).found.profile[:, -len(ages) :, 0]
-        found |= {member: Profile(*family.states.of_group(profile, member)) for member in members}
-    return found

@@ -33,7 +33,7 @@ from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
 from jaxepi.steady.groups import by_group
 from jaxepi.steady.growth import growth_rate
-from jaxepi.steady.journeys import Profile, profiles, require_small_families
+from jaxepi.steady.journeys import require_small_families
 from jaxepi.steady.point import Point
 from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
@@ -196,11 +196,6 @@ class SteadyPoint:
     def integrals(self, state: SteadyState) -> dict[str, Array]:
         scope, steady = self._point.scope.given(state.signals), self._steady
         return dict(zip(steady.integrals, map(scope, steady.rest.observed), strict=True))
-
-    def by_age(self, state: SteadyState, ages: Array) -> dict[str, Profile]:
-        """This group's part of a state in an open population, for the members of families and those with doses."""
-        point = self._point
-        return profiles(point.system, point.scope.given(state.signals), point.effort, state.inflows, ages)
 
     def states(self) -> tuple[SteadyState, SteadyState, Array]:
         free = self.disease_free()

@@ -108,11 +108,12 @@ def _distinct(verdicts: Mapping[str, Verdict]) -> list[Verdict]:
 def with_enough_effort(
     kernel: Kernel, points: Points, steady: Steady, is_doubtful: Callable[[Any], np.ndarray], first: int = 0
 ) -> Any:
-    """A kernel's results at the `first` of EFFORTS, and with more panels for the points that are then doubtful."""
-    efforts = EFFORTS[first:] if steady.needs_panels else EFFORTS[:1]
+    """A kernel's results at the `first` of the efforts, and at further ones for the points that are then doubtful."""
+    efforts = steady.efforts[first:] if steady.needs_panels else steady.efforts[:1]
     found, further = kernel(points, effort=efforts[0]), efforts[1:]
     # Panels that split themselves take many seconds to compile natively, and these often make them needless.
-    if further and not first and (points.device.is_native or points.expected >= _WORTH_ANOTHER_KERNEL):
+    is_large = points.device.is_native or points.expected >= _WORTH_ANOTHER_KERNEL
+    if further and efforts[0] is EFFORTS[0] and is_large:
         further = (NARROW_PANELS, *further)
     for effort in further:
         if len(again := np.flatnonzero(is_doubtful(found))):
@@ -159,9 +160,6 @@ class SteadyQuestion(Question):
     ) -> Steady:
         return Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
 
-    def _found(self, points: Points) -> Any:
-        return with_enough_effort(self._kernel, points, self.steady, lambda found: found[2])
-
     def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Verdict, Array]:
         return self.steady.answer(self._at_point, values, effort)
 
@@ -175,7 +173,9 @@ class SteadyQuestion(Question):
         return table, verdict, is_doubtful & (verdict.status != Status.invalid)
 
     def __call__(self, points: Points) -> Answers:
-        table, (status, cause), _ = self._found(points)
+        table, (status, cause), _ = with_enough_effort(
+            self._kernel, points, self.steady, lambda found: found[2]
+        )
         table = by_column(table, self.columns, self.steady)
         if not self._is_optional:
             return Answers(status, table, cause=cause)

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
+from scipy.special import i0e
 
 import jaxepi
 from jaxepi.errors import InputError
@@ -107,6 +109,88 @@ def test_a_series_and_the_derivative_by_the_length_of_a_term():
         lambda term: jaxepi.r0(seasons, {"term": term}, period=1, resolution=0)
     )(0.5)
     assert (value, slope) == pytest.approx(((4 + 3) / 4, 6 / 4), rel=1e-6)
+
+
+def test_a_campaign_in_age_groups_with_a_vaccine_that_wanes_as_they_grow_up():
+    """The waning is that of two stages in a row, and growing up keeps the stage."""
+    ageing, reach, mixing = np.array([0.4, 0.15, 0]), np.array([0.6, 0.2, 0]), np.eye(3) * 8 + 5
+    groups = model(
+        ["I[age]"],
+        flow(None, "S[1]", total=0.05),
+        *(flow(f"{one}[age]", f"{one}[age+1]", rate="ageing[age]") for one in "SV"),
+        flow(["S", "V"], None, rate=0.05),
+        flow("S", "V", fraction="reach[age]", first=0.2, every=2),
+        flow("V", "S", rate="0.25*a/(1 + 0.5*a)"),
+        flow("S", "I", rate="(1 + 0.5*cos(2*pi*t))*sum(mixing[age, h]*I[h] for h in age)"),
+        flow("I", None, rate=3),
+        compartments=("S[age]", "V[age]"),
+        strata={"age": 3},
+        parameters={"ageing[age]": ageing, "reach[age]": reach, "mixing[age, age]": mixing},
+    )
+    rates, pulse = np.zeros((10, 10)), np.eye(10)  # S, the two stages, and 1 for the births
+    rates[:9, :9] = np.kron(np.eye(3), np.diag(ageing[:2], -1) - np.diag(ageing + 0.05))
+    rates[:9, :9] += np.kron([[0, 0, 0.5], [0, -0.5, 0], [0, 0.5, -0.5]], np.eye(3))
+    rates[0, 9], pulse[:6, :3] = 0.05, np.vstack([np.diag(1 - reach), np.diag(reach)])
+    lap = pulse @ expm(2 * rates)
+    start = np.append(np.linalg.solve(np.eye(9) - lap[:9, :9], lap[:9, 9]), 1)
+
+    def outbreak(t, divisor):
+        susceptible = (expm((t - 0.2) * rates) @ start)[:3, None]
+        return (1 + 0.5 * np.cos(2 * np.pi * t)) * susceptible * mixing / divisor - 3 * np.eye(3)
+
+    assert jaxepi.r0(groups, period=2) == pytest.approx(r0_by_monodromy(outbreak, [0.2, 2.2]), rel=1e-6)
+
+
+def test_cases_keep_their_age_as_they_travel():
+    towns = model(
+        ["I[town]"],
+        flow(None, "S[town]", total=0.1),
+        flow("S[town]", None, rate=0.1),
+        flow("S", "I", rate="beta[town]*(1 + 0.8*cos(2*pi*t))*I[town]"),
+        flow("I[1]", "I[2]", rate=3),
+        flow("I[2]", "I[1]", rate=1),
+        flow("I", None, rate="speed[town]^2*a/(1 + speed[town]*a)"),
+        compartments=("S[town]",),
+        strata={"town": 2},
+        parameters={"beta[town]": [12, 3], "speed[town]": 6},
+    )
+
+    def rates(t, divisor):
+        new = np.diag([12, 3]) * (1 + 0.8 * np.cos(2 * np.pi * t)) / divisor
+        stages = np.kron([[-6, 0], [6, -6]], np.eye(2)) + np.kron(np.eye(2), [[-3, 1], [3, -1]])
+        return stages + np.kron([[1, 1], [0, 0]], new)
+
+    assert jaxepi.r0(towns, period=1) == pytest.approx(r0_by_monodromy(rates, [0, 1]), rel=1e-6)
+
+
+def test_two_doses_at_one_age_each_take_their_share_of_all_who_reach_it():
+    doses = model(
+        ["I"],
+        flow(None, "S", total="0.1*(1 + 0.5*cos(2*pi*t))"),
+        flow("S", None, rate=0.1),
+        flow("S", None, fraction=0.3, at_age=1.5),
+        flow("S", None, fraction=0.5, at_age=1.5),
+        flow("S", "I", rate="10*I"),
+        flow("I", None, rate=2),
+    )
+    assert jaxepi.r0(doses, period=1) == pytest.approx(5 * (1 - 0.8 * np.exp(-0.15)), rel=1e-6)
+
+
+def test_a_burst_of_any_width_counts(tmp_path):
+    """With one infected compartment, R0 is that of the mean rates."""
+    burst = "exp(-(sin(pi*(t - 0.4))/(pi*width))^2)/width"
+    bursts = model(
+        ["I"],
+        *BIRTHS,
+        flow("S", "I", rate=f"(3 + {burst})*I"),
+        flow("I", None, rate=2),
+        parameters={"width": 1},
+    )
+    widths = np.array([1e-2, 1e-4, 1e-6])
+    sweep = {"model": bursts, "grid": {"width": widths.tolist()}, "outputs": {"period": 1}}
+    points = jaxepi.run(sweep, tmp_path, quiet=True).points
+    assert list(points.status) == ["ok"] * 3
+    assert list(points.R0) == pytest.approx((3 + i0e(0.5 / (np.pi * widths) ** 2) / widths) / 2, rel=1e-6)
 
 
 @pytest.mark.parametrize(

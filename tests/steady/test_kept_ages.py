@@ -1,7 +1,6 @@
 """Doses at an age, and ages that are kept from one compartment or group to the next, against SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import flow, model_of
@@ -11,7 +10,6 @@ from scipy.optimize import brentq
 
 import jaxepi
 from jaxepi import InputError, Model
-from jaxepi.model.across import whole
 from jaxepi.numerics.panels import EFFORTS
 from jaxepi.steady.problem import Steady
 
@@ -166,7 +164,7 @@ def test_travellers_who_are_past_the_end_of_their_protection_lose_it_on_arrival(
     np.testing.assert_allclose(jaxepi.r0(model), at_two[0] + at_two[1] * (1 - np.exp(-0.3)), rtol=1e-12)
 
 
-def test_bands_of_exact_ages_with_one_limit_given_and_their_densities():
+def test_bands_of_exact_ages_with_one_limit_given():
     flows = [
         flow(None, "S[1]", total=1),
         flow("S[band]", "S[band+1]", after="top[band]"),
@@ -176,14 +174,8 @@ def test_bands_of_exact_ages_with_one_limit_given_and_their_densities():
     ]
     model = Model(["S[band]", "I"], ["I"], flows, {"top[band]": [5, 15, 99]}, strata=BANDS)
 
-    def asked(point):
-        profile = point.by_age(point.disease_free(), jnp.array([16.0, 6.0]))["S"]
-        return point.r0().value, whole(jnp.stack(profile), model._strata)
-
-    r0, profile = jax.jit(answer(model, "top[1]", asked))(4.0)
+    r0 = jax.jit(answer(model, "top[1]", lambda point: point.r0().value))(4.0)
     np.testing.assert_allclose(r0, 11 / 2, rtol=1e-12)
-    np.testing.assert_allclose(profile[:, 0], [[0, 0], [0, 1], [np.exp(-1), 0]], atol=1e-12)
-    np.testing.assert_allclose(profile[:, 1], [[4, 4], [11, 2], [1 - np.exp(-1), 0]], atol=1e-12)
 
 
 def test_too_many_groups_that_exchange_people_are_refused():

@@ -29,6 +29,7 @@ from jaxepi.simulation.age.members import Member, crossed, shared_mesh
 from jaxepi.simulation.age.origin import Origin, resting_inflow
 from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
 from jaxepi.simulation.history import Channel
+from jaxepi.steady.family import at_dose
 
 Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes, if its amount is the formula
 
@@ -77,7 +78,7 @@ class Family:
         if gate.kind == "after":
             member.is_valid &= age > self.setting.tick
         elif not gate.amount.is_dynamic:
-            fraction = at_age(self.setting.scope, gate)(gate.amount)
+            fraction = at_dose(self.setting.scope, gate)(gate.amount)
             member.is_valid &= (fraction >= 0) & (fraction <= 1)
         return (np.arange(len(edges)) == nearest) & is_reached
 
@@ -198,7 +199,7 @@ class Family:
         for dose in self.doses:
 
             def taken(term: Expr, dose: Flow = dose) -> Array:
-                return jnp.where(self.at[dose], reaching[str(dose.source)] * at_age(scope, dose)(term), 0)
+                return jnp.where(self.at[dose], reaching[str(dose.source)] * at_dose(scope, dose)(term), 0)
 
             onward[str(dose.source)] -= taken(dose.amount)
             if self.system.carries_age(dose):
@@ -255,7 +256,7 @@ class Family:
     def dosed(self, now: Moment, dose: Flow, term: Expr, born: Array | float) -> Array:
         """People who take a dose in a unit of time, if so many are `born` into its source."""
         reaching = self.reaching(now.state[self.members[str(dose.source)].cells.key], born)
-        return jnp.where(self.at[dose], reaching, 0).sum() * at_age(now.scope, dose)(term)
+        return jnp.where(self.at[dose], reaching, 0).sum() * at_dose(now.scope, dose)(term)
 
     def aged(self, cells: Array, entering: Array) -> Array:
         """What ageing does to the cells, when so many enter each."""
@@ -294,11 +295,6 @@ class Family:
 
 def may_be_at_birth(dose: Flow) -> bool:
     return dose.times[0].op != "constant" or dose.times[0] is ZERO
-
-
-def at_age(scope: Scope, dose: Flow) -> Scope:
-    age = jnp.asarray(scope(dose.times[0]))
-    return scope.at(AGE, age, age)
 
 
 def share_of(people: Array, value_of: Callable[[Expr], Any], fraction: Expr) -> Array:

@@ -20,11 +20,12 @@ from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import tiny
-from jaxepi.simulation.age.family import at_age, share_of
+from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.origin import resting_inflow
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.past.cohorts import kept_by_pulse
 from jaxepi.simulation.past.recording import Past
+from jaxepi.steady.family import at_dose
 
 ScopeAt = Callable[[Array], Scope]
 
@@ -130,7 +131,9 @@ class Characteristics:
             source, own_age = str(gate.source), self.past.scope(age_of(gate))
             if gate.kind == "dose":
                 leaving = partial(
-                    share_of, jnp.where(is_reached & (own_age == age), before[source], 0), at_age(scope, gate)
+                    share_of,
+                    jnp.where(is_reached & (own_age == age), before[source], 0),
+                    at_dose(scope, gate),
                 )
             else:
                 leaving = partial(share_of, jnp.where(has_passed(own_age), people[source], 0), lambda _: 1)

@@ -11,11 +11,12 @@ from jaxepi.model.across import arriving
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.numerics.verdict import Verdict
-from jaxepi.simulation.age.family import at_age, share_of
+from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
+from jaxepi.steady.family import at_dose
 
 
 class Population(NamedTuple):
@@ -126,7 +127,7 @@ class Slots:
             dosed = jnp.where(is_due, before.births[key], before.births[_dosed(dose)])
             population = population._replace(births=population.births | {_dosed(dose): dosed})
             population = self._moved(
-                population, dose, partial(share_of, held, at_age(now.scope, dose)), now, jnp.any(held != 0)
+                population, dose, partial(share_of, held, at_dose(now.scope, dose)), now, jnp.any(held != 0)
             )
         return population
 
