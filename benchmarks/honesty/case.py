@@ -20,6 +20,7 @@ class Case(NamedTuple):
     units: dict[
         str, np.ndarray
     ]  # by column and point, what 1 in the equations is in the sweep, if it is not 1
+    period: float | None = None  # of the equations, if the sweep gives one
 
     def sweep_file(self) -> str:
         sections = {name: value for name, value in self.sweep.items() if isinstance(value, dict)}

@@ -22,7 +22,7 @@ _MODELS_A_PROCESS = 10  # a process keeps every kernel that it has compiled
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.honesty", description=__doc__)
-    parser.add_argument("--models", type=int, default=200, help="how many random models; by default 200")
+    parser.add_argument("--models", type=int, default=240, help="how many random models; by default 240")
     parser.add_argument("--points", type=int, default=10, help="for each model; by default 10")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--engine", choices=ENGINES)

@@ -48,8 +48,9 @@ class Compartment:
 class Draft:
     """Formulas must mean the same to Python and to jaxepi, and hold in any units."""
 
-    def __init__(self, until: float) -> None:
-        self.until = until
+    def __init__(self, until: float, period: float | None = None) -> None:
+        """With a `period`, all that follows the time repeats after it."""
+        self.until, self.period = until, period
         self.traits: list[str] = []
         self.ranges: dict[str, Range] = {}
         self.compartments: dict[str, Compartment] = {}
@@ -65,6 +66,10 @@ class Draft:
     def draw(self, name: str, low: float, high: float, **dimension: int) -> str:
         self.ranges[name] = Range(low, high, **dimension)
         return name
+
+    def cycle(self, name: str, low: float, high: float, count: int = 1) -> str:
+        """A time after which something repeats: `count` times in the period, if there is one."""
+        return self.define(name, f"period/{count}") if self.period else self.draw(name, low, high, time=1)
 
     def define(self, name: str, formula: str) -> str:
         self.formulas[name] = self.equations.definitions[name] = formula

@@ -159,12 +159,12 @@ def births(draft: Draft, _: Generator) -> None:
 
 
 def pulses(draft: Draft, _: Generator) -> None:
-    first, every = draft.draw("first_pulse", 1, 20, time=1), draft.draw("pulse_gap", 6, 40, time=1)
+    first, every = draft.draw("first_pulse", 1, 20, time=1), draft.cycle("pulse_gap", 6, 40, 2)
     draft.pulse(_protected(draft), draft.draw("reached", 0.02, 0.7), first, every)
 
 
 def seasons(draft: Draft, _: Generator) -> None:
-    swing, year = draft.draw("swing", 0.03, 0.5), draft.draw("year", 8, 50, time=1)
+    swing, year = draft.draw("swing", 0.03, 0.5), draft.cycle("year", 8, 50)
     draft.factors.append(f"(1 + {swing}*cos(2*pi*t/{year}))")
     draft.has_rest = False
 
@@ -177,7 +177,7 @@ def lockdown(draft: Draft, _: Generator) -> None:
 
 
 def weekends(draft: Draft, _: Generator) -> None:
-    week, quiet = draft.draw("week", 4, 15, time=1), draft.draw("quiet", 0.2, 0.9)
+    week, quiet = draft.cycle("week", 4, 15, 3), draft.draw("quiet", 0.2, 0.9)
     draft.formulas["weekday"] = f"mod(t, {week}) < 5/7*{week}"
     draft.equations.definitions["weekday"] = f"t % {week} < 5/7*{week}"
     draft.factors.append(f"(1 if weekday else {quiet})")
@@ -186,8 +186,11 @@ def weekends(draft: Draft, _: Generator) -> None:
 
 
 def series(draft: Draft, random: Generator) -> None:
-    knots = [0.0, *sorted(random.uniform(0, draft.until, 12).round(3).tolist())]
+    knots = [0.0, *sorted(random.uniform(0, draft.period or draft.until, 12).round(3).tolist())]
     levels = random.uniform(0.4, 1.5, len(knots)).round(3).tolist()
+    if draft.period:
+        laps = int(draft.until / draft.period) + 1
+        knots, levels = [lap * draft.period + knot for lap in range(laps) for knot in knots], levels * laps
     draft.series["mobility"] = knots, levels
     steps = "".join(f"{level} if t < {end} else " for level, end in zip(levels, knots[1:], strict=False))
     draft.equations.definitions["mobility"] = f"{steps}{levels[-1]}"
@@ -208,11 +211,11 @@ _NARROW = {
 
 def narrow(draft: Draft, random: Generator) -> str:
     """A short campaign or a burst of contacts, whose whole effect does not shrink with its width."""
-    shape = str(random.choice(list(_NARROW)))
+    shape = str(random.choice([one for one in _NARROW if "repeated" in one or not draft.period]))
     formula, stops = _NARROW[shape]
     draft.draw("onset", 3, 18, time=1)
     draft.draw("width", 1e-3, 0.3, time=1)
-    cycle = draft.draw("cycle", 22, 50, time=1) if "cycle" in formula else None
+    cycle = draft.cycle("cycle", 22, 50) if "cycle" in formula else None
     draft.equations.breaks += [Times(f"onset + {stop}*width", cycle) for stop in stops]
     draft.has_rest = False
     if random.random() < 0.7:
@@ -246,4 +249,15 @@ FEATURES: dict[Callable[[Draft, Generator], str | None], float] = {
     weekends: 0.08,
     series: 0.08,
     narrow: 0.2,
+}
+# For a model that repeats. Its reference solves ordinary equations that are not stiff, in an open population.
+PERIODIC_FEATURES = FEATURES | dict.fromkeys((after, lag, stiff, lockdown), 0.0)
+PERIODIC_FEATURES |= {
+    births: 1,
+    pulses: 0.5,
+    seasons: 0.7,
+    weekends: 0.25,
+    series: 0.2,
+    narrow: 0.3,
+    gamma: 0.25,
 }

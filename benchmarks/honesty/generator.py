@@ -6,18 +6,20 @@ import numpy as np
 
 from benchmarks.honesty.case import Case, log_uniform, stream
 from benchmarks.honesty.draft import Draft
-from benchmarks.honesty.features import FEATURES, births, skeleton
+from benchmarks.honesty.features import FEATURES, PERIODIC_FEATURES, births, skeleton
 from benchmarks.honesty.groups import grouped_case
 
 # `scales` counts people, and the compartment with its own unit, in units from 1e-9 to 1e9 that differ by point.
-NAMES = (*(feature.__name__ for feature in FEATURES), "scales", "time_unit", "groups")
+NAMES = (*(feature.__name__ for feature in FEATURES), "scales", "time_unit", "groups", "period")
 _SAVED_TIMES = 50
 
 
-def _drafted(seed: int, number: int, without: Collection[str]) -> Draft:
-    draft = Draft(until=float(stream(seed, number, "until").choice([50, 100, 200])))
+def _drafted(seed: int, number: int, without: Collection[str], period: float | None) -> Draft:
+    draft = Draft(float(stream(seed, number, "until").choice([50, 100, 200])), period)
     skeleton(draft)
-    for feature, chance in FEATURES.items():
+    if period:
+        draft.traits.append(draft.draw("period", period, period, time=1))
+    for feature, chance in (PERIODIC_FEATURES if period else FEATURES).items():
         name = feature.__name__
         random = stream(seed, number, name)
         if random.random() < chance and name not in without:
@@ -30,9 +32,12 @@ def _drafted(seed: int, number: int, without: Collection[str]) -> Draft:
 
 
 def random_case(seed: int, number: int, count: int, without: Collection[str] = ()) -> Case:
+    """One model in eight has groups, and the last 40 of every 240 repeat."""
+    is_periodic = number % 240 >= 200 and "period" not in without
+    period = stream(seed, number, "period").uniform(22, 50) if is_periodic else None
     if number % 8 == 7 and "groups" not in without:
-        return grouped_case(seed, number, count)
-    draft = _drafted(seed, number, without)
+        return grouped_case(seed, number, count, period)
+    draft = _drafted(seed, number, without, period)
     model = draft.finish()
 
     def drawn(name: str, low: float, high: float) -> np.ndarray:
@@ -64,7 +69,11 @@ def random_case(seed: int, number: int, count: int, without: Collection[str] = (
         "table": {"columns": table},
         "simulate": {"until": until, "every": until / _SAVED_TIMES, "initial": draft.initial},
     }
-    if draft.has_rest:
+    if period:
+        sweep["outputs"] = {"equilibrium": True, "growth_rate": True, "period": "period"}
+        # The reference takes all cases out, where Rt leaves them in a divisor.
+        sweep["simulate"]["rt"] = "incidence (by frequency)" not in draft.traits
+    elif draft.has_rest:
         sweep["outputs"] = {"equilibrium": True, "growth_rate": True}
 
     units = {"cumulative_infections": people, "growth_rate": np.full(count, 1 / time)}
@@ -73,4 +82,6 @@ def random_case(seed: int, number: int, count: int, without: Collection[str] = (
             units[prefix + name] = own if compartment.has_own_unit else people
     points = [{name: float(values[index]) for name, values in natural.items()} for index in range(count)]
     times = np.linspace(0, draft.until, _SAVED_TIMES + 1)
-    return Case(str(number), draft.traits, sweep, draft.equations, points, times, model["infected"], units)
+    return Case(
+        str(number), draft.traits, sweep, draft.equations, points, times, model["infected"], units, period
+    )

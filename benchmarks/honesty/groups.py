@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.honesty import stays
 from benchmarks.honesty.case import Case, log_uniform, stream
-from benchmarks.reference.equations import Equations
+from benchmarks.reference.equations import Equations, Pulse, Times
 
 _RANGES = {
     "contacts": (0.7, 6),
@@ -22,7 +22,7 @@ _RANGES = {
 class _Grouped:
     """An open SVIR model. Stays are Erlang, so a move that keeps the age keeps the phase."""
 
-    def __init__(self, random: np.random.Generator) -> None:
+    def __init__(self, random: np.random.Generator, period: float | None) -> None:
         self.count = count = int(random.integers(2, 6))
         self.groups = range(1, count + 1)
         self.phases = {"S": 1} | {name: int(random.choice([1, 1, 2, 3])) for name in "VIR"}
@@ -35,10 +35,13 @@ class _Grouped:
             "size[age]": (log_uniform(random, 0.02, 2, count) / count).tolist(),
             "vaccination[age]": log_uniform(random, 0.002, 0.1, count).tolist(),
         }
+        self.season = f"(1 + 0.4*cos(2*pi*t/{period}))" if period else "1"
         self._people(random.random() < 0.4)
         self._infection(float(random.choice([0, 0.25])))
         if random.random() < 0.7:
             self._ageing(log_uniform(random, 0.01, 0.3, count).tolist())
+        if period:
+            self._campaign(random.uniform(0, 0.7, count).tolist(), period)
 
     def states(self, name: str, group: int) -> list[str]:
         return [f"{name}_{group}_{phase}" for phase in range(self.phases[name])]
@@ -80,7 +83,7 @@ class _Grouped:
             terms = [
                 f"{entry}*{state}" for other, entry in enumerate(row, 1) for state in self.states("I", other)
             ]
-            equations.definitions[f"force_{group}"] = f"contacts/mean_I*({' + '.join(terms)})"
+            equations.definitions[f"force_{group}"] = f"{self.season}*contacts/mean_I*({' + '.join(terms)})"
             equations.forces.append(f"force_{group}")
         self.rate("S", "I", "force[age]", "force_{}")
         if leak:
@@ -95,10 +98,19 @@ class _Grouped:
                 self.equations.rate(state, older, str(rates[group - 1]))
         self.traits.append("ageing")
 
+    def _campaign(self, reach: list[float], period: float) -> None:
+        self.arrays["reach[age]"] = reach
+        self.flows.append({"from": "S", "to": "V", "fraction": "reach[age]", "first": 3.3, "every": period})
+        for group, share in zip(self.groups, reach, strict=True):
+            self.equations.pulses.append(
+                Pulse(f"S_{group}_0", f"V_{group}_0", str(share), Times("3.3", str(period)))
+            )
+        self.traits.append("period")
 
-def grouped_case(seed: int, number: int, count: int) -> Case:
+
+def grouped_case(seed: int, number: int, count: int, period: float | None = None) -> Case:
     """Each point also draws the last group's rate of vaccination, as an element."""
-    draft = _Grouped(stream(seed, number, "groups"))
+    draft = _Grouped(stream(seed, number, "groups"), period)
     last, rates = f"vaccination[{draft.count}]", draft.arrays["vaccination[age]"]
     table = {
         name: log_uniform(stream(seed, number, "values", name), *ends, count).tolist()
@@ -109,13 +121,16 @@ def grouped_case(seed: int, number: int, count: int) -> Case:
         "compartments": [f"{name}[age]" for name in draft.phases],
         "infected": ["I"],
         "flows": draft.flows,
-        "parameters": {"force[age]": "contacts/mean_I*sum(mixing[age, h]*I[h] for h in age)", **draft.arrays},
+        "parameters": {
+            "force[age]": f"{draft.season}*contacts/mean_I*sum(mixing[age, h]*I[h] for h in age)",
+            **draft.arrays,
+        },
     }
     sweep = {
         "model": model,
         "table": {"columns": table},
         "simulate": {"until": 100, "every": 2, "initial": {"S[age]": "size[age]", "I[1]": "cases"}},
-        "outputs": {"equilibrium": True, "growth_rate": True},
+        "outputs": {"equilibrium": True, "growth_rate": True} | ({"period": period} if period else {}),
     }
     points = [
         {name: table[name][index] for name in _RANGES}
@@ -123,5 +138,13 @@ def grouped_case(seed: int, number: int, count: int) -> Case:
         for index in range(count)
     ]
     return Case(
-        str(number), draft.traits, sweep, draft.equations, points, np.arange(0.0, 101, 2), ["I", "I[1]"], {}
+        str(number),
+        draft.traits,
+        sweep,
+        draft.equations,
+        points,
+        np.arange(0.0, 101, 2),
+        ["I", "I[1]"],
+        {},
+        period,
     )

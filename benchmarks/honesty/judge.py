@@ -5,6 +5,7 @@ import json
 import math
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ import jaxepi
 from benchmarks import reference
 from benchmarks.errors import gap
 from benchmarks.honesty.case import Case
-from benchmarks.reference import groups, rest, steps
+from benchmarks.reference import floquet, groups, rest, steps
 from benchmarks.reference.steps import Columns
 
 _FINER = 100  # a reference must be sure to this fraction of the tolerance
+_OF_THRESHOLDS = 1e-6  # the tolerance of the columns that [outputs] gives
 
 
 class Outcome(NamedTuple):
@@ -78,8 +80,14 @@ def judge(case: Case, cache: Path | None = None, **options: Any) -> list[Outcome
             outcomes.append(Outcome(case.name, index, "ok"))
             continue
         found = row | trajectories[trajectories["point"] == index].to_dict("list")
-        error, column = max((_error(case, index, name, found[name], expected), name) for name in expected)
-        outcomes.append(Outcome(case.name, index, "ok", error / tolerance, column))
+        allowed = {
+            name: _OF_THRESHOLDS if name.startswith(("R0", "growth_", "dfe_", "eq_")) else tolerance
+            for name in expected
+        }
+        errors = (
+            (_error(case, index, name, found[name], expected) / allowed[name], name) for name in expected
+        )
+        outcomes.append(Outcome(case.name, index, "ok", *max(errors)))
     return outcomes
 
 
@@ -93,10 +101,18 @@ def _error(case: Case, index: int, name: str, found: Any, expected: Columns) -> 
 
 def expected_at(case: Case, index: int, accuracy: float) -> tuple[Columns, float]:
     """A point's right columns in the units of the equations, and a bound on their error."""
-    point = case.points[index]
-    columns, doubt = steps.trajectory(case.equations, point, case.times, accuracy, case.peaks)
-    steady = groups.steady if case.equations.forces else rest.steady
-    return columns | (steady(case.equations, point) if "outputs" in case.sweep else {}), doubt
+    point, equations, has_rt = case.points[index], case.equations, case.sweep["simulate"].get("rt")
+    states = {state: [state] for state in equations.expanded()[0]} if has_rt else {}
+    solved, doubt = steps.trajectory(
+        replace(equations, columns=equations.columns | states), point, case.times, accuracy, case.peaks
+    )
+    columns = {name: values for name, values in solved.items() if name not in states}
+    if has_rt:
+        columns["Rt"] = floquet.rt(equations, point, case.times, solved)
+    if case.period:
+        return columns | floquet.thresholds(equations, point, case.period), doubt
+    steady = groups.steady if equations.forces else rest.steady
+    return columns | (steady(equations, point) if "outputs" in case.sweep else {}), doubt
 
 
 def _remembered(case: Case, index: int, accuracy: float, cache: Path | None) -> tuple[Columns, float]:

@@ -5,6 +5,7 @@ each form a matrix, whose spectral radius is R0. An endemic state is a set of fo
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import root
@@ -42,19 +43,19 @@ def steady(equations: Equations, parameters: Mapping[str, float]) -> Columns:
         "growth_rate": np.linalg.eigvals(moves + entries @ spreading).real.max(),
     }
 
+    def surplus(logs: np.ndarray) -> np.ndarray:
+        return np.log(np.abs(back(0.0, rest(np.exp(np.minimum(logs, 10)))))) - logs
+
     # From above, the forces fall towards the highest endemic state, or towards none.
     held = np.full(len(forces), 1e3)
     for _ in range(300):
         held = np.maximum(np.sqrt(held * np.abs(back(0.0, rest(held)))), _TINY)
-    found = root(
-        lambda logs: np.log(np.abs(back(0.0, rest(np.exp(np.minimum(logs, 10)))))) - logs,
-        np.log(held),
-        tol=1e-13,
-    )
-    is_endemic = abs(found.fun).max() < 1e-10
+    with suppress(np.linalg.LinAlgError):
+        held = np.exp(root(surplus, np.log(held), tol=1e-13).x)
+    is_endemic = held.min() > _TINY and abs(surplus(np.log(held))).max() < 1e-10
     if values["R0"] > 1 and not is_endemic:
         raise ArithmeticError("the reference found no endemic state")
-    for prefix, state in (("dfe", free), ("eq", rest(np.exp(found.x)) if is_endemic else free)):
+    for prefix, state in (("dfe", free), ("eq", rest(held) if is_endemic else free)):
         sizes = dict(zip(states, state, strict=False))
         for name, parts in equations.columns.items():
             if set(parts) <= set(sizes):
