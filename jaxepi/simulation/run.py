@@ -17,6 +17,7 @@ from jaxepi.simulation.age.delay_lines import DelayLines
 from jaxepi.simulation.age.family import Family
 from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, State
 from jaxepi.simulation.age.stages import Stages
+from jaxepi.simulation.age.weighted_line import WeightedLine
 from jaxepi.simulation.history import Channel, RowFormat
 from jaxepi.simulation.structure import Structure
 from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
@@ -37,7 +38,7 @@ class Run:
         self.schemes: dict[str, AgeScheme] = {}
         self.delays: dict[str, Array] = {}
         self.families: dict[str, Family] = {}  # by member
-        for name, ageing in system.ageing.items():
+        for name in system.ageing:
             rank = len(structure.pulses) + len(self.delays)
             if name in structure.families:
                 if name not in self.families:
@@ -53,23 +54,12 @@ class Run:
                 self.schemes[name] = self.families[name].members[name]
                 self.delays |= self.schemes[name].delays
                 continue
-            if name in structure.chains:
-                self.schemes[name] = Stages(name, structure.chains[name], structure.origins[name], setting)
-                continue
-            kind = Cells if name in structure.meshed else DelayLines
-            scheme = self.schemes[name] = kind(
-                ageing,
-                structure.origins[name],
-                setting,
-                name in system.infected,
-                name in structure.scaled,
-                rank,
-            )
-            self.delays |= scheme.delays
+            self.schemes[name] = self._scheme(name, rank)
+            self.delays |= self.schemes[name].delays
         self.cohorts = {
             name: Cohorts(f"{name} cohorts", stand_ins=self.schemes[name].stand_ins)
             for name, ageing in system.ageing.items()
-            if ageing.is_aged and name not in structure.chains and structure.cohort_count(name)
+            if ageing.is_aged and not isinstance(self.schemes[name], Stages) and structure.cohort_count(name)
         }
         for name in self.families.keys() & self.cohorts:
             self.families[name].held[name][self.cohorts[name].key] = self.cohorts[name]
@@ -93,6 +83,17 @@ class Run:
             channels.append(Channel(SCALE, is_state=True))
         self.row_format = RowFormat(tuple(channels))
         self.first_signals: dict[Expr, Array] = {}
+
+    def _scheme(self, name: str, rank: int) -> AgeScheme:
+        """The cheapest that is right for a compartment of no family."""
+        structure, ageing, origin = self.structure, self.system.ageing[name], self.structure.origins[name]
+        chain, is_scaled = structure.chains.get(name), name in structure.scaled
+        if chain and ageing.after:
+            return WeightedLine(ageing, chain, origin, self.setting, is_scaled, rank)
+        if chain:
+            return Stages(name, chain, origin, self.setting)
+        kind = Cells if name in structure.meshed else DelayLines
+        return kind(ageing, origin, self.setting, name in self.system.infected, is_scaled, rank)
 
     def counted(self, compartment: str) -> list[str]:
         """The states that are in a compartment's units."""

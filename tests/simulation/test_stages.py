@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from builders import flow, open_model_of, slow
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import jaxepi
 from jaxepi.simulation.problem import Simulation
@@ -41,6 +41,50 @@ def test_stages_equal_cells_also_where_the_weight_does_not_decay(run, weight, mo
     chain, cells = (run(model, grid={"c": [-0.05, 0, 0.01, 0.7]}, simulate=SPAN | start) for model in models)
     assert (chain.points.status == "ok").all() and (cells.points.status == "ok").all()
     np.testing.assert_allclose(chain.trajectories, cells.trajectories, atol=2e-6)
+
+
+def cut_off(weight):
+    flows = flow("S", "I", rate=f"2*integral(I, {weight})"), flow("I", "S", after=2.5)
+    return open_model_of("S I", *flows, flow("I", "S", fraction=0.3, at=[7.3]), death=0.1, c=0.7)
+
+
+def test_weights_that_an_after_cuts_off_match_their_renewal_equation(run):
+    """The reference is the trapezoidal rule on two grids, extrapolated. Every jump falls on a node."""
+
+    def susceptible(c, count):
+        step, ages = 0.1 / count, np.arange(25 * count + 1) * 0.1 / count
+        survival = np.exp(-0.1 * ages)
+        kernels = np.array([survival, survival * (0.2 + ages * np.exp(-c * ages) - 0.1 * np.exp(-2 * ages))])
+        past, cohort, found = np.zeros((2, len(ages))), 0.01, []  # inflows by age, just before and just after
+        for index in range(120 * count + 1):
+            past = np.roll(past, 1, 1)
+            for side in (0, 1):
+                if side and index == 73 * count:
+                    past[:, 1:], past[0, 0] = 0.7 * past[:, 1:], 0.7 * past[0, 0]
+                held = cohort * kernels[:, index] if index + side <= 25 * count else 0
+                for _ in range(1 if side else 12):
+                    cases, pressure = held + step / 2 * (
+                        kernels[:, :-1] @ past[0, :-1] + kernels[:, 1:] @ past[1, 1:]
+                    )
+                    left = 1 + 0.01 * np.exp(-0.1 * index * step) - cases
+                    past[side, 0] = 2 * left * pressure * bool(side or index)
+            found.append(left)
+        return np.array(found[:: 10 * count])
+
+    model = cut_off("0.2 + a*exp(-c*a) - 0.1*exp(-2*a)")
+    assert not Simulation(model, [], Simulate()).structure.meshed
+    results = run(model, grid={"c": [-0.05, 0, 0.7]}, simulate=SPAN | OUTBREAK | {"until": 12})
+    assert (results.points.status == "ok").all()
+    expected = [(4 * susceptible(c, 16) - susceptible(c, 8)) / 3 for c in results.points.c]
+    np.testing.assert_allclose(results.trajectories.S, np.ravel(expected), atol=2e-6)
+
+
+def test_a_weight_that_an_after_cuts_off_stays_at_its_equilibrium():
+    model = cut_off("a^2*exp(-c*a) + exp(-40*a)").to_dict()
+    model["flows"] = [one for one in model["flows"] if "fraction" not in one]
+    path = jaxepi.simulate(jaxepi.Model.from_dict(model), **SPAN, start="equilibrium")
+    r0 = 2 * quad(lambda a: (a**2 * np.exp(-0.7 * a) + np.exp(-40 * a)) * np.exp(-0.1 * a), 0, 2.5)[0]
+    np.testing.assert_allclose(path["S"], 1 / r0, rtol=1e-6)
 
 
 @pytest.mark.parametrize("decay", [0.0, 0.7])

@@ -54,8 +54,9 @@ def _stretches(ageing: Ageing, origin: Origin, scope: Scope) -> _Stretches:
 
 class DelayLines(AgeScheme):
     def __init__(
-        self, ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool, is_scaled: bool, rank: int
+        self, ageing: Ageing, origin: Origin, setting: Setting, is_anchored: bool, is_scaled: bool, rank: int
     ) -> None:
+        """A line that `is_anchored` is `recounted`, as the infected must be."""
         super().__init__()
         self.name, self.origin, self.is_scaled = ageing.compartment, origin, is_scaled
         self.at_start = found = _stretches(ageing, origin, setting.scope)
@@ -70,8 +71,9 @@ class DelayLines(AgeScheme):
         }
         self.overdue, self.breakpoints = found.people[-1], found.edges[1:]
         self.is_valid, self.error = found.is_valid, jnp.zeros(())
-        self.delay_lines = self.classes if ageing.after else self.classes[:-1]
-        self.is_anchored = is_infected
+        self.stretches = self.classes[:]
+        self.delay_lines = self.stretches if ageing.after else self.stretches[:-1]
+        self.is_anchored = is_anchored
         hazard = total(flow.amount for flow in ageing.rates)
         self.is_steady = not hazard.is_dynamic and all(
             flow.kind in ("rate", "after") for flow in ageing.exits
@@ -130,9 +132,9 @@ class DelayLines(AgeScheme):
 
     def ageing_rates(self, now: Moment) -> tuple[State, State]:
         flows: list = self._flows(now, now.inflow(self.name))
-        if len(self.delay_lines) == len(self.classes):
+        if len(self.delay_lines) == len(self.stretches):
             flows[-1] = now.leaving(self.name)
-        rates = {age_class.key: flows[index] for index, age_class in enumerate(self.classes)}
+        rates = {age_class.key: flows[index] for index, age_class in enumerate(self.stretches)}
         channels = {}
         for index, line in enumerate(self.delay_lines):
             rates[line.key] = flows[index] - flows[index + 1]

@@ -19,32 +19,31 @@ from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, S
 
 _MOST_STAGES = 10
 Coefficients = dict[tuple[Expr, int], Expr]  # for c and k, the coefficient of a^k*exp(-c*a)
-_CONSTANT = (ZERO, 0)
+CONSTANT = (ZERO, 0)
 
 
 class Chain(NamedTuple):
-    decay: Expr
-    length: int
+    lengths: dict[Expr, int]  # by decay. Without an `after` there is one
     weights: dict[Expr, Coefficients]
 
 
 def chain_for(ageing: Ageing, origin: Origin) -> Chain | None:
     """The chain that stands for a compartment's ages, if one does."""
-    if ageing.is_stepwise or ageing.after or origin.density or any(f.amount.has_age for f in ageing.exits):
+    if ageing.is_stepwise or origin.density or any(f.amount.has_age for f in ageing.exits):
         return None
     weights = {weight: terms for weight in ageing.formulas if (terms := _terms(weight)) is not None}
-    shapes = {shape for terms in weights.values() for shape in terms} - {_CONSTANT}
-    decays = {decay for decay, _ in shapes}
-    if len(weights) < len(ageing.formulas) or len(decays) != 1:
-        return None
-    return Chain(decays.pop(), 1 + max(power for _, power in shapes), weights)
+    lengths: dict[Expr, int] = {}
+    for decay, power in (shape for terms in weights.values() for shape in terms if shape != CONSTANT):
+        lengths[decay] = max(lengths.get(decay, 0), power + 1)
+    is_held = sum(lengths.values()) <= 2 * _MOST_STAGES if ageing.after else len(lengths) == 1
+    return Chain(lengths, weights) if is_held and len(weights) == len(ageing.formulas) else None
 
 
 def _terms(weight: Expr) -> Coefficients | None:
     @cache
     def of(node: Expr) -> Coefficients | None:
         if not node.has_age:
-            return {_CONSTANT: node}
+            return {CONSTANT: node}
         if node is AGE:
             return {(ZERO, 1): ONE}
         first, last = node.args[0], node.args[-1]
@@ -87,7 +86,8 @@ class Stages(AgeScheme):
     def __init__(self, name: str, chain: Chain, origin: Origin, setting: Setting) -> None:
         super().__init__()
         scope, zeros = setting.scope, jnp.zeros(())
-        self.name, self.decay = name, scope(chain.decay) + zeros
+        ((decay, length),) = chain.lengths.items()
+        self.name, self.decay = name, scope(decay) + zeros
         # Stages empty at the rate `decay`. Any `pace` from one to the next is exact, if the pool takes the difference.
         slowest = 1 / setting.horizon
         if origin.resting_hazard:
@@ -95,15 +95,15 @@ class Stages(AgeScheme):
             emptying = jnp.where(emptying > 0, emptying, slowest)
             self.pace = lax.stop_gradient(jnp.maximum(self.decay, jnp.minimum(slowest, emptying)))
             first = scope(resting_inflow(name)) / emptying
-            held = [first * (self.pace / emptying) ** stage for stage in range(chain.length)]
+            held = [first * (self.pace / emptying) ** stage for stage in range(length)]
             held.append(scope(resting_size(name)) - sum(held))
         else:
             self.pace = lax.stop_gradient(jnp.maximum(self.decay, slowest))
-            held = [zeros] * (chain.length + 1)
+            held = [zeros] * (length + 1)
 
         def value(terms: Coefficients, stage: int) -> Array:
-            shape, common = (chain.decay, stage), scope(terms.get(_CONSTANT, ZERO))
-            if shape == _CONSTANT or shape not in terms:
+            shape, common = (decay, stage), scope(terms.get(CONSTANT, ZERO))
+            if shape == CONSTANT or shape not in terms:
                 return common
             return common + scope(terms[shape]) * math.factorial(stage) / self.pace**stage
 
@@ -111,7 +111,7 @@ class Stages(AgeScheme):
             AgeClass(
                 f"{name} stage {stage}", curves={w: value(terms, stage) for w, terms in chain.weights.items()}
             )
-            for stage in range(chain.length + 1)
+            for stage in range(length + 1)
         ]
         self.first_state = {
             age_class.key: people for age_class, people in zip(self.classes, held, strict=True)

@@ -87,7 +87,7 @@ class Errors:
             )
         else:
             scale += (slack + self.least_slack) * self.everyone[kin] + 1e-3 * self.highest[name]
-        if own := [largest[age_class.key] for age_class in run.classes[name] if age_class.key in largest]:
+        if own := [largest[key] for key in run.counted(name) if key in largest]:
             found.append(reduce(jnp.maximum, own) / scale)
         is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(kin)
         return [
