@@ -6,6 +6,7 @@ outbreak is then run through period after period, until it grows by the same fac
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -138,7 +139,10 @@ class Cycle:
         raise ArithmeticError("the reference's outbreak did not settle")
 
     def r0(self) -> float:
-        return math.exp(brentq(lambda place: self.growth_rate(math.exp(place)), -6, 5, xtol=1e-9))
+        growth, low = cache(lambda place: self.growth_rate(math.exp(place))), 0
+        while growth(low) < 0 or growth(low + 1) > 0:  # a wide bracket would hold very fast outbreaks
+            low += 1 if growth(low) > 0 else -1
+        return math.exp(brentq(growth, low, low + 1, xtol=1e-9))
 
 
 def thresholds(equations: Equations, parameters: Mapping[str, float], period: float) -> Columns:

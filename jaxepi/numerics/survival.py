@@ -58,16 +58,17 @@ def values_of(series: Array, nodes: np.ndarray) -> Array:
     return jnp.einsum("pt...,nt->...pn", series, basis, precision="highest")
 
 
-def survival(chain: Chain, wanted: np.ndarray, effort: Effort, stretch: float) -> Survival:
+def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, stretch: float) -> Survival:
     """Until exp(-depth) is left of the integrals that are `wanted`, by weight and kind.
 
-    Where there is room it goes `stretch` times as deep, for a use in which the old count for more.
+    They will be weighed with functions that have this `period`. Where there is room it goes `stretch` times as deep, for a use in which the old count for more.
     """
     depth, panels = min(stretch * effort.depth, by_precision(300, 35)), effort.geometric + effort.splits
     tolerance = max(np.exp(-0.62 * effort.depth), by_precision(1e-13, 1e-4))
     edges, ranks, count = chain.edges, chain.ranks, len(chain.kinds)
     room = panels + round(3 * (stretch - 1)) + len(edges)
     shapes = jax.eval_shape(lambda: chain.rates(jnp.ones(1), jnp.ones(()), edges < 0))
+    period = lax.stop_gradient(period)
     zero, nothing = jnp.zeros(()), jnp.zeros((len(wanted), count, count))
     nodes, weights = (np.asarray(one, zero.dtype) for one in (radau(STAGES)[0], radau(STAGES)[1][-1]))
     youngest, last_age = age_range()[0], age_range()[1] * by_precision(1e-6, 0.1)
@@ -94,6 +95,9 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, stretch: float) -
         start, width = lax.stop_gradient((old.age, width))
         mass = width * (weights[:, None, None, None] * by_kind(values)).sum(0)
         misfit, masses = width * by_kind(series[-2:]).sum(0), old.masses + mass
+        # Of a panel far shorter than the period only the integral counts, and that is right to twice the order.
+        decay = by_kind(series[-2:]).sum(0) / (by_kind(series[1:3]).sum(0) + tiny())
+        misfit *= jnp.where(start > 0, jnp.minimum(10 * decay + 100 * width / period, 1), 1)
         share = jnp.where(old.masses < earlier.masses / 2, 1, mass / (earlier.masses + tiny()))
         scale = jnp.where(earlier.tries > 0, earlier.masses * share ** (1 - 1 / stretch), masses) + tiny()
         of_people = misfit[0].sum(-1) / (masses[0].sum(-1) + tiny())
@@ -143,7 +147,7 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, stretch: float) -
         jnp.zeros(shapes.alarms.shape[1:], bool),
         jnp.asarray(False),
     )
-    first = _Passage(blank, jnp.eye(count), by_kind(nothing), zero, zero, zero + 1, *[jnp.int32(0)] * 4)
+    first = _Passage(blank, jnp.eye(count), by_kind(nothing), zero, zero, period, *[jnp.int32(0)] * 4)
 
     def passage(earlier: _Passage, allowed: Array) -> tuple[_Passage, None]:
         found = lax.while_loop(

@@ -29,6 +29,7 @@ class Ages:
         system: System,
         scope: Scope,
         hazards: tuple[Array, Array],
+        period: Array,
         effort: Effort,
         stretch: float,
     ) -> None:
@@ -49,7 +50,7 @@ class Ages:
         wanted = np.zeros((max(map(len, family.weights.values())), len(holdings)), bool)
         for kind, member in enumerate(self.holdings):
             wanted[[self._slot(member, key) for key in self.curves[member].values()], kind] = True
-        self._found = survival(family.chain(effort), wanted, effort, stretch)
+        self._found = survival(family.chain(effort), wanted, effort, period, stretch)
         self.edges = self._found.edges
 
     @cached_property

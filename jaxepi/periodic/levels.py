@@ -36,8 +36,8 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(0, 7, 5, 2, 0, 1, 0, Effort(8, 10, 24.0)),
-    Level(1, 16, 6, 3, 1, 2, 20, Effort(9, 24, 28.0)),
+    Level(0, 7, 5, 2, 0, 1, 0, Effort(8, 14, 24.0)),
+    Level(1, 16, 6, 3, 1, 2, 20, Effort(12, 28, 28.0)),
     Level(2, 48, 6, 5, 4, 8, 56, Effort(10, 60, 34.0)),
     Level(3, 128, 6, 8, 8, 32, 128, Effort(12, 120, 42.0)),
     Level(4, 1024, 6, 8, 12, 128, 512, Effort(12, 120, 42.0)),  # only where nothing has an age or a delay

@@ -62,7 +62,13 @@ class Schedule:
             if (kept := self.kept(first, course)) is not None:
                 mean += thinning(kept).sum() / self.mesh.period
             ages = Ages(
-                (first, *others), self.cycle.system, self.scope, (least, mean), self.level.ages, stretch
+                (first, *others),
+                self.cycle.system,
+                self.scope,
+                (least, mean),
+                self.mesh.period,
+                self.level.ages,
+                stretch,
             )
             found |= dict.fromkeys(ages.holdings, ages)
         return found
