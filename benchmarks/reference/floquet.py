@@ -1,22 +1,26 @@
 """Thresholds of ordinary `Equations` that repeat, and their Rt, by SciPy.
 
 Without infection the equations must be linear, so the state that repeats follows from the map over one period. A small
-outbreak is then run through period after period, until it grows by the same factor in each.
+outbreak is linear too. Its map over one period comes from Gauss collocation, on the steps that SciPy takes for it.
 """
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import OdeSolution, solve_ivp
 from scipy.optimize import brentq
+from scipy.special import roots_sh_legendre
 
 from benchmarks.reference.equations import Compiler, Equations, Times
 from benchmarks.reference.steps import Columns
 
 _TINY = 1e-100  # so few cases that their square is nothing
+_NODES, _WEIGHTS = roots_sh_legendre(4)
+_POWERS = np.vander(_NODES, increasing=True)
+_COLLOCATION = (_POWERS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.inv(_POWERS)
 Slopes = Callable[[float, np.ndarray], np.ndarray]
 
 
@@ -43,6 +47,9 @@ class Divided:
         state[self.is_infected] = cases * unit
         return self.slopes(time, state)[self.is_infected] / unit
 
+    def matrix(self, time: float, state: np.ndarray) -> np.ndarray:
+        return np.transpose([self.outbreak(time, state, case) for case in np.eye(self.is_infected.sum())])
+
 
 def rt(
     equations: Equations, parameters: Mapping[str, float], times: np.ndarray, states: Columns
@@ -51,10 +58,7 @@ def rt(
     whole, barren = Divided(equations, parameters), Divided(equations, parameters, math.inf)
     found = []
     for time, state in zip(times, np.transpose([states[name] for name in whole.states]), strict=True):
-        rates, moves = (
-            np.transpose([one.outbreak(time, state, case) for case in np.eye(whole.is_infected.sum())])
-            for one in (whole, barren)
-        )
+        rates, moves = whole.matrix(time, state), barren.matrix(time, state)
         found.append(np.abs(np.linalg.eigvals(np.linalg.solve(-moves, rates - moves))).max())
     return np.array(found)
 
@@ -75,7 +79,6 @@ class Cycle:
         starts = np.eye(len(plain.states))[~plain.is_infected]
         offset, *ends = (self._lap(start)[~plain.is_infected] for start in (0 * starts[0], *starts))
         self._lap(np.linalg.solve(np.eye(len(starts)) - np.transpose(ends - offset), offset) @ starts)
-        self._cases = np.ones(plain.is_infected.sum())
 
     def _listed(self, times: Times) -> list[float]:
         first, every = (self._plain.compiler.constant(one or str(self.period)) for one in times)
@@ -111,32 +114,45 @@ class Cycle:
         return state
 
     def means(self) -> dict[str, float]:
-        nodes, weights = np.polynomial.legendre.leggauss(4)  # exact for the polynomial of a step
         steps = ((path, low, high) for path in self._paths for low, high in pairwise(path.ts))
-        total = sum(
-            path(low + (high - low) * (nodes + 1) / 2) @ weights * (high - low) / 2
-            for path, low, high in steps
-        )
+        # The nodes are exact for the polynomial of a step.
+        total = sum(path(low + (high - low) * _NODES) @ _WEIGHTS * (high - low) for path, low, high in steps)
         return dict(zip(self._plain.states, total / self.period, strict=True))
 
+    @cached_property
+    def _outbreak(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each step's length, and at its nodes the matrices of new infections and of all else."""
+        whole, barren = self._plain, Divided(self._equations, self._parameters, math.inf)
+        lengths, matrices = [], []
+        for span, path in zip(self._spans, self._paths, strict=True):
+
+            def slopes(time: float, cases: np.ndarray, path: OdeSolution = path) -> np.ndarray:
+                return whole.outbreak(time, path(time), cases)
+
+            edges = np.union1d(
+                self._solved(slopes, span, np.ones(whole.is_infected.sum()), 1e-30).ts, path.ts
+            )
+            for low, high in pairwise(edges):
+                lengths.append(high - low)
+                matrices += [
+                    [one.matrix(time, path(time)) for one in (whole, barren)]
+                    for time in low + (high - low) * _NODES
+                ]
+        rates, moves = np.moveaxis(np.reshape(matrices, (len(lengths), -1, *np.shape(matrices[0]))), 2, 0)
+        return np.array(lengths), rates - moves, moves
+
     def growth_rate(self, divisor: float = 1.0) -> float:
-        """The cases are kept at one size, beside the logarithm of the factor that was taken out."""
-        divided, earlier = Divided(self._equations, self._parameters, divisor), math.inf
-        for _ in range(200):
-            state = np.append(self._cases, 0)
-            for span, path in zip(self._spans, self._paths, strict=True):
-
-                def slopes(time: float, state: np.ndarray, path: OdeSolution = path) -> np.ndarray:
-                    change = divided.outbreak(time, path(time), state[:-1])
-                    growth = change.sum() / state[:-1].sum()
-                    return np.append(change - growth * state[:-1], growth)
-
-                state = self._solved(slopes, span, state, 1e-12)(span[1])
-            self._cases = state[:-1]
-            if abs(state[-1] - earlier) < 1e-9:
-                return state[-1] / self.period
-            earlier = state[-1]
-        raise ArithmeticError("the reference's outbreak did not settle")
+        lengths, infections, moves = self._outbreak
+        scaled = (infections / divisor + moves) * lengths[:, None, None, None]
+        count, stages, size, _ = scaled.shape
+        coupling = np.einsum("ij,siab->siajb", _COLLOCATION, scaled).reshape(count, stages * size, -1)
+        slopes = np.linalg.solve(np.eye(stages * size) - coupling, scaled.reshape(count, -1, size))
+        over_period, logarithm = np.eye(size), 0.0
+        for step in np.eye(size) + np.einsum("i,siab->sab", _WEIGHTS, slopes.reshape(scaled.shape)):
+            over_period = step @ over_period
+            logarithm += math.log(largest := np.abs(over_period).max())
+            over_period /= largest
+        return (logarithm + math.log(np.abs(np.linalg.eigvals(over_period)).max())) / self.period
 
     def r0(self) -> float:
         growth, low = cache(lambda place: self.growth_rate(math.exp(place))), 0
