@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks import processes
 
-WORKLOADS = ("thresholds", "delay", "age", "two_ages", "leaky", "groups")
+WORKLOADS = ("thresholds", "delay", "age", "two_ages", "leaky", "groups", "seasons")
 ENGINES = ("auto", "native", "xla")
 _LISTED_POINTS = 1000
 

@@ -16,6 +16,7 @@ class Peer(NamedTuple):
 
 
 _STEADY = ("R0", "dfe_S", "dfe_V", "eq_S", "eq_V", "eq_I", "critical_vaccination")
+_PERIODIC = ("R0", "growth_rate", "critical_vaccination")
 _SVI, _SVIR = tuple("SVI"), tuple("SVIR")
 _TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8)
 PEERS = {
@@ -35,4 +36,5 @@ PEERS = {
     "two_ages": (Peer("Numba upwind", "upwind.two_ages", _SVIR, (1, 0.5, 0.25)),),
     "leaky": (Peer("Numba upwind", "upwind.leaky", _SVIR, (0.02, 0.005, 0.0025)),),
     "groups": (Peer("diffrax", "groups.solve", tuple("SVEIR"), (2, 1), batch=16, is_fixed=True),),
+    "seasons": (Peer("SciPy", "monodromy.solve", _PERIODIC, (1e-5, 1e-6, 1e-7, 1e-8), target=1e-6),),
 }

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import quad, solve_ivp
 
 from benchmarks.errors import gap
-from benchmarks.peers import country
+from benchmarks.peers import country, monodromy
 from benchmarks.reference import builtin, characteristics, steps
 from benchmarks.reference.characteristics import Rates
 from benchmarks.reference.steps import Columns
@@ -103,6 +103,31 @@ def _groups(uptake: float, speed: float) -> tuple[Columns, float]:
     return dict(zip("SVEIR", fine, strict=True)), gap(totals(1e-10), fine, axis=1)
 
 
+def _seasons(swing: float, vaccination: float) -> tuple[Columns, float]:
+    """In a Fourier series, R0 and the growth rate are eigenvalues of matrices (Bacaër, 2007)."""
+    stay, death = monodromy.mean_stay(1e-13), monodromy.DEATH
+    susceptible = 1 / (1 + vaccination * stay)
+
+    def thresholds(most: int) -> np.ndarray:
+        one = np.eye(2 * most + 1)
+        turning = np.diag(2j * np.pi * np.arange(-most, most + 1))
+        infecting = monodromy.BETA * (one + swing * (np.eye(len(one), k=-1) - np.eye(len(one), k=1)) / 2j)
+        latent, infectious = (
+            turning + (rate + death) * one for rate in (monodromy.ONSET, monodromy.RECOVERY)
+        )
+        r0 = np.abs(
+            np.linalg.eigvals(np.linalg.solve(latent @ infectious, monodromy.ONSET * infecting))
+        ).max()
+        roots = np.linalg.eigvals(
+            np.block([[-latent, susceptible * infecting], [monodromy.ONSET * one, -infectious]])
+        )
+        return np.array([r0 * susceptible, roots[np.abs(roots.imag) < 1].real.max(), (r0 - 1) / stay])
+
+    fine = thresholds(20)[:, None]
+    columns = dict(zip(("R0", "growth_rate", "critical_vaccination"), fine, strict=True))
+    return columns, gap(thresholds(14)[:, None], fine, axis=1)
+
+
 _SOLVERS = {
     "thresholds": _thresholds,
     "delay": _delay,
@@ -110,6 +135,7 @@ _SOLVERS = {
     "two_ages": _two_ages,
     "leaky": _leaky,
     "groups": _groups,
+    "seasons": _seasons,
 }
 
 

@@ -19,6 +19,7 @@ class Wanted(NamedTuple):
     knots: Any  # the user's name for the column of ages or times, if any
     values: Any
     formula: Callable[[str], float]  # reads a cell such as 1/65
+    is_divided: bool = False  # the model takes a hundredth of it
 
 
 def by_age(table: Table, wanted: Wanted, unit: str | None) -> tuple[list[float], list[float]]:
@@ -141,6 +142,12 @@ def _values(table: Table, knots: str, wanted: Wanted, variable: str) -> list[flo
         )
     # A parameter that is itself called a percentage wants the numbers as they stand.
     percent = headers.says_percent(name) and not headers.says_percent(wanted.parameter)
+    if percent and wanted.is_divided and not table.shows_percent(name):
+        percent = False
+        remarks.warn(
+            f"{table.source}: the percentages under {quoted(name)} are read as they stand, because the model "
+            f"divides {wanted.parameter} by 100. If that is for another reason, write each with its %, as 5%"
+        )
     return _filled(table, name, table.numbers(name, percent=percent, formula=wanted.formula))
 
 

@@ -22,6 +22,7 @@ from jaxepi.model.expression import (
 )
 
 Terms = dict[Expr, Expr]  # a sum of products, key times value
+MOST_ROWS_AS_EDGES = 200
 _MAX_TERMS = 16
 _REARRANGING = ("whole", "along", "pick", "stack")
 
@@ -220,12 +221,23 @@ def root_of(formula: Expr, variable: Expr) -> Expr | None:
     return -terms.get(ONE, ZERO) / terms[variable] if terms and variable in terms else None
 
 
-def breakpoints(formulas: Collection[Expr], variable: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """Where formulas jump or bend in age or time: places in closed form, and formulas that change sign there."""
+def is_long_profile(node: Expr) -> bool:
+    """Whether it has too many rows for each to be the edge of a cell."""
+    return node.op in PROFILES and len(node.data[0]) > MOST_ROWS_AS_EDGES
+
+
+def breakpoints(
+    formulas: Collection[Expr], variable: Expr, is_outline: bool = False
+) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Where formulas jump or bend in age or time: places in closed form, and formulas that change sign there.
+
+    An outline leaves out the rows of long profiles.
+    """
     places, switches = [], []
     for node in nodes_reading(formulas, variable):
         if node.op in PROFILES:
-            switch_list = [node.args[0] - constant(knot) for knot in node.data[0]]
+            knots = () if is_outline and is_long_profile(node) else node.data[0]
+            switch_list = [node.args[0] - constant(knot) for knot in knots]
         elif node.op in (*COMPARISONS, "minimum", "maximum", "abs"):
             switch_list = [node.args[0] if node.op == "abs" else node.args[0] - node.args[1]]
         elif node.op in ROUNDINGS:

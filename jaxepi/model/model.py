@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from types import MappingProxyType
@@ -14,9 +15,10 @@ from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
 from jaxepi.files import read_toml
 from jaxepi.files.times import read_time_unit
 from jaxepi.model.expression import names_in
-from jaxepi.model.flows import Flow, read_flow
+from jaxepi.model.flows import Flow, read_flow, tree_of
 from jaxepi.model.parameters import Definition, Key, defined, read_key
 from jaxepi.model.parse import check_name, number
+from jaxepi.model.profile import divided_by_100
 from jaxepi.model.strata import Stratum, read_strata, spelt, split
 from jaxepi.model.subscripts import key_indices, spelling
 
@@ -232,10 +234,20 @@ class Model:
                     and (twin := seen.setdefault((key.word, key.positions), written)) != written
                 ):
                     raise InputError(f"it is given twice, also as '{twin}'")
-                value, definitions = defined(key, parameters[written], folder, self.time_unit)
+                given = parameters[written]
+                is_divided = isinstance(given, Mapping) and key.word in self._percentages(parameters)
+                value, definitions = defined(key, given, folder, self.time_unit, is_divided)
             if key.subscripts:
                 written = self._make_way(key, written, earlier.get((key.word, key.positions)))
             self._parameters[written], self._definitions[written] = value, tuple(definitions)
+
+    def _percentages(self, coming: Mapping[str, Any]) -> set[str]:
+        """The names that the model will divide by 100, once it has these parameters."""
+        trees = [one.tree for key, some in self._definitions.items() if key not in coming for one in some]
+        for text in (value for value in coming.values() if isinstance(value, str)):
+            with suppress(InputError):  # it is reported under its own name
+                trees.append(tree_of(text))
+        return divided_by_100([*trees, *(tree for flow in self._flows for tree in flow.formulas)])
 
     def _make_way(self, key: Key, written: str, same: str | None) -> str:
         """Drop what a key with subscripts replaces. Gives its spelling, which says what strata it has."""

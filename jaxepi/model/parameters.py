@@ -77,7 +77,9 @@ def read_key(written: Any, strata: Sequence[Stratum], strata_of: StrataOf) -> Ke
     return Key(word, tuple(one.data[0] if one.op == "index" else int(one.data) for one in found))
 
 
-def defined(key: Key, value: Any, folder: Path, time_unit: str | None = None) -> tuple[Any, list[Definition]]:
+def defined(
+    key: Key, value: Any, folder: Path, time_unit: str | None = None, is_divided: bool = False
+) -> tuple[Any, list[Definition]]:
     """The value as plain data that needs no file, and what it defines."""
     if isinstance(value, Mapping) and "function" in value:
         raise InputError("this was a Python function, which a file cannot hold")
@@ -88,7 +90,7 @@ def defined(key: Key, value: Any, folder: Path, time_unit: str | None = None) ->
         listed.remarks = tuple(said)
         return listed, [Definition(key, Expr("array", data=Numbers(numbers)), True)]
     if isinstance(value, Mapping):
-        value = profile.inline(value, folder, key.word, time_unit)
+        value = profile.inline(value, folder, key.word, time_unit, is_divided)
         return value, [Definition(key, profile.tree(value))]
     if key.indices and (isinstance(value, list | tuple) or np.ndim(value)):
         return _listed(key, value)

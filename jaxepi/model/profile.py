@@ -14,12 +14,12 @@ from jaxepi.errors import InputError, located, refuse_unknown_keys
 from jaxepi.files import curves
 from jaxepi.files.remarks import Remark, collected
 from jaxepi.files.times import read_origin
-from jaxepi.model.expression import AGE, PROFILES, TIME, Expr, walk
+from jaxepi.model.algebra import MOST_ROWS_AS_EDGES
+from jaxepi.model.expression import AGE, PROFILES, TIME, Expr, constant, names_in, walk
 from jaxepi.model.parse import number
 
 MAX_ROWS = 100_000
-# Each age at which a profile jumps or bends is an edge of a panel of quadrature, and in a simulation of a cell.
-MAX_KNOTS_AT_REST, MAX_KNOTS_ON_CELLS = 2000, 200
+MAX_KNOTS = 4000  # ages at which a profile jumps or bends. Each is the edge of a panel of quadrature
 _FORMS = (
     'an age profile is { table = "file.csv" } or { ages = [...], values = [...] }, '
     'and a series is { series = "file.csv" } or { times = [...], values = [...] }'
@@ -43,7 +43,9 @@ def remarks_on(parameters: Mapping[str, Any]) -> list[Remark]:
     return [one for value in parameters.values() for one in getattr(value, "remarks", ())]
 
 
-def inline(given: Mapping[str, Any], folder: Path, name: str = "", time_unit: str | None = None) -> Profile:
+def inline(
+    given: Mapping[str, Any], folder: Path, name: str, time_unit: str | None, is_divided: bool
+) -> Profile:
     """The parameter `name` with its numbers in it, read from the file if it names one."""
     if isinstance(given, Profile) and "origin" not in given:
         return given
@@ -54,9 +56,9 @@ def inline(given: Mapping[str, Any], folder: Path, name: str = "", time_unit: st
         raise InputError(f'join is "steps" or "lines", not {join!r:.40}')
     with collected() as said:
         is_series = form in ("series", "times")
-        columns = (
-            _series(given, folder, name, time_unit) if is_series else _by_age(given, folder, name, time_unit)
-        )
+        knots = given.get("time" if is_series else "ages")
+        wanted = curves.Wanted(name, knots, given.get("column"), number, is_divided)
+        columns = (_series if is_series else _by_age)(given, folder, wanted, time_unit)
     checked = Profile(columns, join=join)
     checked.remarks = (*getattr(given, "remarks", ()), *said)
     return checked
@@ -69,14 +71,14 @@ def _lists(given: Mapping[str, Any], key: str) -> list[Any]:
     return columns
 
 
-def _by_age(given: Mapping[str, Any], folder: Path, name: str, unit: str | None) -> dict[str, Any]:
+def _by_age(
+    given: Mapping[str, Any], folder: Path, wanted: curves.Wanted, unit: str | None
+) -> dict[str, Any]:
     if "table" in given:
         path = folder / str(given["table"])
         table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
         with located(path):
-            columns = curves.by_age(
-                table, curves.Wanted(name, given.get("ages"), given.get("column"), number), unit
-            )
+            columns = curves.by_age(table, wanted, unit)
     else:
         columns = tuple(_lists(given, "ages"))
     ages, values = ([number(cell) for cell in column] for column in columns)
@@ -90,14 +92,15 @@ def _by_age(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
     return {"ages": ages, "values": values}
 
 
-def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None) -> dict[str, Any]:
+def _series(
+    given: Mapping[str, Any], folder: Path, wanted: curves.Wanted, unit: str | None
+) -> dict[str, Any]:
     with located("origin"):
         origin = read_origin(given["origin"]) if "origin" in given else None
     if "series" in given:
         path = folder / str(given["series"])
         table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
         with located(path):
-            wanted = curves.Wanted(name, given.get("time"), given.get("column"), number)
             times, values, origin = curves.by_time(table, wanted, origin, unit)
     else:
         times, values = _lists(given, "times")
@@ -113,28 +116,29 @@ def _series(given: Mapping[str, Any], folder: Path, name: str, unit: str | None)
     )
 
 
+def divided_by_100(formulas: Iterable[Expr]) -> set[str]:
+    """The names that these formulas treat as percentages, as in `rate*x/100`, `(100 - x)/100` and `0.01*x`."""
+    found: set[str] = set()
+    for node in walk(*formulas):
+        if node.op == "divide" and node.args[1] is constant(100):
+            found |= names_in(node.args[0])
+        elif node.op == "multiply" and constant(0.01) in node.args:
+            found |= {arg.data for arg in node.args if arg.op == "name"}
+    return found
+
+
 def tree(profile: Mapping[str, Any]) -> Expr:
     if "times" in profile:
         return Expr(profile["join"], (TIME,), _needed(profile["join"], profile["times"], profile["values"]))
     rows = tuple(profile["ages"]), tuple(profile["values"])
-    if len(rows[0]) > MAX_KNOTS_ON_CELLS:
+    if len(rows[0]) > MOST_ROWS_AS_EDGES:
         rows = _needed(profile["join"], profile["ages"], profile["values"])
-    _refuse_knots(len(rows[0]), MAX_KNOTS_AT_REST, "a model")
-    return Expr(profile["join"], (AGE,), rows)
-
-
-def require_short_profiles(formulas: Iterable[Expr], task: str) -> None:
-    for node in walk(*formulas):
-        if node.op in PROFILES and node.has_age:
-            _refuse_knots(len(node.data[0]), MAX_KNOTS_ON_CELLS, task)
-
-
-def _refuse_knots(count: int, limit: int, task: str) -> None:
-    if count > limit:
+    if len(rows[0]) > MAX_KNOTS:
         raise InputError(
-            f"an age profile jumps or bends at {count:,} ages, and the limit for {task} is {limit:,}. "
+            f"an age profile jumps or bends at {len(rows[0]):,} ages, and the limit is {MAX_KNOTS:,}. "
             "Give it fewer rows, or as a formula"
         )
+    return Expr(profile["join"], (AGE,), rows)
 
 
 def _needed(join: str, knots: list[float], levels: list[float]) -> tuple[tuple, tuple]:

@@ -120,20 +120,18 @@ def crossings(scope: Scope, switch: Expr, variable: Expr, searched: Array, count
     return jnp.where(wanted <= passed[-1], place + _newton_step(scope, switch, variable, place)[1], jnp.inf)
 
 
-def ages_of(scope: Scope, places: Iterable[Expr], switches: Iterable[Expr] = ()) -> list[Array]:
+def ages_of(scope: Scope, places: Sequence[Expr], switches: Iterable[Expr] = ()) -> Array:
     """Breakpoints in age, unsorted. One that never comes is infinite."""
-    ages = [*map(scope, places), *switching_ages(scope, tuple(switches)).places]
-    return [jnp.where(age >= 0, age, jnp.where(age < 0, 0, jnp.inf)) for age in ages]
+    numbers = [place.data for place in places if place.op == "constant"]  # a table may have thousands
+    others = [scope(place) for place in places if place.op != "constant"]
+    ages = jnp.hstack([jnp.asarray(numbers, float), *others, switching_ages(scope, tuple(switches)).places])
+    return jnp.where(ages >= 0, ages, jnp.where(ages < 0, 0, jnp.inf))
 
 
-def inserted(edges: Array, new: Iterable[Array]) -> Array:
+def inserted(edges: Array, new: Array) -> Array:
     """Sorted edges with more put in, none beyond the last. Cheaper than a sort, and exact under autodiff."""
-    new = list(new)
     if len(new) > 8:
-        extra = jnp.stack(new)
-        return jnp.sort(
-            jnp.concatenate([edges[:-1], jnp.where(extra < edges[-1], extra, edges[-1]), edges[-1:]])
-        )
+        return jnp.sort(jnp.concatenate([edges[:-1], jnp.where(new < edges[-1], new, edges[-1]), edges[-1:]]))
     for edge in new:
         edge = jnp.where(edge < edges[-1], edge, edges[-1])
         before, after = edges[:-1], edges[1:]

@@ -155,8 +155,10 @@ class Graded:
         marks = [mark for mark in algebra.landmarks(ageing.formulas, AGE) if mark not in places]
         # Edges that stand still step aside, so that a jump which moves has a panel on either hand.
         still = [*marks, *(place for place in places if place.op == "constant")]
-        known = [lax.stop_gradient(age) * (1 + by_precision(1e-12, 2e-6)) for age in ages_of(scope, still)]
-        known += ages_of(scope, (place for place in places if place.op != "constant"))
+        moving = [place for place in places if place.op != "constant"]
+        known = jnp.append(
+            lax.stop_gradient(ages_of(scope, still)) * (1 + by_precision(1e-12, 2e-6)), ages_of(scope, moving)
+        )
         even = math.log(effort.growth) * np.arange(1 - effort.geometric, 1)
         usual = jnp.log(reach(scope, self._hazard, min(effort.depth, 60))) + jnp.asarray(
             np.concatenate([even[0] - _OUTER, even, _OUTER])
@@ -165,7 +167,7 @@ class Graded:
             _log_age(jnp.zeros(())),
             _log_age(scope(ageing.after.amount) if ageing.after else jnp.inf),
         )
-        inner = _merged(jnp.append(usual, _log_age(jnp.asarray(known))), _log_age(switching.places))
+        inner = _merged(jnp.append(usual, _log_age(known)), _log_age(switching.places))
         inner = jnp.where(inner < last, jnp.where(inner > first, inner, first), last)
         is_open = last >= _log_age(jnp.inf)
         self._start = jnp.concatenate(

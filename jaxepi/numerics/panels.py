@@ -89,7 +89,7 @@ class Panels(NamedTuple):
 
     def cut_at(self, edges: Array) -> "Panels":
         """With further edges, but for a first one at 0."""
-        return Panels(inserted(self.edges, list(edges[1:])))
+        return Panels(inserted(self.edges, edges[1:]))
 
     def scope(self, scope: Scope) -> Scope:
         return scope.at(AGE, self.ages, self.ages - 2 * tiny())
@@ -141,12 +141,17 @@ def reach(scope: Scope, hazard: Expr, depth: float) -> Array:
     return lax.stop_gradient(1.0137 * lax.scan(add_stretch, first, _PROBES[1:])[0][0])
 
 
-def fitted(scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, effort: Effort) -> Panels:
-    """Panels from 0 to `end` on which the curves, times the survival under `hazard`, integrate well."""
+def fitted(
+    scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, effort: Effort, is_outline: bool = False
+) -> Panels:
+    """Panels from 0 to `end` on which the curves, times the survival under `hazard`, integrate well.
+
+    An outline has no edges at the rows of a long profile.
+    """
     formulas = [*curves, hazard]
-    places, switches = algebra.breakpoints(formulas, AGE)
+    places, switches = algebra.breakpoints(formulas, AGE, is_outline)
     marks = [mark for mark in algebra.landmarks(formulas, AGE) if mark not in places]
-    fixed = ages_of(scope, places, switches) + [lax.stop_gradient(age) for age in ages_of(scope, marks)]
+    fixed = jnp.append(ages_of(scope, places, switches), lax.stop_gradient(ages_of(scope, marks)))
     shares = jnp.asarray(
         np.concatenate([[0], effort.growth ** -np.arange(effort.geometric)[::-1], np.ones(effort.splits)])
     )
@@ -171,7 +176,7 @@ def fitted(scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, eff
         count, shares, _ = state
         error, cut = worst_panel(shares)
         is_needed = error > accuracy() / 1000
-        return count + 1, jnp.where(is_needed, inserted(shares, [cut])[:-1], shares), is_needed
+        return count + 1, jnp.where(is_needed, inserted(shares, cut[None])[:-1], shares), is_needed
 
     if effort.splits:
         start = jnp.asarray(0), shares, jnp.asarray(True)

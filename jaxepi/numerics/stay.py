@@ -179,9 +179,7 @@ def _unseen(
     for curve in curves:
         has_features = may_hide([curve], beyond)
         if any(algebra.breakpoints([curve], AGE)):
-            ages = jnp.concatenate(
-                [jnp.asarray(ages_of(scope, places)), found.places, found.sure_until[None]]
-            )
+            ages = jnp.concatenate([ages_of(scope, places), found.places, found.sure_until[None]])
             has_features |= jnp.any((ages > end) & (ages < jnp.inf))
         heights[curve] = jnp.where(has_features, beyond(curve).high - beyond(curve).low, 0)
     return lax.stop_gradient((jnp.where(hides, 1.0, 0.0), heights))

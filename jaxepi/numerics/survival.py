@@ -61,7 +61,8 @@ def values_of(series: Array, nodes: np.ndarray) -> Array:
 def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, stretch: float) -> Survival:
     """Until exp(-depth) is left of the integrals that are `wanted`, by weight and kind.
 
-    They will be weighed with functions that have this `period`. Where there is room it goes `stretch` times as deep, for a use in which the old count for more.
+    They will be weighed with functions that have this `period`. Where there is room it goes `stretch` times as
+    deep, for a use in which the old count for more.
     """
     depth, panels = min(stretch * effort.depth, by_precision(300, 35)), effort.geometric + effort.splits
     tolerance = max(np.exp(-0.62 * effort.depth), by_precision(1e-13, 1e-4))

@@ -13,7 +13,6 @@ from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply, constant, name, size, total, walk
 from jaxepi.model.flows import Flow, age_of
-from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.system import System
 from jaxepi.periodic.repeats import parts_in_time
 from jaxepi.steady.cohorts import cohort_exits
@@ -281,7 +280,14 @@ class Cycle:
             if compartment in system.infected:
                 raise _unavailable(flow.place, "a `total` takes cases whose age matters")
             varying.append(flow.amount / apply("maximum", size(compartment), constant(1e-37)))
-        require_short_profiles((*(flow.amount for flow in exits), *weights.values()), "a period")
+        if any(
+            map(
+                algebra.is_long_profile,
+                algebra.nodes_reading((*(flow.amount for flow in exits), *weights.values()), AGE),
+            )
+        ):
+            # The work of folding the ages onto one period grows with the square of the rows.
+            raise _unavailable(compartment, f"an age profile has over {algebra.MOST_ROWS_AS_EDGES} rows")
         pulses = tuple(flow for flow in every if flow.kind == "fraction")
         return Holding(compartment, tuple(exits), moves, total(varying), pulses, weights, is_aged)
 

@@ -15,7 +15,6 @@ from jaxepi.model.expression import ZERO, Expr, name, rewrite, total
 from jaxepi.model.initial import state_formulas
 from jaxepi.model.names import Resolver
 from jaxepi.model.parse import check_name
-from jaxepi.model.profile import require_short_profiles
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
 from jaxepi.numerics.panels import Effort
@@ -73,7 +72,6 @@ class Simulation:
         given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
         past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
         self.system = bind(self.resolver, watched)
-        require_short_profiles((*self.system.formulas, *given.values()), "a simulation")
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:

@@ -128,8 +128,8 @@ class GroupedLinearisation:
         )
 
     def _ages(self, family: Vector, scope: Scope) -> Ages:
-        def everywhere(ages: Sequence[Array]) -> Array:
-            return by_group(jnp.asarray(ages, float), self.system.strata, self.system).ravel()
+        def everywhere(ages: Array) -> Array:
+            return by_group(ages, self.system.strata, self.system).ravel()
 
         ageings = [self._aged[name] for name in family.strata]
         curves = [formula for ageing in ageings for formula in ageing.formulas]
@@ -137,7 +137,7 @@ class GroupedLinearisation:
             everywhere(ages_of(scope, *algebra.breakpoints(curves, AGE))),
             everywhere(ages_of(scope, algebra.landmarks(curves, AGE))),
             family.joined({one.compartment: scope(one.after.amount) for one in ageings if one.after}, np.inf),
-            tuple(everywhere([scope(flow.times[0])]) for flow in self._doses(family)),
+            tuple(everywhere(jnp.asarray([scope(flow.times[0])], float)) for flow in self._doses(family)),
         )
 
     def _scope(self, values: Values, levels: Array) -> Scope:

@@ -129,8 +129,8 @@ class Linearisation:
     def _resting(self, compartment: str, scope: Scope, state: SteadyState) -> Resting:
         ageing = self.system.ageing[compartment]
         return Resting(
-            jnp.asarray(ages_of(scope, *ageing.breakpoints)),
-            jnp.asarray(ages_of(scope, algebra.landmarks(ageing.formulas, AGE))),
+            ages_of(scope, *ageing.breakpoints),
+            ages_of(scope, algebra.landmarks(ageing.formulas, AGE)),
             jnp.asarray(scope(ageing.after.amount) if ageing.after else jnp.inf),
             state.inflows[compartment],
             state.values[compartment],

@@ -12,7 +12,6 @@ from jaxepi.engine.device import Points, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
 from jaxepi.model.across import across
-from jaxepi.model.profile import require_short_profiles
 from jaxepi.numerics.panels import Effort
 from jaxepi.numerics.verdict import Verdict
 from jaxepi.question.question import Answers, Question
@@ -35,7 +34,6 @@ class StabilityQuestion(Question):
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
         system = self._steady.system
-        require_short_profiles(system.formulas, "stability")
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
         conserved = {flow.source for flow in cohort_exits(system)}
         conserved |= set(self._steady.closed) - set(model.infected)

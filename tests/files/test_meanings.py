@@ -203,6 +203,13 @@ def test_fit_data_that_could_mean_two_things(saved, text, keys, said):
         data(saved(text), **keys)
 
 
+@pytest.mark.parametrize("formula", ["loss/100", "0.01*loss", "(100 - loss)/100"])
+def test_percentages_that_the_model_divides_itself_are_divided_once(saved, formula):
+    given = {"loss": {"table": saved("age,loss (%)\n2,1\n4,7\n")}, "waning": formula}
+    with pytest.warns(InputWarning, match="read as they stand, because the model divides loss by 100"):
+        assert load_model("vaccine_age", **given).parameters["loss"]["values"] == [1, 7]
+
+
 def test_averages_of_counts_and_percentages_keep_their_meaning(saved):
     assert data(saved("day,cases\n1,0.143\n2,1.250\n"), loss="poisson")[1] == [0.143, 1.25]
     assert data(saved("day,cases\n1,980\n2,1.250\n"))[1] == [980, 1.25]

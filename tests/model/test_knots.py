@@ -36,14 +36,37 @@ def test_lookups_agree_with_numpy_on_and_beside_every_knot(grid, dtype):
             assert lowest[row] <= levels[passed[row]] <= highest[row]
 
 
-def test_a_long_age_profile_gives_the_exact_r0_and_is_refused_for_a_simulation():
-    ages, rates = np.arange(3000) / 100, np.repeat(RANDOM.uniform(0.1, 0.3, 250), 12)
+def stays(ages, rates):
+    """The time that an entrant spends between each age and the next, under a hazard in steps."""
+    hazards = rates * np.diff(ages, append=np.inf)
+    return np.exp(-np.append(0, np.cumsum(hazards[:-1]))) * -np.expm1(-hazards) / rates
+
+
+def test_a_long_age_profile_gives_the_exact_r0():
+    ages, rates = np.arange(9000) / 100, np.repeat(RANDOM.uniform(0.1, 0.3, 3000), 3)
     flows = [{"from": "S", "to": "I", "rate": "I"}, {"from": "I", "rate": "recovery"}]
     model = jaxepi.Model(
         ["S", "I"], ["I"], flows, {"recovery": {"ages": ages, "values": rates, "join": "steps"}}
     )
-    hazards = rates * np.diff(ages, append=np.inf)
-    stay = (np.exp(-np.append(0, np.cumsum(hazards[:-1]))) * -np.expm1(-hazards) / rates).sum()
-    assert jaxepi.r0(model, initial={"S": 1}) == pytest.approx(stay, rel=1e-9)
-    with pytest.raises(jaxepi.InputError, match="at 250 ages, and the limit for a simulation is 200"):
-        jaxepi.simulate(model, until=1, initial={"S": 1, "I": 1})
+    assert jaxepi.r0(model, initial={"S": 1}) == pytest.approx(stays(ages, rates).sum(), rel=1e-9)
+    with pytest.raises(jaxepi.InputError, match="at 9,000 ages, and the limit is 4,000"):
+        jaxepi.r0(model, {"recovery": {"ages": ages, "values": RANDOM.random(9000)}}, initial={"S": 1})
+
+
+def test_a_long_and_rough_age_profile_is_simulated():
+    ages, rates = np.arange(1000.0), RANDOM.uniform(1e-4, 6e-3, 1000)
+    flows = [
+        {"to": "V", "total": 1},
+        {"from": "V", "to": "S", "rate": "waning"},
+        {"from": "S", "to": "I", "rate": "I"},
+        {"from": "I", "rate": 1},
+    ]
+    model = jaxepi.Model(
+        ["S", "V", "I"], ["I"], flows, {"waning": {"ages": ages, "values": rates, "join": "steps"}}
+    )
+    run = jaxepi.simulate(model, until=900, every=100, initial={"V": 200})
+    days = np.arange(0, 901, 100)
+    entered, first = np.append(0, np.cumsum(stays(ages, rates))), np.exp(-np.append(0, np.cumsum(rates)))
+    expected = entered[days] + 200 * first[days]
+    np.testing.assert_allclose(run["V"], expected, rtol=1e-4)
+    np.testing.assert_allclose(run["S"] + run["V"], 200 + days, rtol=1e-9)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.model import algebra
 from jaxepi.model.across import over, whole
-from jaxepi.model.expression import ONE, Expr
+from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
 from jaxepi.model.system import Ageing
@@ -42,6 +43,15 @@ class AgeMesh(NamedTuple):
     left_in: frozenset[Expr] = frozenset()  # steep curves whose survival must not be taken out of the cells
 
 
+class _Sampled(NamedTuple):
+    panels: Panels
+    on_nodes: Scope
+    weight: Array
+    values: list[Array]  # of each curve
+    masses: list[Array]  # their integrals with the weight
+    shares: list[Array]  # of those, at each node
+
+
 def age_mesh(
     ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool, strata: Sequence[Stratum] = ()
 ) -> AgeMesh:
@@ -60,27 +70,37 @@ def age_mesh(
         effort = effort._replace(splits=max(effort.splits, _STEEP_SPLITS))
     *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
     after = over(jnp.max, scope(ageing.after.amount), strata) if ageing.after else jnp.asarray(jnp.inf)
-    panels = fitted(scope, curves, hazard, jnp.where(after < oldest, after, oldest), effort)
 
-    on_nodes = panels.scope(scope)
-    weight = _weight(panels.cumulative(on_nodes(hazard))[0], density.on(panels) if density else None)
-    values = [panels.spread(on_nodes(curve)) for curve in curves]
-    masses = [panels.integrals(jnp.abs(value) * weight).sum() + tiny() for value in values]
-    shares = [value * weight / mass for value, mass in zip(values, masses, strict=True)]
-    knots, end = ages_of(scope, *ageing.breakpoints), panels.edges[-1]
+    def sampled(is_outline: bool) -> _Sampled:
+        panels = fitted(scope, curves, hazard, jnp.where(after < oldest, after, oldest), effort, is_outline)
+        on_nodes = panels.scope(scope)
+        weight = _weight(panels.cumulative(on_nodes(hazard))[0], density.on(panels) if density else None)
+        values = [panels.spread(on_nodes(curve)) for curve in curves]
+        masses = [panels.integrals(jnp.abs(value) * weight).sum() + tiny() for value in values]
+        shares = [value * weight / mass for value, mass in zip(values, masses, strict=True)]
+        return _Sampled(panels, on_nodes, weight, values, masses, shares)
+
+    # The cells take a long profile by exact integrals, so its outline places them, and not each of its rows.
+    panels, on_nodes, weight, values, masses, shares = outline = sampled(False)
+    knots = all_knots = ages_of(scope, *ageing.breakpoints)
+    if any(map(algebra.is_long_profile, algebra.nodes_reading(ageing.formulas, AGE))):
+        outline, knots = sampled(True), ages_of(scope, *algebra.breakpoints(ageing.formulas, AGE, True))
+    end = panels.edges[-1]
     if not ageing.after:
         end = _last_change(panels, _changes(panels, values, weight, masses), knots, mesh, is_infected)
-    per_age = _roughness(panels, shares, first.span > 0 if first.finite else None)
+    per_age = _roughness(outline.panels, outline.shares, first.span > 0 if first.finite else None)
     # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
     even = (0.4 if mesh.split == 1 else 1.2) if is_infected else 0.1
-    cells = _cells_wanted(panels, per_age, weight, [*knots, after], end, even, 0.7 if first.finite else 0.3)
+    carried = 0.7 if first.finite else 0.3
+    cells = _cells_wanted(outline.panels, per_age, outline.weight, [*knots, after], end, even, carried)
     if strata:
         differs = any(
             index.stratum in strata for one in itertools.chain(*ageing.breakpoints) for index in one.indices
         )
-        knots = list(whole(jnp.stack(knots), strata).ravel()) if differs else knots
+        knots = whole(knots, strata).ravel() if differs else knots
+        all_knots = whole(all_knots, strata).ravel() if differs else all_knots
         end = over(jnp.max, end, strata)
-    edges = _edges(*_for_all(panels.edges, cells, strata), knots, end, mesh.split)
+    edges = _edges(*_for_all(outline.panels.edges, cells, strata), knots, end, mesh.split)
 
     is_valid = jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True)
     is_reached = ~(weight < 1e-12) & (panels.widths > 0)[:, None]
@@ -92,7 +112,7 @@ def age_mesh(
         panels.unseen(scope, one, weight).sum() / mass for one, mass in zip(curves, masses, strict=True)
     )
     onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
-    breakpoints = jnp.stack([*knots, *onsets, jnp.inf])
+    breakpoints = jnp.hstack([all_knots, *onsets, jnp.inf])
     return AgeMesh(edges, panels, first, scope, density, is_emptied, breakpoints, is_valid, error)
 
 
@@ -140,7 +160,7 @@ def _changes(panels: Panels, values: list[Array], weight: Array, masses: list[Ar
     return lax.stop_gradient(jnp.where((panels.widths > 0)[:, None], changes * weight * panels.ages, 0))
 
 
-def _last_change(panels: Panels, changes: Array, knots: list[Array], mesh: Mesh, is_infected: bool) -> Array:
+def _last_change(panels: Panels, changes: Array, knots: Array, mesh: Mesh, is_infected: bool) -> Array:
     """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
     following = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
     depth = mesh.depths[0] if is_infected else min(0.7 * mesh.quadrature.depth, by_precision(np.inf, 16))
@@ -204,13 +224,13 @@ def _cells_wanted(
     return lax.stop_gradient(per_age * widths)
 
 
-def _edges(panel_edges: Array, cells: Array, knots: list[Array], end: Array, split: int) -> Array:
+def _edges(panel_edges: Array, cells: Array, knots: Array, end: Array, split: int) -> Array:
     """Edges that share the wanted cells evenly, with one at each breakpoint that is not too close to another."""
     coarse = max(len(knots), 1) + 1 + SPARE_CELLS
     ends = inserted(jnp.stack([0.0, end]), knots)
     closest = end / (100 * coarse * split)
     is_kept = (ends[1:-1] - ends[:-2] > closest) & (end - ends[1:-1] > closest)
-    ends = inserted(jnp.stack([0.0, end]), list(jnp.where(is_kept, ends[1:-1], jnp.inf)))
+    ends = inserted(jnp.stack([0.0, end]), jnp.where(is_kept, ends[1:-1], jnp.inf))
     stretches = is_kept.sum() + 1
 
     ages, places = lax.stop_gradient((jnp.minimum(panel_edges, end), ends))

@@ -1,4 +1,4 @@
-"""Curves in age that no polynomial follows: infinite at age 0, or all but a jump, like a nearly fixed stay."""
+"""Curves in age that no polynomial follows: infinite at age 0, all but a jump, or a profile of many rows."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -35,7 +35,7 @@ def is_steep(curve: Expr) -> bool:
                 return last.has_age and algebra.without(at_zero, ()) is ZERO
             case "power":
                 return not (last.op == "constant" and 0 <= last.data <= 4)
-        return node.op not in _BOUNDED
+        return node.op not in _BOUNDED or algebra.is_long_profile(node)
 
     marks = set(algebra.landmarks([curve], AGE)) - set(algebra.breakpoints([curve], AGE)[0])
     return bool(marks) or any(is_doubtful(node) for node in walk(curve) if node.has_age)

@@ -87,7 +87,7 @@ class First:
 
 def jumps_of(scope: Scope, formula: Expr) -> Array:
     """The ages at which a formula breaks, in order."""
-    return jnp.sort(jnp.asarray(ages_of(scope, *algebra.breakpoints([formula], AGE))))
+    return jnp.sort(ages_of(scope, *algebra.breakpoints([formula], AGE)))
 
 
 def exposure_in_step(past: Past, hazard: Expr, step: Array, births: Array, until: Array) -> Array:

@@ -69,7 +69,7 @@ class Characteristics:
         places += tuple(map(age_of, self.gates))
         indices = frozenset().union(*(formula.indices for formula in (*places, *switches)))
         strata = [stratum for stratum in system.strata if stratum.own in indices]
-        knots = whole(jnp.asarray(ages_of(past.scope, places, switches)), strata).ravel()
+        knots = whole(ages_of(past.scope, places, switches), strata).ravel()
         self.knots = jnp.concatenate([-jnp.ones(1), jnp.sort(knots), jnp.full(1, jnp.inf)])
 
     def _brought(self, flow: Flow, leaving: Callable[[Expr], Array], scope: Scope, people: State) -> State:
