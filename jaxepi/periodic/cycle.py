@@ -280,12 +280,8 @@ class Cycle:
             if compartment in system.infected:
                 raise _unavailable(flow.place, "a `total` takes cases whose age matters")
             varying.append(flow.amount / apply("maximum", size(compartment), constant(1e-37)))
-        if any(
-            map(
-                algebra.is_long_profile,
-                algebra.nodes_reading((*(flow.amount for flow in exits), *weights.values()), AGE),
-            )
-        ):
+        formulas = *(flow.amount for flow in exits), *weights.values()
+        if any(map(algebra.is_long_profile, algebra.nodes_reading(formulas, AGE))):
             # The work of folding the ages onto one period grows with the square of the rows.
             raise _unavailable(compartment, f"an age profile has over {algebra.MOST_ROWS_AS_EDGES} rows")
         pulses = tuple(flow for flow in every if flow.kind == "fraction")
