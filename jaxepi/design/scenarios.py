@@ -82,6 +82,10 @@ class _Names:
             name = files.match_name(spelling, self.parameters)
             if name := name or (files.match_name(spelling, self.words) if is_numeric else None):
                 return name
+        if is_numeric and (name := files.match_name(headers.without_remark(header), self.parameters)):
+            raise InputError(
+                f"no unit is converted. Call it '{name}', and give its numbers in the model's units"
+            )
         return header if is_numeric and not headers.says_label(header) else None
 
     def _element(self, header: str) -> str | None:
@@ -96,17 +100,25 @@ class _Names:
     def check_label(self, header: str, cells: list[str | None]) -> None:
         """Fractions are text, so a misspelt header above them would make a label, and change nothing."""
         filled = [cell for cell in cells[:200] if cell]
+        if not filled or headers.says_label(header):
+            return
+        known = {name.casefold(): name for name in self.parameters}
+
+        def near(cutoff: float) -> list[str]:
+            return difflib.get_close_matches(header[:100].casefold(), known, n=1, cutoff=cutoff)
+
         fractions = [cell for cell in filled if _is_arithmetic(cell)]
         if not fractions or 2 * sum(_is_arithmetic(cell) or cell[-1].isdigit() for cell in filled) < len(
             filled
         ):
+            if all(cell[0].isdigit() for cell in filled) and (names := near(0.85)):
+                remarks.warn(
+                    f"[table]: '{header}' is read as a label, and changes nothing. Did you mean '{known[names[0]]}'?"
+                )
             return
-        if headers.says_label(header):
-            return
-        known = {name.casefold(): name for name in self.parameters}
-        if near := difflib.get_close_matches(header[:100].casefold(), known, n=1, cutoff=0.7):
+        if names := near(0.7):
             raise InputError(
-                f"'{fractions[0]:.40}' is a number, and there is no such parameter. Did you mean '{known[near[0]]}'? "
+                f"'{fractions[0]:.40}' is a number, and there is no such parameter. Did you mean '{known[names[0]]}'? "
                 "If it is a label, start each cell with a letter"
             )
         remarks.warn(

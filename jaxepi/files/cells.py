@@ -23,6 +23,7 @@ _LABEL_HEADERS = re.compile(r"(scenario|label|name|id|group|note|comment|descrip
 
 
 _RANGE = re.compile(r"(\d*\.?\d+) ?[-–] ?(\d*\.?\d+)")
+_QUALIFIED_NUMBER = re.compile(r"[<>≤≥~] ?\d|\d[\d.,]*%? ?(±|[(\[][-\d])|(?!\d{4}/)\d[\d.]* ?/ ?\d[\d.]*$")
 
 
 class ShownAsPercent(float):
@@ -61,6 +62,11 @@ def is_missing(cell: Cell) -> bool:
 
 def is_value(cell: Cell) -> bool:
     return cell_kind(cell) in ("number", "date")
+
+
+def resembles_number(cell: Cell) -> bool:
+    """True also of 1/100, <5 and 0.9 (0.8-0.95), but not of the band 5-9 or the season 2019/20."""
+    return cell_kind(cell) == "number" or bool(_QUALIFIED_NUMBER.match(str(cell)[:60]))
 
 
 def column_kind(column: ParsedColumn) -> Kind:

@@ -1,7 +1,6 @@
 """Two columns of a table as a curve: values by age, or values by time."""
 
 import math
-import statistics
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from jaxepi.files import headers, remarks
 from jaxepi.files.names import match_name
 from jaxepi.files.table import Table
 from jaxepi.files.text import quoted
-from jaxepi.files.times import Origin, read_times, warn_of_another_unit
+from jaxepi.files.times import Origin, gaps_in, read_times, warn_of_another_unit
 
 
 class Wanted(NamedTuple):
@@ -76,8 +75,14 @@ def _age_column(table: Table, wanted: Wanted) -> str:
     names = _others(table, wanted)
     # A header such as 'years' or 'age at infection' may be the parameter's own.
     names = [name for name in names if not match_name(name, [wanted.parameter])] or names
+    if sum(not headers.says_label(name) for name in table.names) >= 2:
+        names = [name for name in names if not headers.says_label(name)] or names
     ranks = {name: headers.age_rank(name) for name in names}
     best, first = max(names, key=ranks.__getitem__), names[0]
+    for since in (name for name in names if ranks[name] == 3 < ranks[best] and _rises(table, name)):
+        raise InputError(
+            f"the ages could be in {quoted(best)} or in {quoted(since)}. Name their column with `ages`"
+        )
     if ranks[best] == 1 or (ranks[best] == 2 and ranks[first] == 1):
         return _unsure_age_column(table, best, [name for name in names if ranks[name] >= 0])
     return best
@@ -156,10 +161,11 @@ def _value_column(table: Table, knots: str, wanted: Wanted) -> str:
         return table.find(wanted.values)
     others = [name for name in table.names if name != knots]
     if len(others) > 1:
-        others = [name for name in others if table.kind(name) == "number" and not table.is_empty(name)]
+        others = [name for name in others if table.may_hold_numbers(name)]
     own = [name for name in others if match_name(headers.without_percent(name), [wanted.parameter])]
     if len(own) != 1 and len(others) != 1:
-        raise InputError(f"{len(others)} columns could hold the values: name one with `column`")
+        listing = f" ({', '.join(map(quoted, others[:5]))})" * bool(others)
+        raise InputError(f"{len(others)} columns could hold the values{listing}: name one with `column`")
     return (own if len(own) == 1 else others)[0]
 
 
@@ -176,12 +182,7 @@ def _filled(table: Table, name: str, numbers: list[float | None]) -> list[float]
 
 def _warn_of_gaps(table: Table, rows: list[int], times: list[float]) -> None:
     """Where rows come at regular times, one that is missing may mean 0, and not 'as before'."""
-    steps = [times[later] - times[earlier] for earlier, later in pairwise(rows)]
-    if not table.source or len(steps) < 3:
-        return
-    usual = statistics.median_low(steps)
-    gaps = [row for row, step in zip(rows[1:], steps, strict=True) if step > 1.5 * usual]
-    if gaps and 3 * sum(abs(step - usual) < 0.12 * usual for step in steps) >= 2 * len(steps):
+    if table.source and (gaps := [rows[index] for index in gaps_in([times[row] for row in rows])]):
         more = f", and in {len(gaps) - 1:,} more places" if len(gaps) > 1 else ""
         remarks.warn(
             f"{table.source}: rows are missing before {table.place(gaps[0])}{more}. "

@@ -84,9 +84,22 @@ def stated_unit(header: str) -> str | None:
     return found and (found[1] or found[2])
 
 
+def says_sunday_weeks(header: str) -> bool:
+    return bool(re.search(r"\b(mmwr|cdc)", _words(header)))
+
+
+def says_date(header: str) -> bool:
+    return "date" in _words(header).split()
+
+
+def without_remark(header: str) -> str:
+    """'protection' of 'protection (years)'."""
+    return re.sub(r" ?\([^()]*\)$", "", header[:200])
+
+
 def period(header: str) -> str | None:
     """Whether it speaks of weeks or months, whose numbers follow the year's in codes such as 202411."""
     words = _words(header)
-    if re.search(r"week|\b(wk|kw|yyyyww)\b", words):
+    if re.search(r"week|semana|semaine|settimana|woche|\b(wk|kw|yyyyww)\b", words):
         return "week"
     return "month" if re.search(r"month|\byyyymm\b", words) else "year" if words == "year" else None

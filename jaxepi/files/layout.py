@@ -4,7 +4,7 @@ import re
 from itertools import zip_longest
 
 from jaxepi.errors import InputError
-from jaxepi.files.cells import Cell, ParsedColumn, Row, cell_kind, is_missing, is_value
+from jaxepi.files.cells import Cell, ParsedColumn, Row, cell_kind, has_percent, is_missing, is_value
 from jaxepi.files.text import quoted
 
 MAX_COLUMNS = 2000
@@ -60,6 +60,9 @@ def _is_filler(row: Row) -> bool:
 def _header_index(rows: list[Row]) -> int:
     """The fullest row of words above the data. A row that looks like data is never passed over."""
     values = [{index for index, cell in enumerate(row.cells) if is_value(cell)} for row in rows]
+    first = next((index for index, found in enumerate(values[:-1]) if found), None)
+    if first is not None and _only_looks_like_data(rows[first], values[first], rows[first + 1]):
+        values[first] = set()
     usual = max(values[len(rows) // 2 :], key=len)
     first_data = next(
         (
@@ -87,6 +90,16 @@ def _header_index(rows: list[Row]) -> int:
         if usual and apart and not re.search(r"\d", "".join(map(str, rows[index].cells))):
             start = index
     return start
+
+
+def _only_looks_like_data(row: Row, values: set[int], below: Row) -> bool:
+    """Column names such as `inf` for infectivity, or the 2.5% and 97.5% that R writes."""
+    pairs = list(zip(row.cells, below.cells, strict=False))
+    return (
+        all(has_percent(row.cells[index]) or str(row.cells[index]).lower() == "inf" for index in values)
+        and not any(has_percent(cell) and has_percent(under) for cell, under in pairs)
+        and any(cell_kind(cell) == "label" and is_value(under) for cell, under in pairs)
+    )
 
 
 def _is_title(row: Row) -> bool:

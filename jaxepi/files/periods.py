@@ -21,6 +21,7 @@ _SPELLINGS = (
     rf"{_YEAR}[-/_ ]?m(?P<month>\d\d?)",
     rf"{MONTH_NAME}[-/., ]*{_YEAR}",
     rf"{_YEAR}[-/ ]{MONTH_NAME}",
+    rf"{MONTH_NAME}[- ](?P<short_year>\d\d)",
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
     _YEAR,
 )
@@ -37,6 +38,10 @@ def reader_of_codes(texts: Sequence[str], period: str | None) -> Callable[[str],
     codes = [parts for parts in map(_parts, texts) if parts and (len(parts) > 1 or period == "year")]
     if 2 * len(codes) <= len(texts):
         return None
+    if period != "month" and any("short_year" in parts for parts in codes):
+        raise InputError(
+            f"{quoted(texts[0])} could end in a day or in a year. For a year, put 'month' in the column's name."
+        )
     unclear = [(int(parts["year"]), int(parts["part"])) for parts in codes if "part" in parts]
     if len(unclear) > 1 and all((year + 1) % 100 == part for year, part in unclear):
         raise InputError(f"{quoted(texts[0])} seems to be a season. Write the date on which each starts.")
@@ -59,6 +64,8 @@ def _first_day(text: str, period: str | None) -> datetime:
         raise InputError(f"{quoted(text)} is not a month or a week, as the rest of its column is. {_FIX}")
     if "part" in parts:
         parts[str(period)] = parts["part"]
+    if "short_year" in parts:
+        parts["year"] = str(datetime.strptime(parts["short_year"], "%y").year)
     year, month = int(parts["year"]), parts.get("month", "1")
     try:
         if "week" in parts:

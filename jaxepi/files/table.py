@@ -47,6 +47,13 @@ class Table:
     def is_empty(self, name: str) -> bool:
         return all(map(cells.is_missing, self._columns[name].cells))
 
+    def may_hold_numbers(self, name: str) -> bool:
+        """Whether it seems meant to, even if its cells cannot all be read so."""
+        filled = [cell for cell in self._columns[name].cells if not cells.is_missing(cell)]
+        return bool(filled) and (
+            self.kind(name) == "number" or 2 * sum(map(cells.resembles_number, filled)) > len(filled)
+        )
+
     def numbers(
         self,
         name: str,
@@ -57,12 +64,22 @@ class Table:
     ) -> list[float | None]:
         """With `percent`, 5 is 0.05. `counts` are expected to be whole. `formula` reads cells such as 1/65."""
 
+        is_whole = counts or headers.says_counts(name)
+
         def notation() -> Notation:
-            is_whole = counts or headers.says_counts(name)
             return self._notation.of_counts(is_certain=counts) if is_whole else self._notation
 
         column = self._columns[name]
         numbers = cells.read_numbers(column, notation, formula)
+        if is_whole and (row := _thousands_read_as_decimals(column, numbers)) is not None:
+            doubt = (
+                f"{column.place(row)}, column {quoted(name)}: {column.cells[row]} stands among larger whole numbers, "
+                f"and could be {numbers[row]:g} or {round(1000 * (numbers[row] or 0))}. "
+                "Leave out the mark if it is for thousands, or add a 0 after the last digit"
+            )
+            if counts:
+                raise InputError(doubt)
+            remarks.warn(f"{self.source}: {doubt}. It is read as {numbers[row]:g}")
         if not percent:
             return numbers
         if self.source:
@@ -91,6 +108,10 @@ class Table:
         texts = [cells.as_text(cell) for cell in column.cells if not cells.is_missing(cell)]
         if (read := reader_of_codes(texts, headers.period(name))) is None:
             return None
+        if headers.says_sunday_weeks(name):
+            raise InputError(
+                "MMWR weeks are not numbered as ISO weeks are. Give the date on which each starts"
+            )
         dates = cells.read_codes(column, read)
         if self.source:
             remarks.note(f"{self.source}: {quoted(texts[0])} is read as {read(texts[0]):%Y-%m-%d}")
@@ -129,3 +150,18 @@ class Table:
     def _notation(self) -> Notation:
         numeric = (column for name, column in self._columns.items() if self.kind(name) == "number")
         return Notation((cell for c in numeric for cell in c.cells if isinstance(cell, str)), self._separator)
+
+
+def _thousands_read_as_decimals(column: ParsedColumn, numbers: list[float | None]) -> int | None:
+    """The first row of a column such as 980, 1.250, 2.100, if it was read as 980, 1.25, 2.1."""
+    marked, whole = {}, [0.0]
+    for row, (cell, number) in enumerate(zip(column.cells, numbers, strict=True)):
+        if number is None:
+            continue
+        if not isinstance(cell, str) or cell.isdigit():
+            whole.append(number)
+        elif number < 1000 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell):
+            marked[row] = number
+        else:
+            return None
+    return min(marked) if marked and max(whole) > 10 * max(marked.values()) else None

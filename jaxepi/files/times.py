@@ -1,8 +1,10 @@
 """From a column of dates or numbers to a model's time `t`."""
 
 import numbers
+import statistics
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Any
 
 from jaxepi.errors import InputError, located, suggestion
@@ -54,8 +56,9 @@ def _times(table: Table, name: str, origin: Origin, unit: str | None) -> tuple[l
         with located("origin"):
             origin = read(f"{origin:.0f}")
     if not isinstance(origin, datetime):
-        first = min(filter(None, dates))
-        example = first - timedelta(days=first > datetime(1, 1, 2))
+        # A first count covers the time since the origin, which should be as long as the others'.
+        first, *later = sorted(set(filter(None, dates)))
+        example = first - min(later[0] - first if later else timedelta(1), first - datetime.min)
         raise InputError(f'dates need the day that is t = 0: add origin = "{example:%Y-%m-%d}"')
     length = timedelta(days=DAYS_IN[unit or "day"])
     if table.source:
@@ -99,8 +102,22 @@ def _plain_times(table: Table, name: str, origin: Origin, unit: str | None) -> l
             f"{known[0]:.10g} is a number, where `origin` expects a date or the time since it. "
             "Write dates as year-month-day: 2024-01-31."
         )
+    if table.source and origin is None and min(known) > _SERIAL_DATES and headers.says_date(name):
+        remarks.warn(
+            f"{table.source}: {known[0]:.10g} under '{name}' is read as that time `t`. If it is a spreadsheet's "
+            "number for a date, format the cells as dates, and add an `origin`"
+        )
     warn_of_another_unit(table, name, unit)
     return times
+
+
+def gaps_in(times: Sequence[float]) -> list[int]:
+    """Of rising times that mostly come at regular steps, those before which some are missing."""
+    steps = [later - earlier for earlier, later in pairwise(times)]
+    usual = statistics.median_low(steps or [0])
+    if len(steps) < 3 or 3 * sum(abs(step - usual) < 0.12 * usual for step in steps) < 2 * len(steps):
+        return []
+    return [index for index, step in enumerate(steps, 1) if step > 1.5 * usual]
 
 
 def warn_of_another_unit(table: Table, name: str, unit: str | None) -> None:

@@ -34,10 +34,10 @@ def _line(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, dashes: str = "
     return axes.plot(x, y, color=colour, linestyle=dashes)[0]
 
 
-def _runs(ticks: Ticks, region: np.ndarray) -> np.ndarray:
+def _runs(edges: np.ndarray, region: np.ndarray) -> np.ndarray:
     """The start and end of each stretch of the axis that lies in the region."""
     changes = np.flatnonzero(np.diff(region, prepend=False, append=False))
-    return style.cell_edges(ticks.values, ticks.scale)[changes].reshape(-1, 2)
+    return edges[changes].reshape(-1, 2)
 
 
 def _title(held: dict, status: np.ndarray) -> str:
@@ -91,7 +91,7 @@ def _mark_reach(axes: Axes, ticks: Ticks, reach: np.ndarray) -> style.Legend:
         for place, index in enumerate(np.flatnonzero(regions.any(axis=1))):
             bottom = 1 - (place + 1) * height if word == "unreachable" else place * height
             colour = "#888888" if lines == 1 else style.COLOURS[index]
-            for start, end in _runs(ticks, regions[index]):
+            for start, end in _runs(style.cell_edges(ticks.values, ticks.scale), regions[index]):
                 axes.axvspan(start, end, bottom, bottom + height, fill=False, hatch=hatch, color=colour, lw=0)
             key = Patch(fill=False, hatch=hatch, color="#888888", linewidth=0)
             legend[name + (", in most draws" if draws > 1 else "")] = key
@@ -154,9 +154,10 @@ def _branches(
     critical: np.ndarray,
 ) -> style.Legend:
     # Each value is drawn out to the borders with its neighbours, so that branches meet.
-    borders = style.cell_edges(ticks.values, ticks.scale)[1:-1]
+    edges = style.cell_edges(ticks.values, ticks.scale)
     thresholds, legend = _mark_thresholds(axes, ticks.values, R0, critical)
-    borders[list(thresholds)] = list(thresholds.values())
+    edges[[index + 1 for index in thresholds]] = list(thresholds.values())
+    borders = edges[1:-1]
     if len(level) <= _MOST_DOTS:
         [legend["computed points"]] = axes.plot(
             ticks.values, level, "o", color=style.INK, markersize=2, zorder=3, clip_on=False, in_layout=False
@@ -178,6 +179,6 @@ def _branches(
         if region.any():
             shown = np.insert(region, between, region[:-1] | region[1:])
             [legend[name]] = axes.plot(x, np.where(shown, y, np.nan), color=colour, linestyle=dashes)
-    for ends in _runs(ticks, (states > 0) & (R0 < 1)):
+    for ends in _runs(edges, (states > 0) & (R0 < 1)):
         legend["persists although $R_0$ < 1"] = axes.axvspan(*ends, color=style.INK, alpha=0.1, linewidth=0)
     return legend

@@ -20,7 +20,9 @@ _MOST_CELLS = 300  # along an axis
 _MOST_PANELS = 4
 _NOT_NEEDED = "#EDEDED"
 _NOT_OK = "#9A9A9A"
-_LINES = {R0.name: (1, "$R_0$ = 1", "white"), STABLE.name: (0.5, "boundary of stability", "#FF8C5A")}
+_UNSTABLE = "#FF8C5A"
+_VERDICTS = {"unstable": "#F9D3BF", "stable": "#A9CFE5"}
+_LINES = {R0.name: (1, "$R_0$ = 1", "white"), STABLE.name: (0.5, "boundary of stability", _UNSTABLE)}
 _OUTLINED: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=3, foreground="black")]}
 
 
@@ -37,6 +39,10 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
     status = taken["status"]
     reach = np.where(status == "ok", taken.get(outcome, status), "")
     norm = colour_norm(taken[column], 20 if column in (*critical, R0.name) else 1000)
+    is_verdict = column == STABLE.name
+    colouring = (
+        {"cmap": ListedColormap([*_VERDICTS.values()]), "clim": (0, 1)} if is_verdict else {"norm": norm}
+    )
     edges = style.cell_edges(across.values, across.scale), style.cell_edges(up.values, up.scale)
 
     figure, panels = style.panels(len(cuts.starts), sharex=True, sharey=True)
@@ -46,13 +52,20 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
         axes.set(xlabel=source.label(x.name), ylabel=source.label(y.name))
         axes.label_outer()
         axes.spines[:].set_visible(True)
-        mesh = axes.pcolormesh(*edges, taken[column][index], norm=norm, rasterized=True)
+        mesh = axes.pcolormesh(*edges, taken[column][index], rasterized=True, **colouring)
         for name in (name for name in contoured if name in taken):
             (level, meaning, colour), values = _LINES[name], taken[name][index]
             if (values < level).any() and (values > level).any():
-                line = axes.contour(across.values, up.values, values, [level], colors=colour)
+                grid = (
+                    _by_corner(edges, values) if name == STABLE.name else (across.values, up.values, values)
+                )
+                line = axes.contour(*grid, [level], colors=colour)
                 line.set(zorder=3, **_OUTLINED)
                 legend[meaning] = Line2D([], [], color=colour, **_OUTLINED)
+        if not is_verdict and STABLE.name in taken and (region := taken[STABLE.name][index] == 0).any():
+            dots = axes.contourf(*_by_corner(edges, region), [0.5, 1.5], colors="none", hatches=[".."])
+            dots.set(edgecolor=_UNSTABLE, linewidth=0)
+            legend["unstable"] = Patch(facecolor="white", edgecolor=_UNSTABLE, hatch="....", linewidth=0.5)
         if (region := reach[index] == "unreachable").any():
             _hatch(axes, edges, region, over_colour=column != marked)
             name = f"unreachable: no {style.text(source.solved_for(marked))} gives $R_0$ < 1"
@@ -70,7 +83,10 @@ def draw_map(source: Source, x: Factor, y: Factor, column: str) -> Figure:
                 cells = np.where(region, 1, np.nan)
                 axes.pcolormesh(*edges, cells, cmap=ListedColormap([colour]), rasterized=True)
                 legend[name] = Patch(facecolor=colour, edgecolor=style.INK, linewidth=0.5)
-    figure.colorbar(mesh, ax=panels, label=source.label(column), pad=0.03, aspect=25)
+    if is_verdict:
+        legend |= {name: Patch(facecolor=colour) for name, colour in _VERDICTS.items()}
+    else:
+        figure.colorbar(mesh, ax=panels, label=source.label(column), pad=0.03, aspect=25)
     return style.finish(figure, legend, style.settings(cuts.held))
 
 
@@ -81,11 +97,14 @@ def colour_norm(values: np.ndarray, span: float = 1000) -> Normalize:
     return kind(np.nanmin(values), np.nanmax(values))
 
 
+def _by_corner(edges: tuple[np.ndarray, ...], values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """With each cell given by its own four corners, a contour follows the cells' borders."""
+    corners = (np.repeat(edge, 2)[1:-1] for edge in edges)
+    return *corners, values.repeat(2, axis=0).repeat(2, axis=1).astype(float)
+
+
 def _hatch(axes: Axes, edges: tuple[np.ndarray, ...], region: np.ndarray, over_colour: bool) -> None:
-    """With each cell given by its own four corners, the contour follows the cells' borders."""
-    corners = [np.repeat(edge, 2)[1:-1] for edge in edges]
-    inside = region.repeat(2, axis=0).repeat(2, axis=1).astype(float)
     # Dark and light strokes side by side show on any colour.
     for colour, hatch in [(style.INK, style.HATCH), ("white", "//")][: 1 + over_colour]:
-        patch = axes.contourf(*corners, inside, [0.5, 1.5], colors="none", hatches=[hatch])
+        patch = axes.contourf(*_by_corner(edges, region), [0.5, 1.5], colors="none", hatches=[hatch])
         patch.set(edgecolor=colour, linewidth=0)

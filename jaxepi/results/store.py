@@ -179,7 +179,8 @@ class Store:
         if not self._overwrite and difference:
             raise InputError(
                 f"{self.folder}: holds a different sweep ({difference}). "
-                "Choose another folder, or replace it with --overwrite"
+                "Choose another folder, or replace it with --overwrite. "
+                f"To finish it with the numbers that it began with, run {self.folder / RECORD}"
             )
         if not self._overwrite and any(self.record["tag"] not in path.name for path in parts):
             raise InputError(

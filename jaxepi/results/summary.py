@@ -63,12 +63,22 @@ def cautions(tally: Tally, record: Mapping[str, Any]) -> list[str]:
             lines += _causes(tally, record) if name == STATUS.name else []
     for text, count in tally.words.get(WARNING.name, Counter()).most_common(3):
         found.append(f"the fit at {counted(count)}: {text}")
-    if tally.persisting:
+    if tally.persisting and not tally.bistable and _starts_with_cases(record["sweep"]):
+        found.append(
+            f"at {counted(tally.persisting)} there is an endemic state although R0 < 1. In a closed population "
+            "R0 leaves out the infected in `initial`, and eq_ counts them. Start with fewer, or none"
+        )
+    elif tally.persisting:
         found.append(
             f"backward bifurcation: at {counted(tally.persisting)} the disease can persist although R0 < 1 "
             "(see endemic_states). There the critical rate is not enough to end it."
         )
     return lines + [plain(f"Warning: {text}") for text in (*found, *record.get("warnings", ()))]
+
+
+def _starts_with_cases(sweep: Mapping[str, Any]) -> bool:
+    initial = sweep.get("simulate", {}).get("initial") or ()
+    return any(key.partition("[")[0] in sweep["model"]["infected"] for key in initial)
 
 
 def _causes(tally: Tally, record: Mapping[str, Any]) -> list[str]:

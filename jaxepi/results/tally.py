@@ -19,6 +19,7 @@ class Tally:
     )  # statuses, causes, warnings and truth values
     below_one: int = 0  # ok points with R0 < 1
     persisting: int = 0  # those among them with an endemic state
+    bistable: int = 0  # and with several, as in a backward bifurcation
 
     @classmethod
     def of(cls, table: pa.Table) -> "Tally":
@@ -42,13 +43,15 @@ class Tally:
         if R0.name in numbers:
             below = numbers[R0.name] < 1
             tally.below_one = int(np.count_nonzero(below))
-            tally.persisting = int(np.count_nonzero(below & (numbers.get(ENDEMIC_STATES.name, 0) > 0)))
+            states = below * numbers.get(ENDEMIC_STATES.name, 0)
+            tally.persisting, tally.bistable = (int(np.count_nonzero(states > least)) for least in (0, 1))
         return tally
 
     def add(self, other: "Tally") -> None:
         self.points += other.points
         self.below_one += other.below_one
         self.persisting += other.persisting
+        self.bistable += other.bistable
         for name, (low, high) in other.ranges.items():
             lowest, highest = self.ranges.get(name, (low, high))
             self.ranges[name] = min(low, lowest), max(high, highest)

@@ -23,11 +23,14 @@ class Characteristic:
     is_dynamic: np.ndarray  # by point and variable
     lines: tuple[Line, ...]
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, Characteristic]]:
-        """Points, variables and their block. The roots of a point are those of all its blocks."""
+    def blocks(self, flags: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Characteristic]]:
+        """Points, variables and their block. The roots of a point are those of all its blocks.
+
+        The points of a block have the same `flags`.
+        """
         size = self.constant.shape[1]
         links = np.stack([self.constant != 0, *(line.links for line in self.lines)], 1)
-        shapes = np.concatenate([links.reshape(len(links), -1), self.is_dynamic], 1)
+        shapes = np.concatenate([links.reshape(len(links), -1), self.is_dynamic, flags], 1)
         alike: dict[bytes, list[int]] = {}
         for point, shape in enumerate(np.packbits(shapes, 1)):
             alike.setdefault(shape.tobytes(), []).append(point)

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxepi.engine.device import Points, rows, set_rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.model.expression import size
 from jaxepi.model.system import System
 from jaxepi.stability.characteristic import assembled
-from jaxepi.stability.linear import Jacobians, Linearisation, Resting
+from jaxepi.stability.linear import Jacobians, Linearisation, Resting, is_conserving
 from jaxepi.stability.polynomials import NODES
 from jaxepi.stability.profile import Profile, profile
 from jaxepi.stability.roots import Roots, no_roots, rightmost_roots
@@ -25,7 +26,10 @@ class ByDeterminant:
 
     def __init__(self, system: System, conserved: Collection[str | None]) -> None:
         self._linear = linear = Linearisation(system)
-        self._conserved = np.array([node.op != "lag" and node.data in conserved for node in linear.variables])
+        owners = [None if node.op == "lag" else node.data for node in linear.variables]
+        self._is_conserved = np.array([bool(owner) and owner in conserved for owner in owners])
+        self._is_infected = np.array([owner in system.infected for owner in owners])
+        self._sizes = [linear.read.index(size(owner)) if owner else 0 for owner in owners]
         self.seconds_per_point = 3e-4 if linear.aged or system.lags else 3e-5
         self.at_once, self.worth_native = 4096, 2048
         if not all(aged.is_stepwise for aged in linear.aged.values()):
@@ -51,11 +55,8 @@ class ByDeterminant:
             points, slopes = points.take(smooth), rows(slopes, smooth)
             points = points.given(dict(zip(linear.level_names, np.asarray(slopes.levels).T, strict=True)))
             profiles = {name: self._profile(name, points, slopes.aged[name]) for name in linear.aged}
-            set_rows(
-                found,
-                smooth,
-                rightmost_roots(assembled(linear, slopes, profiles), self._conserved, points),
-            )
+            conserved = is_conserving(self._is_conserved, self._is_infected, slopes.levels[:, self._sizes])
+            set_rows(found, smooth, rightmost_roots(assembled(linear, slopes, profiles), conserved, points))
         return found
 
     def _profile(self, compartment: str, points: Points, resting: Resting) -> Profile:

@@ -12,6 +12,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError
 from jaxepi.model.system import System
 from jaxepi.stability.grouped import AtRest, GroupedLinearisation
+from jaxepi.stability.linear import is_conserving
 from jaxepi.stability.roots import Roots, judged
 from jaxepi.stability.spectrum import MOST_UNKNOWNS, Linear, eigenvalue_roots
 from jaxepi.stability.transport import Transport, lag
@@ -30,6 +31,7 @@ class ByEigenvalues:
         self._linear = linear = GroupedLinearisation(system)
         variables = linear.variables
         self._is_conserved = variables.where(lambda node: node.op == "size" and node.data in conserved)
+        self._is_infected = variables.where(lambda node: node.op == "size" and node.data in system.infected)
         carried = (
             sum(family.count for family in linear.families)
             + variables.where(lambda node: node.op == "lag").sum()
@@ -100,6 +102,5 @@ class ByEigenvalues:
             elif node.op != "inflow" and not linear.is_dynamic[place.start]:
                 levels = np.abs(rest.levels[place])
                 allowed[place] = 1e-5 * levels + 1e-7 * levels.max() + 1e-70
-        return Linear(
-            constant, rest.levels, linear.is_dynamic, self._is_conserved, allowed, transports, sizes
-        )
+        is_conserved = is_conserving(self._is_conserved, self._is_infected, rest.levels)
+        return Linear(constant, rest.levels, linear.is_dynamic, is_conserved, allowed, transports, sizes)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.model import algebra
@@ -19,6 +20,11 @@ from jaxepi.steady.cohorts import without_lags
 from jaxepi.steady.states import SteadyState
 
 TRACE = 1e-100  # stands for an empty compartment, where a rate may be 0/0 or have a kink
+
+
+def is_conserving(is_conserved: np.ndarray, is_infected: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Where a root of 0 only says that a total is fixed. Among cases that are not there, it says that R0 = 1."""
+    return is_conserved & (~is_infected | (sizes > TRACE))
 
 
 class Resting(NamedTuple):

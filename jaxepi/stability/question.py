@@ -36,7 +36,7 @@ class StabilityQuestion(Question):
         system = self._steady.system
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
         conserved = {flow.source for flow in cohort_exits(system)}
-        conserved |= set(self._steady.closed) - set(model.infected)
+        conserved |= set(self._steady.closed)
         method: Any = ByDeterminant
         if system.strata or any(ageing.family or ageing.doses for ageing in system.ageing.values()):
             from jaxepi.stability.eigenvalues import ByEigenvalues as method  # SciPy is slow to import

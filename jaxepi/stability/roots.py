@@ -39,14 +39,14 @@ class _Found(NamedTuple):
 def rightmost_roots(matrix: Characteristic, conserved: np.ndarray, batch: Points) -> Roots:
     """Eigenvalues for a block without lags or ages. For the others, Newton's method and the argument principle.
 
-    A root of 0 does not count in a block that holds one of the `conserved` variables. A root left of a block's
-    `floor`, where the transforms over age cannot be trusted, is not found.
+    A root of 0 does not count in a block that holds one of a point's `conserved` variables. A root left of a
+    block's `floor`, where the transforms over age cannot be trusted, is not found.
     """
     count = len(matrix.constant)
     root, pair = np.full((2, count), np.nan, complex)
     clear = np.full(count, -np.inf)
-    for points, variables, block in matrix.blocks():
-        conserves = bool(conserved[variables].any())
+    for points, variables, block in matrix.blocks(conserved):
+        conserves = bool(conserved[points[0], variables].any())
         is_common = len(points) / count * batch.expected >= _WORTH_COMPILING
         device = batch.device if is_common else Device()
         found = _compiled_first(block, conserves, device) if block.lines else _solved(block, conserves)

@@ -1,10 +1,12 @@
 """What a sweep must satisfy before anything is computed or written."""
 
+import re
 from collections.abc import Mapping
 
 from jaxepi.design import limits
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.files import remarks
+from jaxepi.files.times import gaps_in
 from jaxepi.sensitivity.section import check_sensitivity
 from jaxepi.sweep.evaluator import Evaluator, evaluator_for
 from jaxepi.sweep.file import Sweep
@@ -47,6 +49,19 @@ def warn_of_origins(sweep: Sweep) -> None:
     if len(set(origins.values())) > 1:
         listing = ", ".join(f"{origin[:10]} for {name}" for name, origin in origins.items())
         remarks.warn(f"t = 0 is not one date, as the origins differ: {listing}")
+
+
+def warn_of_missing_rows(sweep: Sweep) -> None:
+    """A flow is counted since the row before, so a row that is left out doubles the next one's count."""
+    if not (fit := sweep.request.fit):
+        return
+    words = set(re.findall(r"\w+", " ".join(fit.observe.values())))
+    times = sorted(set(fit.times.tolist()))
+    if words & set(sweep.request.model.flow_names) and (gaps := gaps_in(times)):
+        remarks.warn(
+            f"[fit]: rows are missing before t = {times[gaps[0]]:.6g}, so the count there is compared with the flow "
+            "over the whole gap. If it covers only the usual time, add the missing rows with an empty count"
+        )
 
 
 def _check_wording(sweep: Sweep, evaluator: Evaluator) -> None:

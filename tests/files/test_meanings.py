@@ -85,6 +85,71 @@ def test_a_profile_finds_its_ages_and_values(saved, text):
     assert waning(saved(text)) == ([2, 4], [0.01, 0.07])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "age,band,loss\n2,0-1,0.01\n4,1-4,0.07\n",
+        "age,inf\n2,0.01\n4,0.07\n",
+        "age,waning,n\n2,1/100,3\n4,7/100,5\n",
+        "id,Follow-up (years),waning\n1,2,0.01\n2,4,0.07\n",
+        "age,waning,2.5%,50%,97.5%\n2,0.01,0,0.01,1\n4,0.07,0,0.07,1\n",
+    ],
+)
+def test_a_profile_passes_over_other_columns(saved, text):
+    assert waning(saved(text)) == ([2, 4], [0.01, 0.07])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("years,loss,n\n2,1/100,100\n4,1/50,200\n", "'loss', 'n'"),
+        ("years,VE (95% CI),cases\n2,0.9 (0.8-0.95),3\n4,0.8 (0.7-0.9),12\n", "name one with `column`"),
+        ("years,loss,sites\n2,<5,3\n4,<5,3\n5,12,4\n", "'loss', 'sites'"),
+        ("years since dose,age at dose,waning\n0,1,0\n5,2,0.02\n", "'age at dose' or in 'years since dose'"),
+    ],
+)
+def test_a_profile_never_falls_back_on_an_unrelated_column(saved, text, words):
+    with pytest.raises(InputError, match=words):
+        waning(saved(text))
+
+
+def test_doubtful_counts_and_dates_are_named(saved):
+    counts = "day,cases,share\n1,1.250,0.5\n2,980,0.4\n3,2.100,0.7\n"
+    with pytest.raises(InputError, match=r"could be 1\.25 or 1250"):
+        data(saved(counts), loss="poisson")
+    with pytest.warns(InputWarning, match=r"could be 1\.25 or 1250"):
+        series(saved(counts), column="cases")
+    with pytest.warns(InputWarning, match="spreadsheet's number for a date"):
+        series(saved("date,doses\n45322,5\n45323,8\n"))
+    with pytest.raises(InputError, match="MMWR weeks"):
+        data(saved("MMWR week,cases\n202601,5\n202602,8\n"), origin="2025-12-01")
+    assert data(saved("month,cases\nJan-24,5\nFeb-24,8\n"), origin="2023-12-01")[0] == [31, 62]
+    with pytest.raises(InputError, match="a day or in a year"):
+        data(saved("when,cases\nJan-24,5\nFeb-24,8\n"), origin="2023-12-01")
+    with pytest.raises(InputError, match='origin = "2024-01-01"'):
+        data(saved("date,cases\n2024-01-08,5\n2024-01-15,8\n"))
+
+
+def test_a_fit_warns_of_missing_rows_only_where_it_counts_a_flow(saved):
+    def warned(observed):
+        path = saved("t,cases\n7,1\n14,2\n21,3\n28,3\n42,2\n")
+        fit = {"data": path, "observe": {"cases": observed}, "vary": {"contact": [0, 1]}}
+        return Plan.of(
+            load_sweep({"model": SIR, "simulate": {"initial": {"S": 99, "I": 1}}, "fit": fit})
+        ).warnings
+
+    assert not warned("I")
+    with pytest.warns(InputWarning, match="missing before t = 42"):
+        warned("infections")
+
+
+def test_a_header_that_nearly_names_a_parameter_is_noticed(saved):
+    with pytest.warns(InputWarning, match="Did you mean 'recovery'"):
+        points(saved("recovry\n0.1*exp(-a)\n5 days\n"))
+    with pytest.raises(InputError, match="Call it 'recovery'"):
+        points(saved("recovery (per week)\n1\n2\n"))
+
+
 def test_columns_that_could_be_either_are_named_by_the_user(saved):
     path = saved("x,time lost\n2,0.01\n4,0.07\n")
     with pytest.raises(InputError, match="'x' or in 'time lost'"):
@@ -212,7 +277,7 @@ def test_percentages_that_the_model_divides_itself_are_divided_once(saved, formu
 
 def test_averages_of_counts_and_percentages_keep_their_meaning(saved):
     assert data(saved("day,cases\n1,0.143\n2,1.250\n"), loss="poisson")[1] == [0.143, 1.25]
-    assert data(saved("day,cases\n1,980\n2,1.250\n"))[1] == [980, 1.25]
+    assert data(saved("day,cases\n1,3\n2,1.250\n"))[1] == [3, 1.25]
     path = saved("day,cases (%)\n1,5\n")
     assert data(path)[1] == [0.05]
     assert data(path, observe={"cases (%)": "100*I/(S + I)"})[1] == [5]

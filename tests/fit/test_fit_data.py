@@ -72,7 +72,7 @@ def test_a_count_covers_the_time_since_the_row_before():
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"origin": 3}, 'add origin = "2024-01-29"'),
+        ({"origin": 3}, 'add origin = "2024-01-28"'),
         ({"origin": "2024-02-01"}, "before the origin"),
         ({"origin": "soon"}, "origin: .* is not a date"),
         ({"time": "dates"}, "Did you mean 'Date'"),

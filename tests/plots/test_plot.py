@@ -61,15 +61,16 @@ def test_a_map_has_its_values_contour_and_unreachable_region_in_place(grid, axes
     np.testing.assert_allclose(
         panel.collections[0].get_array(), expected.T if axes[0] == "beta" else expected
     )
-    contour, boundary, hatched = (
+    contour, boundary, unstable, hatched = (
         dict(zip(axes, artist.get_paths()[0].vertices.T, strict=True))
-        for artist in [artist for artist in panel.collections if isinstance(artist, ContourSet)][:3]
+        for artist in [artist for artist in panel.collections if isinstance(artist, ContourSet)][:4]
     )
     np.testing.assert_allclose(r0(protection=5, **contour), 1, atol=0.01)
     for side in (-1, 1):  # half a cell away
         assert (
             side * (r0(boundary["vaccination"] - side * 0.025, 5, boundary["beta"] + side * 0.05) - 3) > 0
         ).all()
+    assert unstable["beta"].max() == pytest.approx(2.5) and unstable["vaccination"].min() == 0
     assert (hatched["beta"].min(), hatched["beta"].max()) == pytest.approx((1.95, 2.5))
 
 

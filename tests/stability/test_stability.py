@@ -268,3 +268,12 @@ def test_a_closed_ode_counts_no_zero_but_that_of_the_threshold():
     assert_rightmost(above, [1.5])
     assert bad["status"] == Status.invalid and bad["stable"] is None
     assert np.isnan([bad[name] for name in ("root_real", "root_imag", "cycle_period", "cycle_decay")]).all()
+
+
+@pytest.mark.parametrize("groups", [None, 1])
+def test_a_closed_sis_model_is_stable_whichever_way_its_root_of_zero_is_rounded(groups):
+    s, i = (word + "[g]" * bool(groups) for word in "SI")
+    flows = [{"from": s, "to": i, "rate": f"beta*{i}/1000"}, {"from": i, "to": s, "rate": 1}]
+    model = Model([s, i], ["I"], flows, {"beta": 2}, strata=groups and {"g": groups})
+    for row in solved(model, {"beta": [0.5, *np.linspace(1.1, 5, 12)]}, {s: 1000}):
+        assert row["stable"] and row["root_real"] == pytest.approx(-abs(row["beta"] - 1))
