@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.across import arriving
-from jaxepi.model.expression import TIME, Expr, size, total
+from jaxepi.model.expression import TIME, Expr, size, total, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, tiny
@@ -19,6 +19,7 @@ from jaxepi.simulation.age.family import may_be_at_birth
 from jaxepi.simulation.age.scheme import AgeClass, State
 from jaxepi.simulation.history import Window
 from jaxepi.simulation.methods.runge_kutta import Slopes
+from jaxepi.simulation.rt import is_step_in_time
 from jaxepi.simulation.run import SCALE, Run
 
 
@@ -68,11 +69,14 @@ class Instant:
         sizes = {name: self.run.size(self.state, name) for name in self.run.classes}
         return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaled}
 
-    def observed(self) -> list[Array]:
-        """What is saved after the compartments and the named flows."""
-        rt, setting = self.run.structure.rt, self.setting
-        found = [rt(self.scope, setting.inputs, setting.resolution.steady)] if rt else []
-        return [*found, *(jnp.asarray(self.scope(one)) for one in self.run.system.observed)]
+    def observed(self, time: Array) -> list[Array]:
+        """What is saved after the compartments and the named flows. `t == 7` holds at this `time`, if it is 7."""
+        rt, setting, formulas = self.run.structure.rt, self.setting, self.run.system.observed
+        scope = setting.scope.given({TIME: time}).reading(self.scope)
+        # A saved time may round to just before the row of a series that starts at it.
+        scope.known |= {node: self.scope(node) for node in walk(*formulas) if is_step_in_time(node)}
+        found = [rt(self.scope, time, setting.inputs, setting.resolution.steady)] if rt else []
+        return [*found, *(jnp.asarray(scope(one)) for one in formulas)]
 
     def without_ripples(self) -> Instant:
         """Beside a sharp front, the cells' polynomials dip below 0. That is no fault of the model's."""

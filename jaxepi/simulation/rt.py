@@ -23,6 +23,10 @@ from jaxepi.steady.reproduction import reproduction_number
 from jaxepi.steady.states import disease_free_balance
 
 
+def is_step_in_time(node: Expr) -> bool:
+    return node.op == "steps" and not (node.has_age or node.has_state)
+
+
 class Rt:
     def __init__(self, system: System) -> None:
         self._infected, self._frozen = system.infected, {TIME: name("frozen time")}
@@ -73,13 +77,16 @@ class Rt:
             return node.args[0] / rewrite(node.args[1], lambda one: frozen(one) if one.op == "size" else one)
 
         formula = rewrite(
-            rewrite(formula, with_head_counts), lambda one: frozen(one) if is_uninfected(one) else one
+            rewrite(formula, with_head_counts),
+            lambda one: frozen(one) if is_uninfected(one) or is_step_in_time(one) else one,
         )
         return rewrite(formula, lambda one: self._frozen[TIME] if one is TIME else one)
 
-    def __call__(self, now: Scope, inputs: dict[Expr, Array], effort: Effort) -> Array:
+    def __call__(self, now: Scope, time: Array, inputs: dict[Expr, Array], effort: Effort) -> Array:
         """NaN where it is undefined, or its integrals over age need more effort."""
-        scope = Scope(inputs | {word: now(node) for node, word in self._frozen.items()})
+        scope = Scope(
+            inputs | {word: time if node is TIME else now(node) for node, word in self._frozen.items()}
+        )
         point = Point(self._rest, scope, effort)
         value, verdict = reproduction_number(point, *disease_free_balance(point, None))
         return jnp.where(verdict.status == Status.ok, value, jnp.nan)

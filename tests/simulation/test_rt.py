@@ -6,6 +6,22 @@ import pytest
 import jaxepi
 
 
+def test_formulas_are_read_at_the_saved_time_itself_where_they_jump():
+    flows = [
+        {"from": "S", "to": "I", "rate": "0.1*ceil(t/7)*I/(S + I)"},
+        {"from": "I", "to": "S", "rate": 0.2},
+    ]
+    model = jaxepi.Model(
+        ["S", "I"], ["I"], flows, {"doses": {"times": [0, 3], "values": [1, 2], "join": "steps"}}
+    )
+    columns = {"day": "ceil(t)", "seventh": "t == 7", "early": "t <= 7", "given": "doses"}
+    path = jaxepi.simulate(model, until=14, every=1, initial={"S": 999, "I": 1}, rt=True, columns=columns)
+    t = np.arange(15)
+    for name, expected in zip(columns, (t, t == 7, t <= 7, 1 + (t >= 3)), strict=True):
+        assert np.array_equal(path[name], expected)
+    np.testing.assert_allclose(path["Rt"], np.ceil(t / 7) / 2 * path["S"] / 1000, rtol=1e-6)
+
+
 def test_rt_and_own_columns_for_groups_with_weekends_and_a_pulse():
     model = jaxepi.Model.from_dict(
         {

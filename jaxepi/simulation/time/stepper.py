@@ -69,6 +69,7 @@ class Stepper:
         self.run, self.setting, self.events = run, run.setting, Events(run, features)
         self.lookout = Lookout(run, features, run.setting.horizon / max(len(times) - 1, 1))
         # Just after the times asked for, so that whatever happens at them comes first.
+        self.stated_times = jnp.append(times, times[-1])
         self.times = jnp.append(jnp.where(times > 0, times + run.setting.early(0), times), jnp.inf)
         # Each delay smooths a break once, but a delay line that feeds another does not.
         self.depth = 1.0 + len(run.delays)
@@ -266,8 +267,8 @@ class Stepper:
     ) -> _Loop:
         run, pace = self.run, 1 / jnp.where(has_moved, step.length, 1)
 
-        def time_of(saves: Array) -> Array:
-            return lax.dynamic_index_in_dim(self.times, saves, keepdims=False, allow_negative_indices=False)
+        def time_of(saves: Array, times: Array = self.times) -> Array:
+            return lax.dynamic_index_in_dim(times, saves, keepdims=False, allow_negative_indices=False)
 
         def is_due(time: Array, verdict: Verdict) -> Array:
             return has_moved & (time + self.setting.tick < loop.clock.time) & (verdict.status == Status.ok)
@@ -282,7 +283,7 @@ class Stepper:
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
-            row = run.structure.saved.packed([*people, *now.observed()])
+            row = run.structure.saved.packed([*people, *now.observed(time_of(saves, self.stated_times))])
             # A row whose time has not come is written over later.
             following = saves + is_due(time, verdict)
             return put_row(saved, saves, row), following, time_of(following), verdict
