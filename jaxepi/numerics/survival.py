@@ -73,6 +73,9 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
     zero, nothing = jnp.zeros(()), jnp.zeros((len(wanted), count, count))
     nodes, weights = (np.asarray(one, zero.dtype) for one in (radau(STAGES)[0], radau(STAGES)[1][-1]))
     youngest, last_age = age_range()[0], age_range()[1] * by_precision(1e-6, 0.1)
+    # Over so short a first panel, only the integrals count: the curves are replaced by their means.
+    onset, power = 3 * max(tolerance, 1e-9) * period, by_precision(24, 6)
+    early, pace = nodes**power, power * nodes ** (power - 1)
 
     def by_kind(values: Array) -> Array:
         return (jnp.abs(lax.stop_gradient(values))[..., None] * chain.kinds.astype(zero.dtype)).sum(-2)
@@ -86,11 +89,17 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
         side = lax.stop_gradient(
             jnp.where(width > 0, old.age + width / 2, end * by_precision(1 + 1e-15, 1 + 5e-7))
         )
+        # With a = width*x^m, a power of a that is infinite at 0 becomes a high power of x.
+        is_onset = (old.age == 0) & (width <= onset)
+        shares, slopes = jnp.where(is_onset, early, nodes), jnp.where(is_onset, pace, 1)
         rates = chain.rates(
-            old.age + width * nodes + tiny(), side + tiny(), (ranks < old.piece) & (width > 0)
+            old.age + width * shares + tiny(), side + tiny(), (ranks < old.piece) & (width > 0)
         )
-        stages = collocation(old.densities, generator(rates.moves, rates.losses), width, chain.levels)
+        matrices = slopes[:, None, None] * generator(rates.moves, rates.losses)
+        stages = collocation(old.densities, matrices, width, chain.levels)
         values = rates.weights[:, :, None] * stages[:, None]
+        mean = ((weights * pace)[:, None, None, None] * values).sum(0)
+        values = jnp.where(is_onset, mean, values)
         series = jnp.tensordot(_to_series().astype(zero.dtype), values, 1, precision="highest")
 
         start, width = lax.stop_gradient((old.age, width))
@@ -103,11 +112,16 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
         scale = jnp.where(earlier.tries > 0, earlier.masses * share ** (1 - 1 / stretch), masses) + tiny()
         of_people = misfit[0].sum(-1) / (masses[0].sum(-1) + tiny())
         error = jnp.maximum((wanted[:, None] * misfit / scale).max(), of_people.max()) / allowed
+        error = jnp.where(
+            is_onset, (jnp.abs(lax.stop_gradient(stages[-1] - old.densities)).max() / 0.1) ** 4, error
+        )
         if chain.hides is not None:
             error = jnp.maximum(error, 1e4 * chain.hides(start + tiny(), start + width + tiny()))
         is_taken = (error <= 1) | (width <= jnp.maximum(youngest, by_precision(1e-13, 1e-6) * start))
         factor = jnp.clip(0.85 * (jnp.nan_to_num(error, nan=1e9) + tiny()) ** (-1 / STAGES), 0.2, 8)
-        factor = jnp.where(is_taken, factor, jnp.where(start > 0, factor, factor**4))
+        # Near a pole at age 0, panels can grow in proportion to the age. Elsewhere that costs a second try at most.
+        growth = jnp.where(start > 0, jnp.minimum(1 + width / (start + tiny()), 16), 1)
+        factor = jnp.where(is_taken, factor * growth, jnp.where(start > 0, factor, factor**4))
 
         densities, counted = stages[-1], old.found.counted
         if chain.jump is not None:
@@ -135,9 +149,10 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
         kept = old._replace(found=old.found._replace(series=None))  # type: ignore[arg-type]
         new = jax.tree.map(lambda one, other: jnp.where(is_taken, one, other), new, kept)
         every = lax.dynamic_update_index_in_dim(old.found.series, series, jnp.minimum(old.panel, room), 0)
+        least = jnp.where((new.age == 0) & ~is_onset, onset, youngest)
         return new._replace(
             found=new.found._replace(series=every),
-            width=jnp.where(is_taken & is_last, old.width, jnp.maximum(width * factor, youngest)),
+            width=jnp.where(is_taken & is_last, old.width, jnp.maximum(width * factor, least)),
             tries=old.tries + 1,
         )
 

@@ -8,9 +8,9 @@ no more than a stay of one.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,12 @@ def _coefficients(values: Array) -> Array:
 
 def _exp(exponent: Array) -> Array:
     return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))
+
+
+def _mapped(function: Callable[[Any], Array], arguments: Any, count: int) -> Array:
+    if count <= 4 * _ROWS_AT_ONCE:
+        return jax.vmap(function)(arguments)
+    return lax.map(function, arguments, batch_size=_ROWS_AT_ONCE)  # type: ignore[no-any-return]
 
 
 class Folded(NamedTuple):
@@ -106,6 +112,7 @@ class Stay:
         varying: Array,
         kept: Array | None,
         gates: Mapping[Expr, tuple[Flow, Array]],
+        has_cohorts: bool,
     ) -> None:
         """`varying` is the hazard at the nodes, and `kept` the share that pulses leave at each panel's start.
 
@@ -116,7 +123,7 @@ class Stay:
         # Beyond what the ages have allowed for.
         self.hazard = mean - ages.hazard + (0 if self.thinning is None else self.thinning[-1] / mesh.period)
         exposure = jnp.concatenate(mesh.running(varying - mean))
-        found = self._integrals(member)
+        found = self._integrals(member, has_cohorts)
         found |= {port: found.get(port, 0) + self._gate(*gate) for port, gate in gates.items()}
         self.matrices = {port: _exp(exposure - exposure[:, None]) * matrix for port, matrix in found.items()}
 
@@ -126,7 +133,7 @@ class Stay:
             return jnp.zeros(())
         return self.thinning[panel] - self.thinning[-1] * place / self.mesh.period
 
-    def _integrals(self, member: str) -> dict[Expr, Array]:
+    def _integrals(self, member: str, has_cohorts: bool) -> dict[Expr, Array]:
         ages, mesh = self.ages, self.mesh
         if not ages.curves[member]:
             return {}
@@ -148,13 +155,32 @@ class Stay:
             kernel *= _exp(self._thinned(panel[:, None], entered) - own)
             moments = (kernel[..., None] * powers_of(share(entered), mesh.shape[1])).sum(-2)
             moments = jnp.zeros((len(kernel), *mesh.shape), kernel.dtype).at[:, panel].add(moments)
-            cohorts = folded(since, since[:, None])[..., 0] * _exp(self._thinned(panels, mesh.starts) - own)
-            return jnp.concatenate([times(moments, mesh.rule.powers).reshape(len(kernel), -1), cohorts], 1)
+            return times(moments, mesh.rule.powers).reshape(len(kernel), -1)
+
+        def cohort(start: Array) -> Array:
+            """The nearest polynomial in each panel, which loses nobody even where a curve is infinite at age 0."""
+            cuts = jnp.sort(jnp.concatenate([folded.edges, wrapped(mesh.starts - start, mesh.period)]))
+            widths = jnp.diff(cuts)[:, None]
+            middles, within = cuts[:-1] + widths[:, 0] / 2, cuts[:-1, None] + widths * nodes
+            entered = start - jnp.where(start + middles < mesh.period, 0, mesh.period)
+            panel, share = located(mesh.edges, entered + middles)
+            kernel = folded(middles, within) * widths * weights
+            moments = (kernel[..., None] * powers_of(share(entered[:, None] + within), mesh.shape[1])).sum(-2)
+            moments = jnp.zeros((len(kernel), *mesh.shape), kernel.dtype).at[:, panel].add(moments)
+            since = wrapped(mesh.places - start, mesh.period)
+            is_wide = jnp.repeat(mesh.widths > 250 * tick(mesh.period), mesh.shape[1])
+            nearest = times(moments, mesh.rule.powers).reshape(len(kernel), -1) / jnp.where(
+                is_wide, mesh.weights, 1
+            )
+            return jnp.where(is_wide, nearest, folded(since, since[:, None])[..., 0])
 
         every = mesh.places, jnp.asarray(np.repeat(panels, mesh.shape[1]))
-        is_small = mesh.size <= 4 * _ROWS_AT_ONCE
-        rows = jax.vmap(row)(every) if is_small else lax.map(row, every, batch_size=_ROWS_AT_ONCE)
-        rows = jnp.pad(jnp.moveaxis(rows, 0, 1), ((0, 0), (0, len(panels)), (0, 0)))
+        rows = jnp.moveaxis(_mapped(row, every, mesh.size), 0, 1)
+        cohorts = jnp.zeros((*rows.shape[:2], len(panels)))
+        if has_cohorts:
+            thinned = self._thinned(panels, mesh.starts) - jnp.reshape(self._thinned(*every[::-1]), (-1, 1))
+            cohorts = jnp.moveaxis(_mapped(cohort, mesh.starts, len(panels)), 0, -1) * _exp(thinned)
+        rows = jnp.pad(jnp.concatenate([rows, cohorts], 2), ((0, 0), (0, len(panels)), (0, 0)))
         return dict(zip(ages.curves[member], rows.reshape(*values.shape[:2], *rows.shape[1:]), strict=True))
 
     def _gate(self, flow: Flow, age: Array) -> Array:

@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.errors import InputError
-from jaxepi.model import Model
-from jaxepi.model.across import over
+from jaxepi.model import Model, algebra
+from jaxepi.model.across import over, whole
 from jaxepi.model.expression import name, names_in
 from jaxepi.model.names import scale_of
 from jaxepi.model.scope import Scope
@@ -35,9 +36,10 @@ from jaxepi.status import Status
 from jaxepi.steady.critical import Threshold, limit_of, threshold
 from jaxepi.steady.problem import Inputs, Steady, SteadyPoint
 from jaxepi.steady.reproduction import Result
-from jaxepi.steady.search import Search, search_for
+from jaxepi.steady.search import Search, search_for, strata_in
 from jaxepi.steady.states import SteadyState
 
+_MOST_TEETH = 40
 _LAST_FOR_LIMITS = 2  # the highest level that is climbed to only for R0 at a parameter's bound
 
 
@@ -264,6 +266,7 @@ class PeriodicPoint(SteadyPoint):
         times = (time for flow in problem.cycle.system.flows for time in flow.times)
         formulas = (*problem.cycle.system.formulas, *times, *problem.first_state.values())
         search = search_for(formulas, name(parameter), self.scope, bounds, present)
+        search = search.including(self._teeth(problem, parameter))
         found = threshold(rough, search)
         crosses = found.outcome == Status.ok
         root = jnp.where(crosses, found.value, present)
@@ -276,6 +279,20 @@ class PeriodicPoint(SteadyPoint):
         return self._with_limits(
             found._replace(value=value), is_exact, lambda value: at(value).r0(), search, is_period
         )
+
+    def _teeth(self, problem: Periodic, parameter: str) -> list[Array]:
+        """Where a fixed stay ends just after a pulse. Those who miss it then wait longest, so R0 peaks and jumps."""
+        stays = {gate.age: None for one in problem.cycle.free for gate in one.gates.values()}
+        spacings = {flow.times[1]: None for flow in problem.timetable.pulses.values()}
+        laps, counts = (
+            name("pulses in a stay"),
+            np.arange(1, _MOST_TEETH + 1) * (1 + by_precision(1e-8, 1e-3)),
+        )
+        roots = (
+            algebra.root_of(laps * spacing - stay, name(parameter)) for stay in stays for spacing in spacings
+        )
+        scope = self.scope.given({laps: jnp.asarray(counts)})
+        return [whole(scope(root), strata_in(root)).ravel() for root in roots if root is not None]
 
     def _with_limits(
         self,

@@ -77,9 +77,8 @@ class Schedule:
         """The past counts for less if the inflow has this `growth`."""
         holding = ages.holdings[member]
         gates = {gate.port: (flow, self.delay(gate.age)) for flow, gate in holding.gates.items()}
-        return Stay(
-            ages, member, self.mesh, course(holding.varying) + growth, self.kept(holding, course), gates
-        )
+        varying = course(holding.varying) + growth
+        return Stay(ages, member, self.mesh, varying, self.kept(holding, course), gates, bool(self.is_due))
 
     def verdict(self, course: Course) -> Verdict:
         """Whether the amounts that follow the time, and the pulses, are valid throughout."""

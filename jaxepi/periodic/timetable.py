@@ -28,7 +28,6 @@ from jaxepi.model.expression import (
 )
 from jaxepi.model.knots import entry, passed
 from jaxepi.model.scope import Scope
-from jaxepi.model.strata import Stratum
 from jaxepi.model.system import System
 from jaxepi.numerics.edges import moving_with, sign_changes
 from jaxepi.numerics.precision import by_precision
@@ -38,6 +37,7 @@ from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
 from jaxepi.periodic.peaks import may_peak, splits, unseen
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
+from jaxepi.steady.search import strata_in
 
 _MOST_BREAKS = 4000
 _MOST_GRADED = 12
@@ -51,10 +51,6 @@ class Breaks(NamedTuple):
     pulses: dict[int, Array]  # of this group, by the pulse's entry in the model's list
     splits: Array  # further edges, around narrow peaks
     verdict: Verdict
-
-
-def _strata_in(*formulas: Expr) -> list[Stratum]:
-    return sorted({index.stratum for formula in formulas for index in formula.indices}, key=str)
 
 
 def _switch(node: Expr) -> Expr | None:
@@ -117,7 +113,7 @@ class Timetable:
 
         verdict = Verdict.ok().unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, "the period")
         has_room = reduce(jnp.logical_and, (fits for _, fits, _ in found), jnp.asarray(True))
-        each = (whole(placed(times), _strata_in(*reads)).ravel() for times, _, reads in found)
+        each = (whole(placed(times), strata_in(*reads)).ravel() for times, _, reads in found)
         places = self._shared(jnp.concatenate([jnp.zeros(0), *each]))
         edges = jnp.concatenate([self._even(period, level), jnp.minimum(places, period)])
         count = level.splits * bool(self.peaked)
@@ -137,7 +133,7 @@ class Timetable:
         times = self.pulses[key].times
         ratio = self._length / self._usual(times[1], np.zeros(1))[0]
         room = 1 if times[1] is self.period else max(self._room(ratio, level, self.period, times[1]), 1)
-        strata, count = _strata_in(*times), jnp.maximum(jnp.round(period / scope(times[1])), 1)
+        strata, count = strata_in(*times), jnp.maximum(jnp.round(period / scope(times[1])), 1)
         groups = np.linspace(0, 0.9, math.prod(map(len, strata))).reshape(tuple(map(len, strata)))
         turn = 1 + list(self.pulses).index(key) + own(jnp.asarray(groups), strata, scope)
         slots = jnp.arange(room)
@@ -197,7 +193,7 @@ class Timetable:
         """Every delay, and as many sums of them as the level can afford."""
         if not self.delays:
             return []
-        each = [whole(self.delay(one, scope, period), _strata_in(one)).ravel() for one in self.delays]
+        each = [whole(self.delay(one, scope, period), strata_in(one)).ravel() for one in self.delays]
         delays = self._shared(jnp.concatenate(each))
         sums = (
             np.bincount(chosen, minlength=len(delays))

@@ -5,7 +5,7 @@ anywhere, so its scan is finer, ignores the present value, and takes in every pl
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -56,8 +56,16 @@ class Search(NamedTuple):
     places: Array  # rising. The outer two on either side are far enough out to show R0's limits
     known_until: Array | float  # the place beyond which the formulas turn more often than was followed
 
+    def including(self, values: Sequence[Array]) -> "Search":
+        if not values:
+            return self
+        inner = self.places[2:-2]
+        more = lax.stop_gradient(self.range.place_of(jnp.concatenate(values)))
+        more = jnp.where((inner[0] < more) & (more < inner[-1]), more, inner[0])
+        return self._replace(places=jnp.sort(jnp.append(self.places, more)))
 
-def _strata_in(*formulas: Expr) -> list[Stratum]:
+
+def strata_in(*formulas: Expr) -> list[Stratum]:
     return sorted({index.stratum for node in walk(*formulas) for index in node.indices}, key=str)
 
 
@@ -73,12 +81,12 @@ def search_for(
 
     span, scope = Range(bounds, 1.0), Scope(lax.stop_gradient(scope.known))
     values, switches = shape.turns(parts, parameter)
-    each = [whole(scope(value), _strata_in(value)).ravel() for value in values]
+    each = [whole(scope(value), strata_in(value)).ravel() for value in values]
     turns, known_until = span.place_of(jnp.concatenate([jnp.zeros(0), *each])), jnp.asarray(jnp.inf)
     if switches:
         count = _TURNS_EACH * len(switches) + 1
         found = sign_changes(scope, switches, parameter, span.value_at, (-far[0], far[0]), count).places
-        found = whole(found, _strata_in(*switches))
+        found = whole(found, strata_in(*switches))
         turns, known_until = jnp.append(turns, found[..., :-1]), found[..., -1].min()
     # A jump is met from either side.
     turns, aside = jnp.where(jnp.isfinite(turns), turns, far[0]), by_precision(1e-12, 1e-5)

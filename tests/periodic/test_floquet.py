@@ -5,10 +5,10 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
-from scipy.special import i0e
+from scipy.special import gammaincc, i0e
 
 import jaxepi
 from jaxepi.errors import InputError
@@ -208,3 +208,45 @@ def test_refusals(change, period, words):
     wrong = model(["I"], *BIRTHS, flow("S", "I", rate="I"), flow("I", None, rate=1), change)
     with pytest.raises(InputError, match=words):
         jaxepi.r0(wrong, period=period)
+
+
+def campaigns(stay, beta):
+    return model(
+        ["I"],
+        flow(None, "S", total=0.02),
+        flow("S", "V", fraction=0.8, first=0, every="spacing"),
+        flow("V", "S", after=stay),
+        flow("S", "I", rate=f"{beta}*I"),
+        flow("I", "S", rate=12),
+        flow(["S", "V", "I"], None, rate=0.02),
+        compartments=("S", "V"),
+        parameters={"spacing": 3},
+        bounds={"spacing": [0.25, 20]},
+    )
+
+
+def r0_of_campaigns(survival, stay, beta, spacing):
+    """Each campaign reaches 80% of those whom the earlier ones no longer protect."""
+    ages = spacing * np.arange(1, 5000)
+    vaccinated = 0.8 / (1 + 0.8 * (survival(ages) * np.exp(-0.02 * ages)).sum())
+    return beta / 12.02 * (1 - vaccinated * stay / spacing)
+
+
+def test_campaigns_with_a_stay_whose_deviation_is_twice_its_mean():
+    def survival(age):
+        return gammaincc(0.25, age / 20)
+
+    stay = quad(lambda age: survival(age) * np.exp(-0.02 * age), 0, np.inf, epsrel=1e-11)[0]
+    found = jaxepi.r0(campaigns({"gamma": {"mean": 5, "sd": 10}}, 30), period="spacing")
+    assert found == pytest.approx(r0_of_campaigns(survival, stay, 30, 3), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_the_critical_spacing_is_the_first_crossing_of_the_sawtooth_that_a_fixed_stay_makes():
+    def surplus(spacing):
+        return r0_of_campaigns(lambda ages: ages < 5, -np.expm1(-0.1) / 0.02, 100, spacing) - 1
+
+    tooth = next(count for count in range(19, 0, -1) if surplus(5 / count - 1e-9) > 0)
+    expected = brentq(surplus, 5 / (tooth + 1) + 1e-9, 5 / tooth - 1e-9)
+    found = jaxepi.critical(campaigns(5, 100), "spacing", period="spacing")
+    assert found.value == pytest.approx(expected, rel=1e-6)

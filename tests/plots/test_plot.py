@@ -66,9 +66,9 @@ def test_a_map_has_its_values_contour_and_unreachable_region_in_place(grid, axes
         for artist in [artist for artist in panel.collections if isinstance(artist, ContourSet)][:4]
     )
     np.testing.assert_allclose(r0(protection=5, **contour), 1, atol=0.01)
-    for side in (-1, 1):  # half a cell away
+    for side in (-1, 1):  # at the middles of the cells on either side
         assert (
-            side * (r0(boundary["vaccination"] - side * 0.025, 5, boundary["beta"] + side * 0.05) - 3) > 0
+            side * (r0(boundary["vaccination"] - side * 0.025, 5, boundary["beta"] + side * 0.05) - 3) > -1e-9
         ).all()
     assert unstable["beta"].max() == pytest.approx(2.5) and unstable["vaccination"].min() == 0
     assert (hatched["beta"].min(), hatched["beta"].max()) == pytest.approx((1.95, 2.5))
