@@ -114,6 +114,14 @@ def test_a_backward_bifurcation_is_counted_and_the_summary_warns(run):
     assert "not enough" in results.summary()
 
 
+def test_first_cases_that_tip_a_closed_population_over_are_not_called_a_backward_bifurcation(run):
+    model = model_of("S I", flow("S", "I", rate="beta*I"), flow("I", "S", rate=1), beta=0.0105)
+    start = {"initial": {"S": 90, "I": 10}, "until": 1}
+    results = run(model, simulate=start, outputs={"equilibrium": True})
+    assert (results.points.R0[0], results.points.eq_I[0]) == pytest.approx((0.945, 100 - 1 / 0.0105))
+    assert "leaves out the infected" in results.summary() and "backward" not in results.summary()
+
+
 def test_a_bad_point_gets_its_status_and_leaves_the_others_alone(run):
     table = {"columns": {"recovery": [26, -1, 26, 26, 26], "beta": [0.8, 0.8, -1, 0.8, 0.8]}}
     table["columns"]["death"] = [DEATH, DEATH, DEATH, 0, DEATH]
