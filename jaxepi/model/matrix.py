@@ -98,6 +98,7 @@ def checked_numbers(table: Table, name: str, may_be_negative: bool, percent: boo
 
 def read_matrix(grid: Grid, word: str, down: Stratum | None, across: Stratum) -> np.ndarray:
     """`down` is the stratum of the rows. Without one there is a single row."""
+    grid = _without_notes(grid, (down, across)) if down else grid
     top, side = _margins(grid, down, across)
     corner = as_text(grid.rows[0].cells[0]) if top and side else ""
     if down and down != across and _is_turned(top, side, corner, down, across):
@@ -123,6 +124,23 @@ def read_matrix(grid: Grid, word: str, down: Stratum | None, across: Stratum) ->
         remarks.note(f"{grid.source}: {word} is read as a matrix, whose row is the first index")
     numbers = np.array([checked_numbers(table, name, may_be_negative=not down) for name in names])
     return numbers.T[np.ix_(rows, columns)]
+
+
+def _without_notes(grid: Grid, strata: Sequence[Stratum]) -> Grid:
+    """Where the header names every group, a column of labels may stand anywhere, and other words are notes."""
+    header = [as_text(cell) for cell in grid.rows[0].cells]
+    if not any({one.matching(text) for text in header} >= set(range(len(one))) for one in strata):
+        return grid
+    worded = {
+        at: Margin(list(map(as_text, grid.column(at, 1))), str)
+        for at, text in enumerate(header)
+        if all(one.matching(text) is None for one in strata) and not any(map(is_number, grid.column(at, 1)))
+    }
+    labels = [at for at, margin in worded.items() if any(map(margin.are_labels, strata))]
+    if len(labels) != 1:
+        return grid  # the words may be misspelt labels, which must be refused
+    kept = [*labels, *(at for at in range(grid.width) if at not in worded)]
+    return grid._replace(rows=[row._replace(cells=[row.cells[at] for at in kept]) for row in grid.rows])
 
 
 def _margins(grid: Grid, down: Stratum | None, across: Stratum) -> tuple[Margin | None, Margin | None]:

@@ -46,6 +46,8 @@ def pairs(labels, header="", order=(0, 1, 2)):
         ("1,7.5,2,0.25\n2,1.5,6,3\n3,0.5,4,2.5\n", NAMED),
         ("age,LATE,Young,mid\nMid,3,1.5,6\nlate,2.5,0.5,4\nyoung,0.25,7.5,2\n", NAMED),
         ("late,young,mid\n2.5,0.5,4\n0.25,7.5,2\n3,1.5,6\n", NAMED),
+        ("late,young,mid,age\n3,1.5,6,mid\n2.5,0.5,4,late\n0.25,7.5,2,young\n", NAMED),
+        ("age,late,young,mid,note\nmid,3,1.5,6,a guess\nlate,2.5,0.5,4,\nyoung,0.25,7.5,2,sure\n", NAMED),
         ("late young mid\nmid 3 1.5 6\nlate 2.5 0.5 4\nyoung 0.25 7.5 2\n", NAMED),
         ('"","18+","[0,5)","[5,18)"\n"[5,18)",3,1.5,6\n"18+",2.5,0.5,4\n"[0,5)",0.25,7.5,2\n', BANDS),
         (
@@ -128,6 +130,8 @@ def test_workbooks_and_parquet(read, tmp_path):
         (BARE.replace("6", ""), "x[age, age]", "line 2, column '#2': the cell has no number"),
         (BARE.replace("7.5", "7.S"), "x[age, age]", "line 1, column '#1'"),
         ("young,mid,lat\n" + BARE, "x[age, age]", "line 1, column 3: 'lat' .* mean 'late'"),
+        ("young,mid,late,old\n7,2,1,1\n1,6,3,1\n1,4,2,1\n", "x[age, age]", "column 4: 'old'"),
+        ("young,mid,late,age\n1,6,3,mid\n7,2,1,yong\n1,4,2,late\n", "x[age, age]", "'age'"),
         ("young,mid,Mid\n" + BARE, "x[age, age]", "line 1, column 3: .* twice"),
         (",young,mid\nyoung,1,2\nmid,3,4\n", "x[age, age]", "no column for 'late'"),
         ("mid,1,6,3\nyoung,7,2,1\nlate,1,4,2\n", "x[age, age]", "columns have no labels"),
