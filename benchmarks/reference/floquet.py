@@ -77,8 +77,11 @@ class Cycle:
             span for span in pairwise(sorted({0, period, *stops})) if span[1] - span[0] > 1e-12 * period
         ]
         starts = np.eye(len(plain.states))[~plain.is_infected]
-        offset, *ends = (self._lap(start)[~plain.is_infected] for start in (0 * starts[0], *starts))
-        self._lap(np.linalg.solve(np.eye(len(starts)) - np.transpose(ends - offset), offset) @ starts)
+        ones = starts.sum(0)  # not zeros, since incidence may be divided by the population
+        image, *ends = (self._lap(start)[~plain.is_infected] for start in (ones, *(ones + starts)))
+        self._lap(
+            ones + np.linalg.solve(np.eye(len(starts)) - np.transpose(ends - image), image - 1) @ starts
+        )
 
     def _listed(self, times: Times) -> list[float]:
         first, every = (self._plain.compiler.constant(one or str(self.period)) for one in times)
@@ -139,6 +142,11 @@ class Cycle:
                     for time in low + (high - low) * _NODES
                 ]
         rates, moves = np.moveaxis(np.reshape(matrices, (len(lengths), -1, *np.shape(matrices[0]))), 2, 0)
+        # A state that leads to no new cases may empty more slowly than they decline.
+        carries, feeds = (rates != moves).any((0, 1, 2)), (moves != 0).any((0, 1))
+        for _ in carries:
+            carries = carries | feeds[carries].any(0)
+        rates, moves = (one[..., carries, :][..., carries] for one in (rates, moves))
         return np.array(lengths), rates - moves, moves
 
     def growth_rate(self, divisor: float = 1.0) -> float:

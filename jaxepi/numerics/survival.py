@@ -62,7 +62,7 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
     """Until exp(-depth) is left of the integrals that are `wanted`, by weight and kind.
 
     They will be weighed with functions that have this `period`. Where there is room it goes `stretch` times as
-    deep, for a use in which the old count for more.
+    deep, for a use in which the old count for more. Each panel's error is then held to a share of its own mass.
     """
     depth, panels = min(stretch * effort.depth, by_precision(300, 35)), effort.geometric + effort.splits
     tolerance = max(np.exp(-0.62 * effort.depth), by_precision(1e-13, 1e-4))
@@ -109,7 +109,7 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
         decay = by_kind(series[-2:]).sum(0) / (by_kind(series[1:3]).sum(0) + tiny())
         misfit *= jnp.where(start > 0, jnp.minimum(10 * decay + 100 * width / period, 1), 1)
         share = jnp.where(old.masses < earlier.masses / 2, 1, mass / (earlier.masses + tiny()))
-        scale = jnp.where(earlier.tries > 0, earlier.masses * share ** (1 - 1 / stretch), masses) + tiny()
+        scale = jnp.where(earlier.tries > 0, earlier.masses * (share if stretch > 1 else 1), masses) + tiny()
         of_people = misfit[0].sum(-1) / (masses[0].sum(-1) + tiny())
         error = jnp.maximum((wanted[:, None] * misfit / scale).max(), of_people.max()) / allowed
         error = jnp.where(
@@ -174,7 +174,8 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
         return found, None
 
     last = lax.scan(passage, first._replace(oldest=zero + last_age), jnp.asarray([1e-2, tolerance]))[0]
-    is_used = (np.arange(room) < last.panel)[:, None, None, None, None]
+    # Past the oldest age that counts, the polynomials are loose, and a decline would magnify their errors.
+    is_used = (last.found.edges[:-1] < last.oldest)[:, None, None, None, None]
     return last.found._replace(
         series=jnp.where(is_used, last.found.series[:-1], 0),
         is_complete=last.found.is_complete & (last.needed <= room) & (last.oldest < last_age),

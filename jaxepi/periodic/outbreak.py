@@ -286,8 +286,10 @@ class Outbreak:
             return count + 1, found, jnp.log(norm + tiny()), _change(found, last)
 
         def goes_on(state: tuple) -> Array:
-            return (state[0] < 4) | ((state[0] < _MOST_SWEEPS) & (state[3] > by_precision(1e-11, 1e-5)))
+            is_moving = is_followed & (state[0] < _MOST_SWEEPS) & (state[3] > by_precision(1e-11, 1e-5))
+            return (state[0] < 4) | is_moving
 
+        is_followed = self._is_followed(lax.stop_gradient(rates), lax.stop_gradient(own))
         # An even start could be an eigenvector, and would settle before the derivatives do.
         uneven = 1.5 + np.sin(np.arange(self.count * mesh.size)).reshape(self.count, panels, nodes)
         first = (
@@ -295,9 +297,7 @@ class Outbreak:
             jnp.asarray(uneven[pooled:]) / lax.stop_gradient(mesh.period),
         )
         _, _, logarithm, change = lax.while_loop(goes_on, sweep, (0, first, jnp.zeros(()), jnp.ones(())))
-        is_followed = self._is_followed(lax.stop_gradient(rates), lax.stop_gradient(own)) & ~jnp.isnan(
-            logarithm
-        )
+        is_followed &= ~jnp.isnan(logarithm)
         return Gain(
             jnp.where(is_followed, logarithm, _VAST), is_followed & (change <= by_precision(1e-11, 1e-5))
         )

@@ -250,3 +250,27 @@ def test_the_critical_spacing_is_the_first_crossing_of_the_sawtooth_that_a_fixed
     expected = brentq(surplus, 5 / (tooth + 1) + 1e-9, 5 / tooth - 1e-9)
     found = jaxepi.critical(campaigns(5, 100), "spacing", period="spacing")
     assert found.value == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_decline_almost_as_fast_as_the_slowest_cases_recover(tmp_path):
+    """Half of the cases recover at the rate 12 and half at 36, so the old ones count for nearly all of a decline."""
+    mixed = model(
+        ["I"],
+        *BIRTHS,
+        flow("S", "I", rate="beta*(1 + 0.3*cos(2*pi*t))*I"),
+        flow("I", None, rate="12*(1 + 3*exp(-24*a))/(1 + exp(-24*a))"),
+        parameters={"beta": 1},
+    )
+    sweep = {"model": mixed, "grid": {"beta": [3, 10]}, "outputs": {"period": 1, "growth_rate": True}}
+    points = jaxepi.run(sweep, tmp_path, quiet=True).points
+
+    def exact(beta):
+        def slope(t, y):
+            rates = beta * (1 + 0.3 * np.cos(2 * np.pi * t)) / 2 - np.diag([12, 36])
+            return (rates @ y.reshape(2, 2)).ravel()
+
+        path = solve_ivp(slope, (0, 1), np.eye(2).ravel(), "DOP853", rtol=1e-11, atol=1e-20)
+        return np.log(np.abs(np.linalg.eigvals(path.y[:, -1].reshape(2, 2))).max())
+
+    assert list(points["status"]) == ["ok", "ok"]
+    assert list(points["growth_rate"]) == pytest.approx([exact(3), exact(10)], rel=1e-6)
