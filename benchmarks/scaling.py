@@ -55,8 +55,10 @@ def points(engine: str | None) -> None:
 
 
 def horizon(engine: str | None) -> None:
-    for workload in WORKLOADS[1:]:
-        until = tomllib.loads(workload_file(workload).read_text())["simulate"]["until"]
+    for workload in WORKLOADS:
+        until = tomllib.loads(workload_file(workload).read_text()).get("simulate", {}).get("until")
+        if until is None:
+            continue
         fewer = {"sample.count": _COUNTS[workload] // 2}
         short, long = _seconds(workload, engine, fewer, fewer | {"simulate.until": 10 * until})
         print(f"{workload}: ten times the horizon takes {long / short:.1f} times as long")
