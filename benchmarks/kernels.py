@@ -29,7 +29,7 @@ CARDS = ("sm_80", "sm_90", "sm_120")
 
 @dataclass
 class Seen:
-    source: llvm.Source
+    source: llvm.Assembly
     launches: list[int] = field(default_factory=list)  # the points of each
 
 

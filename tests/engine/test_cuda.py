@@ -13,6 +13,7 @@ import pytest
 from engine.stand_in import INVALID_PTX, LAUNCH_TIMEOUT, Gpu
 from jax import lax
 
+from benchmarks.kernels import kernels_of
 from jaxepi.engine import cuda, driver, llvm
 from jaxepi.engine.device import Device, Points
 from jaxepi.engine.kernel import Kernel
@@ -160,3 +161,12 @@ def test_ptxas_takes_the_ptx_and_it_rounds_as_ieee_says(tmp_path, is_float64):
 def test_a_missing_or_old_driver_is_an_error_that_says_so():
     with pytest.raises(driver.Error, match="too old"):
         driver.Driver(SimpleNamespace())
+
+
+def test_the_listing_of_a_sweeps_kernels_counts_their_launches(tmp_path):
+    (path := tmp_path / "sweep.toml").write_text(
+        'model = "vaccine_age"\ngrid = { vaccination = [0.1, 0.5, 0.9] }'
+    )
+    [kernel] = kernels_of(path, "float64")
+    assert kernel.launches == [3]
+    assert b".entry" in cuda.ptx(kernel.source)
