@@ -1,5 +1,6 @@
 """Settings of the whole test run."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -10,6 +11,9 @@ _FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 if version("jaxlib").startswith("0.10."):  # an unknown flag ends the process
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a worker of its own
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -32,7 +32,10 @@ def thinned(path):
     return {f"grid.{name}.count": 3 for name, axis in axes.items() if isinstance(axis, dict)}
 
 
-SLOW = "campaign_month", "campaign_spacing", "fit_waning", "li_2016", "schedule", "who_first"
+SLOW = (
+    *("campaign_month", "campaign_spacing", "cheapest_mix", "fit_waning", "rubella", "schedule", "who_first"),
+    *("boudjema_2018", "li_2016", "peralta_2015", "wang_2011", "yang_2015"),
+)
 SWEEPS = [slow(path) if path.stem in SLOW else path for path in sorted(ROOT.glob("sweeps/*.toml"))]
 
 

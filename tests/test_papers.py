@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from builders import slow
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -320,7 +321,11 @@ def test_the_growth_rate_has_the_sign_of_r0_less_one(paper):
     np.testing.assert_array_equal(np.sign(at_rest(paper)[1].value), signs)
 
 
-@for_every_paper
+@pytest.mark.parametrize(
+    "paper",
+    [slow(paper) if paper.name in ("two_ages", "sveir", "newborn_leaky") else paper for paper in PAPERS],
+    ids=lambda paper: paper.name,
+)
 def test_every_start_reaches_the_state_that_r0_picks(paper):
     closed, last = drawn(paper)[0], simulated(paper)[0]
     for name in closed[0].state:

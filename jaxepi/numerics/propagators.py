@@ -84,7 +84,8 @@ def time_left(densities: Array, moves: Array, losses: Array) -> Array:
 @cache
 def radau(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes on (0, 1] and the matrix of Radau IIA (Hairer and Wanner 1996, IV.5). Its last row is the weights."""
-    nodes = np.append((np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]))[:-1] + 1) / 2, 1)
+    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)  # complex in newer NumPy
+    nodes = np.append((roots[:-1] + 1) / 2, 1)
     return nodes, legendre.legval(2 * nodes - 1, legendre.legint(lagrange(nodes), lbnd=-1)).T / 2
 
 

@@ -10,7 +10,7 @@ import jaxepi
 
 # Delays and breakpoints, where a built-in's formulas do not name them already.
 EXTRA = {"newborn_leaky": {"waning": "0 if a <= onset else 0.005", "onset": 10.3}}
-OTHERS = "vaccine_stages", "two_ages", "newborn_leaky"
+MODELS = "vaccine_age", *map(slow, ("sveir_delay", "sveir", "vaccine_stages", "two_ages", "newborn_leaky"))
 
 
 def assert_slope_is_the_difference(model, question, step, rtol):
@@ -28,7 +28,7 @@ def assert_slope_is_the_difference(model, question, step, rtol):
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (2 * step), rtol=rtol)
 
 
-@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", "sveir", *map(slow, OTHERS)])
+@pytest.mark.parametrize("name", MODELS)
 def test_steady_states(name):
     model = jaxepi.load_model(name, **EXTRA.get(name, {}))
 
@@ -40,7 +40,7 @@ def test_steady_states(name):
     assert_slope_is_the_difference(model, question, 1e-5, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["vaccine_age", "sveir_delay", *map(slow, ("sveir", *OTHERS))])
+@pytest.mark.parametrize("name", MODELS)
 def test_simulations(name):
     model = jaxepi.load_model(name, **EXTRA.get(name, {}))
 

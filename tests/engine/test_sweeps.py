@@ -11,7 +11,7 @@ import jax.scipy.special
 import numpy as np
 import pandas as pd
 import pytest
-from builders import flow, open_model_of
+from builders import flow, open_model_of, slow
 from engine.stand_in import Gpu
 from test_random_models import random_model
 
@@ -58,7 +58,7 @@ def assert_same(native, other, rtol=1e-9):
         pd.testing.assert_frame_equal(found, expected, rtol=rtol, atol=rtol * 1e-2)
 
 
-@pytest.mark.parametrize("seed", [3, 4, 5])
+@pytest.mark.parametrize("seed", [slow(3), 4, 5])
 def test_the_engines_agree_on_a_random_model(run, seed):
     model = random_model(random.Random(seed))
     sweep = {"model": model, "grid": {"beta": [-1, 0, 0.3, 2, 7, 1e300]}, "simulate": START}

@@ -86,6 +86,7 @@ def test_counts_by_date_give_the_maximum_of_scipys_likelihood(tmp_path):
     assert "fit.png" in {path.name for path in results.plot()}
 
 
+@pytest.mark.slow
 def test_intervals_for_a_delay_and_a_rate_cover_the_truth_as_often_as_they_claim(tmp_path):
     """Each point takes its own seeded noise off the prediction, which is to fit other data at each."""
     times = 14.0 * np.arange(23)

@@ -54,6 +54,7 @@ def test_the_cheapest_mix_matches_the_closed_form_and_bad_points_say_why(tmp_pat
         assert point.best_cost == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_schedule_beats_the_best_constant_rate_at_the_same_budget(tmp_path):
     sweep = read_toml(SWEEPS / "schedule.toml") | {"grid": {"budget": [0, 600e3]}}
     points = run(sweep, tmp_path)

@@ -163,6 +163,7 @@ def test_cases_keep_their_age_as_they_travel():
     assert jaxepi.r0(towns, period=1) == pytest.approx(r0_by_monodromy(rates, [0, 1]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_doses_at_one_age_each_take_their_share_of_all_who_reach_it():
     doses = model(
         ["I"],
@@ -232,6 +233,7 @@ def r0_of_campaigns(survival, stay, beta, spacing):
     return beta / 12.02 * (1 - vaccinated * stay / spacing)
 
 
+@pytest.mark.slow
 def test_campaigns_with_a_stay_whose_deviation_is_twice_its_mean():
     def survival(age):
         return gammaincc(0.25, age / 20)
@@ -252,6 +254,7 @@ def test_the_critical_spacing_is_the_first_crossing_of_the_sawtooth_that_a_fixed
     assert found.value == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_decline_almost_as_fast_as_the_slowest_cases_recover(tmp_path):
     """Half of the cases recover at the rate 12 and half at 36, so the old ones count for nearly all of a decline."""
     mixed = model(

@@ -88,7 +88,7 @@ def test_a_fit_has_bands_residuals_and_dates_and_its_folder_outlives_new_labels(
     """Decay at an unknown rate k: the Poisson information is sum(t^2 mean), and d mean/dk = -t mean."""
     weeks = np.arange(1, 7.0)
     counts = [760, 530, 420, 290, 230, 160]
-    days = [f"{np.datetime64('2030-01-01') + 7 * int(week)}" for week in weeks]
+    days = [f"{np.datetime64('2030-01-01') + np.timedelta64(int(week), 'W')}" for week in weeks]
     model = {"compartments": ["I"], "infected": ["I"], "flows": [{"from": "I", "rate": "k"}]}
     fit = {"data": {"date": days, "ill": counts}, "origin": "2030-01-01", "observe": {"ill": "I"}}
     sweep = {

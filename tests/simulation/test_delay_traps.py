@@ -73,6 +73,7 @@ def test_a_derivative_by_a_delay_is_right_also_under_vmap():
     np.testing.assert_allclose(jax.vmap(jax.grad(left))(jnp.array(periods)), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_under_vmap_is_finite_beside_lanes_that_end_early():
     def infected(delay):
         return jaxepi.simulate(LAGGED, {"delay": delay}, until=1, every=1, initial=OUTBREAK["initial"])["I"][

@@ -1,6 +1,7 @@
 """Simulations in which people keep their age, against exact reductions."""
 
 import numpy as np
+import pytest
 from by_hand import assert_close, solved
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
@@ -84,6 +85,7 @@ def test_a_fixed_protection_ends_on_time_in_whichever_town(tmp_path):
             assert_close(path[f"{name}[{town + 1}]"], [exact(t)[town] for t in range(13)])
 
 
+@pytest.mark.slow
 def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
     """With a force of infection that is given, each host's chances follow from its age alone."""
     model = jaxepi.Model(
@@ -124,6 +126,7 @@ def test_hosts_age_through_doses_infection_and_a_campaign(tmp_path):
     assert_close(path["cumulative_deaths"], 0.9 * (2 + times) - exact.sum(1))
 
 
+@pytest.mark.slow
 def test_densities_follow_people_from_a_steady_start_through_a_dose_and_between_groups():
     model = jaxepi.Model(
         ["S[town]", "V[town]", "I"],

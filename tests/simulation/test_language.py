@@ -37,6 +37,7 @@ def test_seasonal_and_switched_rates():
     assert_close(path, "S", np.exp(-exposure))
 
 
+@pytest.mark.slow
 def test_a_chain_of_aged_compartments_from_a_density():
     model = model_of("A B C I", flow("A", "B", after=2), flow("B", "C", rate="a"), CLEARING)
     path = jaxepi.simulate(model, until=5, every=0.5, initial={"A": "exp(-a)"})
@@ -63,6 +64,7 @@ def test_an_outbreak_grows_at_the_euler_lotka_root():
     assert np.log(path["I"][-1] / path["I"][-2]) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_equilibrium_stays_there():
     path = jaxepi.simulate("newborn_leaky", until=50, every=5, start="equilibrium")
     for name in "SVIR":

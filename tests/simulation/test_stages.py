@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from builders import flow, open_model_of, slow
+from builders import flow, open_model_of
 from scipy.integrate import quad, solve_ivp
 
 import jaxepi
@@ -32,9 +32,10 @@ def with_cells(weight):
             [flow("S", "I", fraction=0.1, at=[4.5, 11])],
             OUTBREAK,
         ),
-        slow("a^2*exp(-c*a)/4", [], {"start": "equilibrium", "initial": {"S": 1}}),
+        ("a^2*exp(-c*a)/4", [], {"start": "equilibrium", "initial": {"S": 1}}),
     ],
 )
+@pytest.mark.slow
 def test_stages_equal_cells_also_where_the_weight_does_not_decay(run, weight, more, start):
     models = [model_with(form, *more) for form in (weight, with_cells(weight))]
     assert [Simulation(model, [], Simulate()).structure.meshed for model in models] == [(), ("I",)]
@@ -79,6 +80,7 @@ def test_weights_that_an_after_cuts_off_match_their_renewal_equation(run):
     np.testing.assert_allclose(results.trajectories.S, np.ravel(expected), atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_weight_that_an_after_cuts_off_stays_at_its_equilibrium():
     model = cut_off("a^2*exp(-c*a) + exp(-40*a)").to_dict()
     model["flows"] = [one for one in model["flows"] if "fraction" not in one]

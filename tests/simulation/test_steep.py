@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from builders import flow, model_of, open_model_of
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
@@ -73,6 +74,7 @@ def test_a_weibull_latency_of_any_shape_in_any_units():
             np.testing.assert_allclose(found.sum(0), 1.02, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_early_failure_of_pulses_of_a_first_density_and_before_an_after():
     def survival(ages, shape):
         return np.exp(-((np.maximum(ages, 0) / 2) ** shape))

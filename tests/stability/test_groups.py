@@ -51,6 +51,7 @@ def test_like_groups_with_a_delay_and_fixed_immunity_have_the_roots_of_one():
     assert {row["stable"] for row in rows} == {True, False}
 
 
+@pytest.mark.slow
 def test_contacts_ageing_and_a_leaky_vaccine_that_wanes_smoothly_in_every_group():
     """The stay is Erlang, and people keep its clock as they grow up, so two stages are exact."""
     flows = [

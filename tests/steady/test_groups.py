@@ -31,6 +31,7 @@ def assert_ok(point, **expected):
         np.testing.assert_allclose(point[column], value, rtol=1e-8, atol=1e-14, err_msg=column)
 
 
+@pytest.mark.slow
 def test_ageing_and_travel_with_one_reservoir_for_all(run):
     moves = [
         move
@@ -115,6 +116,7 @@ def test_ageing_and_travel_with_one_reservoir_for_all(run):
     assert points["critical_beta[port]_status"][1] == "unreachable"
 
 
+@pytest.mark.slow
 def test_a_population_that_its_births_keep_constant():
     count = 9
     contacts = np.exp(-np.abs(np.subtract.outer(np.arange(count), np.arange(count))) / 2)
@@ -152,6 +154,7 @@ def test_a_population_that_its_births_keep_constant():
     np.testing.assert_allclose(slope, (infected(0.040001) - infected(0.039999)) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_groups_that_do_not_touch_as_arrays():
     count = 40
     model = Model(
