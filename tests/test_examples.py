@@ -113,7 +113,11 @@ def examples(page):
     ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.stem in ("decisions", "stability") else page for page in PAGES if examples(page)],
+    ids=lambda page: page.name,
+)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
     """In an empty folder, in order. A note such as <!-- sirs.toml --> names a block's file."""
     monkeypatch.chdir(tmp_path)

@@ -23,6 +23,7 @@ def logistic(times, beta, recovery, first):
     return growth / beta / (1 + (growth / beta / first - 1) * np.exp(-growth * times))
 
 
+@pytest.mark.slow
 def test_least_squares_equals_scipys_fit_of_the_closed_form(tmp_path):
     generator = np.random.default_rng(0)
     times = np.sort(generator.uniform(0, 40, 30))

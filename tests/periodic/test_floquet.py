@@ -141,6 +141,7 @@ def test_a_campaign_in_age_groups_with_a_vaccine_that_wanes_as_they_grow_up():
     assert jaxepi.r0(groups, period=2) == pytest.approx(r0_by_monodromy(outbreak, [0.2, 2.2]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_cases_keep_their_age_as_they_travel():
     towns = model(
         ["I[town]"],

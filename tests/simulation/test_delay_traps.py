@@ -60,6 +60,7 @@ def test_fixed_doses_that_drain_a_compartment_are_reported(run):
     np.testing.assert_allclose(points.final_V, [0.08, np.nan])
 
 
+@pytest.mark.slow
 def test_a_derivative_by_a_delay_is_right_also_under_vmap():
     def left(period):
         return jaxepi.simulate(FIXED_PERIOD, {"period": period}, until=200, initial=OUTBREAK["initial"])["S"][

@@ -71,6 +71,7 @@ def test_a_start_at_the_equilibrium_stays_there():
         assert_close(path, name, np.full(11, jaxepi.equilibrium("newborn_leaky")[name]))
 
 
+@pytest.mark.slow
 def test_an_age_density_follows_its_characteristics():
     model = model_of("V I", flow(None, "V", total="2+t"), flow("V", None, rate="0.1*a"), CLEARING)
     ages = np.array([0.25, 1.25, 2.25, 7.25])
