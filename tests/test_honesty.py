@@ -10,7 +10,7 @@ from scipy.special import lambertw
 from benchmarks.honesty.builtin import builtin_case
 from benchmarks.honesty.generator import random_case
 from benchmarks.honesty.judge import Verdict, judge
-from benchmarks.reference import builtin, groups, rest, steps
+from benchmarks.reference import builtin, floquet, groups, rest, steps
 from benchmarks.reference.equations import Equations, Lag
 
 
@@ -63,3 +63,19 @@ def test_the_reference_thresholds_meet_closed_forms():
         lambertw(2 * spread * np.exp(2 * leaving)).real / 2 - leaving
     )
     assert found["eq_S"] == pytest.approx(1000 * leaving / spread)
+
+
+@pytest.mark.parametrize("death", [0.02, 0.3, 1.7])
+def test_the_periodic_reference_meets_the_mean_rate_and_leaves_unentered_states_empty(death):
+    equations = Equations(columns={name: [name] for name in "SIR"}, infected=["I"])
+    equations.definitions["force"] = "9*(1 + 0.5*cos(2*pi*t))*I/(S + I + R)"
+    equations.flow(None, "S", "0.7")
+    equations.rate("S", "I", "force")
+    equations.rate("I", "R", "3")
+    for state in "SIR":
+        equations.rate(state, None, "death")
+    found = floquet.thresholds(equations, {"death": death}, 1.0)
+    assert found["R0"] == pytest.approx(9 / (3 + death))
+    assert found["growth_rate"] == pytest.approx(6 - death)
+    assert found["dfe_S"] == pytest.approx(0.7 / death)
+    assert found["dfe_R"] == 0

@@ -79,9 +79,9 @@ class Cycle:
         starts = np.eye(len(plain.states))[~plain.is_infected]
         ones = starts.sum(0)  # not zeros, since incidence may be divided by the population
         image, *ends = (self._lap(start)[~plain.is_infected] for start in (ones, *(ones + starts)))
-        self._lap(
-            ones + np.linalg.solve(np.eye(len(starts)) - np.transpose(ends - image), image - 1) @ starts
-        )
+        fixed = 1 + np.linalg.solve(np.eye(len(starts)) - np.transpose(ends - image), image - 1)
+        fixed[np.abs(fixed) < 1e-11] = 0  # a state that nobody enters keeps only the rounding of that sum
+        self._lap(fixed @ starts)
 
     def _listed(self, times: Times) -> list[float]:
         first, every = (self._plain.compiler.constant(one or str(self.period)) for one in times)
