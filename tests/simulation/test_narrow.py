@@ -65,3 +65,22 @@ def test_a_function_that_hides_its_inside_is_seen_between_saved_times():
     np.testing.assert_allclose(
         -np.log(path["I"][-1]), np.trapezoid(np.exp(-20 * np.arctan(grid) ** 2), grid) / 2, atol=2e-4
     )
+
+
+def test_a_pause_of_the_lookout_just_short_of_a_pulse_does_not_stop_time(one_run):
+    """Halving and doubling the stretch to a pulse can end a rounding error before it."""
+    model = model_of(
+        "S I",
+        flow("S", None, fraction=0.3, first="first", every=25),
+        flow("S", None, rate="exp(-(50/(pi*width)*sin(pi*(t - onset)/50))^2)/width"),
+        flow("I", None, rate=0),
+        first=1,
+        onset=1,
+        width=1,
+    )
+    first, onset, width = np.random.default_rng(0).uniform([1, 5, 1e-3], [24, 45, 1e-1], (400, 3)).T
+    trace_at = one_run(model, ("first", "onset", "width"), [100], initial={"S": 1})
+    found = jax.lax.map(trace_at, np.transpose([first, onset, width]))
+    assert not found.status.any(), found.status.nonzero()
+    doses = 100 / width * i0e((50 / (np.pi * width)) ** 2 / 2)
+    np.testing.assert_allclose(found.saved[:, -1, 0], 0.7**4 * np.exp(-doses), rtol=1e-4)
