@@ -49,17 +49,19 @@ class Clock(NamedTuple):
 
         A step does not pass the `pauses` either, though nothing jumps there.
         """
-        tick, longest, stops = (
-            setting.tick,
-            self.step,
-            [(time, jnp.ones(())) for time in (setting.end, *pauses)],
-        )
+        tick, longest = setting.tick, self.step
+
+        def if_ahead(time: Array) -> Array:
+            """A time that the run has reached must not hold it there."""
+            return jnp.where(time > self.time + tick, time, jnp.inf)
+
+        stops = [(time, jnp.ones(())) for time in (setting.end, *map(if_ahead, pauses))]
         for window in windows:
             echoes = [
                 *window.echoes(),
                 (jnp.where(self.mark > 0, self.time + window.delay, jnp.inf), self.mark),
             ]
-            stops += [(jnp.where(time > self.time + tick, time, jnp.inf), left) for time, left in echoes]
+            stops += [(if_ahead(time), left) for time, left in echoes]
             stops.append((lax.stop_gradient(window.horizon()), jnp.ones(())))
             # A forecast reaches only a few times the length of the step that it comes from.
             last = window.history.last

@@ -74,9 +74,7 @@ class Lookout:
             limit = jnp.minimum(limit, lax.stop_gradient(next_break))
         if outlook and self._curves:
             outlook = self._to_bend(outlook, population, start, limit, is_running)
-            # A pause that was reached just short of a break is not renewed, and must not hold the run there.
-            is_ahead = (start < outlook.smooth) & (outlook.smooth < limit)
-            stops.append(jnp.where(is_ahead, outlook.smooth, jnp.inf))
+            stops.append(jnp.where(outlook.smooth < limit, outlook.smooth, jnp.inf))
         return outlook, next_break, stops
 
     def _scopes(self, population: Population, is_still: bool) -> Iterator[tuple[View, Scope, Array]]:
