@@ -9,7 +9,7 @@ from scipy.special import lambertw
 
 from benchmarks.honesty.builtin import builtin_case
 from benchmarks.honesty.generator import random_case
-from benchmarks.honesty.judge import Verdict, judge
+from benchmarks.honesty.judge import SolverStatus, judge
 from benchmarks.reference import builtin, floquet, groups, rest, steps
 from benchmarks.reference.equations import Equations, Lag
 
@@ -19,7 +19,7 @@ from benchmarks.reference.equations import Equations, Lag
 @pytest.mark.parametrize("number", [3, slow(6), 14, slow(23)])
 def test_random_models_are_within_the_tolerance(number):
     outcomes = judge(random_case(0, number, 8))
-    assert Verdict.of(outcomes).holds, outcomes
+    assert SolverStatus.of(outcomes).holds, outcomes
 
 
 def test_the_reference_for_groups_meets_the_next_generation_matrix():
@@ -35,8 +35,8 @@ def test_a_wrong_answer_is_caught():
     case = builtin_case(0, "sveir", 2)
     del case.sweep["outputs"]
     case.sweep["parameters"]["recovery"] *= 1.002
-    verdict = Verdict.of(judge(case))
-    assert verdict.ok == 1 and verdict.worst > 3 and not verdict.holds
+    status = SolverStatus.of(judge(case))
+    assert status.ok == 1 and status.worst > 3 and not status.holds
 
 
 def test_a_case_prints_as_its_sweep_and_keeps_its_points():

@@ -15,7 +15,7 @@ from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.lyapunov.course import Course, steady_inputs
 from jaxepi.lyapunov.papers import functional_for
-from jaxepi.numerics.panels import EFFORTS
+from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.simulation.past.recording import past_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import MESHES, Resolution
@@ -272,7 +272,7 @@ def at_rest(paper):
     steady = Steady(model, points.values)
 
     def answer(values):
-        point = steady.at(values, EFFORTS[1])
+        point = steady.at(values, AGE_RESOLUTIONS[1])
         state = point.states()[1]
         return (
             point.r0(),

@@ -13,8 +13,8 @@ from jaxepi.api.derivatives import differentiable, known
 from jaxepi.api.records import Critical, Equilibrium, Totals, as_status
 from jaxepi.errors import InputError
 from jaxepi.model import Model
-from jaxepi.numerics.panels import EFFORTS, Effort
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.problem import Periodic
 from jaxepi.status import Status
 from jaxepi.steady.groups import group_count
@@ -75,7 +75,7 @@ def critical(
         found.is_safe_above,
         known(found.at_lowest, is_sound),
         known(found.at_highest, is_sound),
-        found.verdict.cause,
+        found.status.cause,
     )
 
 
@@ -95,8 +95,8 @@ def equilibrium(
     )
 
 
-def _known_state(values: Totals, verdict: Verdict) -> Totals:
-    return jax.tree.map(lambda value: known(value, verdict.status <= Status.inaccurate), values)  # type: ignore[no-any-return]
+def _known_state(values: Totals, status: SolverStatus) -> Totals:
+    return jax.tree.map(lambda value: known(value, status.code <= Status.inaccurate), values)  # type: ignore[no-any-return]
 
 
 # Each question gives its answer, its status, and whether finer integrals could improve on them.
@@ -108,15 +108,15 @@ def _r0(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
 def _critical(steady: Steady, point: SteadyPoint, name: str) -> tuple[Any, Array, Array]:
     steady.require_parameter(name)
     found = point.critical(name)
-    return found, found.status, (found.status == Status.inaccurate) | ~found.is_settled
+    return found, found.status.code, (found.status.code == Status.inaccurate) | ~found.is_settled
 
 
 def _states(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
     free, endemic, count = point.states()
     states = (
-        (Totals.of(point.by_group(one), steady.system.strata_of), one.verdict) for one in (free, endemic)
+        (Totals.of(point.by_group(one), steady.system.strata_of), one.status) for one in (free, endemic)
     )
-    return (*states, count), endemic.status, endemic.status == Status.inaccurate
+    return (*states, count), endemic.status.code, endemic.status.code == Status.inaccurate
 
 
 def _ask(
@@ -129,9 +129,9 @@ def _ask(
     *details: str,
 ) -> tuple[Any, Array]:
     binding, values = bound(model, parameters, initial)
-    level, steady = checked_level(resolution, len(EFFORTS)), _steady(binding, _checked_period(period))
-    for effort in steady.efforts[level:]:
-        answer, status, is_doubtful = _compiled(question, steady, effort, details)(values)
+    level, steady = checked_level(resolution, len(AGE_RESOLUTIONS)), _steady(binding, _checked_period(period))
+    for age_resolution in steady.age_resolutions[level:]:
+        answer, status, is_doubtful = _compiled(question, steady, age_resolution, details)(values)
         if is_traced(values, status) or not (steady.needs_panels and is_doubtful):
             break
     return answer, status
@@ -158,9 +158,10 @@ def _steady(binding: Binding, period: float | str | None) -> Steady:
 
 @lru_cache(maxsize=256)
 def _compiled(
-    question: Callable[..., Any], steady: Steady, effort: Effort, details: tuple[str, ...]
+    question: Callable[..., Any], steady: Steady, age_resolution: AgeResolution, details: tuple[str, ...]
 ) -> Callable[..., Any]:
     at_once = min(max(2**21 // group_count(steady.system.strata) ** 2, 1), 128)
     return differentiable(
-        lambda values: steady.answer(lambda point: question(steady, point, *details), values, effort), at_once
+        lambda values: steady.answer(lambda point: question(steady, point, *details), values, age_resolution),
+        at_once,
     )

@@ -19,7 +19,7 @@ from jaxepi.model import Model
 from jaxepi.model.expression import ONE, Expr, name
 from jaxepi.model.names import Resolver
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Answers, Question
 from jaxepi.search.local import Local
@@ -89,7 +89,9 @@ class FitQuestion(Question):
             np.maximum(interval_starts(self.fit.times, ends), 0) if is_counted else ends, ends
         )
 
-    def _measure(self, values: Mapping[str, Array], trace: Any, _effort: Effort) -> tuple[Array, Array]:
+    def _measure(
+        self, values: Mapping[str, Array], trace: Any, _effort: AgeResolution
+    ) -> tuple[Array, Array]:
         predicted = self._observations.predicted(values, trace.saved, self._windows)[self._rows, self.series]
         dispersion = Scope.of(values)(self._dispersion)
         status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), Status.ok, Status.invalid)

@@ -17,8 +17,8 @@ from jaxepi.lyapunov.papers import functional_for
 from jaxepi.model import Model
 from jaxepi.model.expression import name
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.question import Answers, Question
 from jaxepi.simulation.past.recording import past_of
 from jaxepi.simulation.problem import Simulation
@@ -59,11 +59,13 @@ class LyapunovQuestion(Question):
         self.used_names = frozenset(self._simulation.resolver.used)
         self.seconds_per_point = 5e-4 * len(times)
 
-    def _reference(self, values: Mapping[str, Array], effort: Effort) -> tuple[tuple, Verdict]:
-        free, state, count = self._steady.at(values, effort).states()
+    def _reference(
+        self, values: Mapping[str, Array], age_resolution: AgeResolution
+    ) -> tuple[tuple, SolverStatus]:
+        free, state, count = self._steady.at(values, age_resolution).states()
         population = sum(free.values[compartment] for compartment in free.inflows)
         gap = self._functional.gap(Scope.of(values), jnp.asarray(population))
-        return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.verdict
+        return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.status
 
     def _amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Saves each functional, and then for each whether it is infinite."""
@@ -79,7 +81,7 @@ class LyapunovQuestion(Question):
         # Near a steady state a functional is a small difference, which single precision would lose.
         with jax.enable_x64(True):
             (steady, is_endemic, gap), (status, cause) = with_enough_effort(
-                self._at_rest, points, self._steady, lambda found: found[1].status == Status.inaccurate, 1
+                self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
             rows = np.flatnonzero((status <= Status.inaccurate) & (gap == Gap.none))
             if len(rows):

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxepi.model.expression import AGE, ZERO, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import Effort, Panels, before, fitted
+from jaxepi.numerics.panels import AgeResolution, Panels, before, fitted
 from jaxepi.numerics.precision import by_precision
 
 _HORIZONS = 1.0137e7 * 4.0 ** np.arange(12)  # the odd factor keeps panel edges off round ages
@@ -26,7 +26,7 @@ class Density:
     def __init__(self, scope: Scope, formula: Expr) -> None:
         self.scope, self.formula = scope, formula
         horizon = _horizon(scope, formula)
-        self.panels = fitted(scope, [formula], ZERO, horizon, Effort(29, 44, 0))
+        self.panels = fitted(scope, [formula], ZERO, horizon, AgeResolution(29, 44, 0))
         values = self.on(self.panels)
         parts = self.panels.integrals(values)
         self.people = parts.sum()

@@ -21,7 +21,7 @@ from jaxepi.model.system import Ageing
 from jaxepi.numerics.edges import ages_of, switching_ages
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import NODES, Effort, Panels, before, reach
+from jaxepi.numerics.panels import NODES, AgeResolution, Panels, before, reach
 from jaxepi.numerics.precision import accuracy, age_range, by_precision, tiny
 from jaxepi.numerics.scaled import scaled
 from jaxepi.numerics.stay import (
@@ -143,11 +143,11 @@ def _exp(exponent: Array) -> Array:
 class Graded:
     """Ages for a compartment with any rates and weights. The first and last panels are never split."""
 
-    def __init__(self, ageing: Ageing, scope: Scope, effort: Effort) -> None:
+    def __init__(self, ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> None:
         self._outer, self._is_discounted = scope, False
         # A wave needs panels in every period.
         has_waves = any(node.op in ("sin", "cos") for node in algebra.nodes_reading(ageing.formulas, AGE))
-        self._splits = effort.splits * (6 if has_waves else 1)
+        self._splits = age_resolution.splits * (6 if has_waves else 1)
         self._ageing, self._curves, self._hazard = ageing, curves_of(ageing.formulas), least_hazard(ageing)
         places, switches = ageing.breakpoints
         switching = switching_ages(scope, switches, self._splits)
@@ -159,8 +159,8 @@ class Graded:
         known = jnp.append(
             lax.stop_gradient(ages_of(scope, still)) * (1 + by_precision(1e-12, 2e-6)), ages_of(scope, moving)
         )
-        even = math.log(effort.growth) * np.arange(1 - effort.geometric, 1)
-        usual = jnp.log(reach(scope, self._hazard, min(effort.depth, 60))) + jnp.asarray(
+        even = math.log(age_resolution.growth) * np.arange(1 - age_resolution.geometric, 1)
+        usual = jnp.log(reach(scope, self._hazard, min(age_resolution.depth, 60))) + jnp.asarray(
             np.concatenate([even[0] - _OUTER, even, _OUTER])
         )
         first, last = (
@@ -273,7 +273,11 @@ def _log_age(age: Array | float) -> Array:
 Grid = Steps | Curved | Graded
 
 
-def grid_for(ageing: Ageing, scope: Scope, effort: Effort) -> Grid:
+def grid_for(ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> Grid:
     if ageing.is_stepwise:
         return Steps(ageing, scope)
-    return Graded(ageing, scope, effort) if effort.splits else Curved(ageing, scope, effort)
+    return (
+        Graded(ageing, scope, age_resolution)
+        if age_resolution.splits
+        else Curved(ageing, scope, age_resolution)
+    )

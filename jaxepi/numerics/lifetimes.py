@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.precision import accuracy, age_range, by_precision, tiny, trickle
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.precision import accuracy, age_range, by_precision, regularisation, tiny
 from jaxepi.numerics.propagators import capped, collocation, exponential, generator, product, radau, time_left
 
 
@@ -106,7 +106,7 @@ def _usual(run: _Run, age: Array, chain: Chain) -> Array:
     return _of_kind(jnp.abs(run.integrals[0]), chain) / (age + tiny())
 
 
-def lifetimes(chain: Chain, entering: Array, effort: Effort) -> Lifetimes:
+def lifetimes(chain: Chain, entering: Array, age_resolution: AgeResolution) -> Lifetimes:
     """Follow each row of `entering` from age 0."""
     edges, ranks, is_met = chain.edges, chain.ranks, chain.edges < jnp.inf
     last = is_met.sum(dtype=jnp.int32)
@@ -119,7 +119,7 @@ def lifetimes(chain: Chain, entering: Array, effort: Effort) -> Lifetimes:
             progress = _exactly(chain, progress, start, end - start, ranks < piece)
         else:
             length = jnp.where(piece < last, end - start, jnp.inf)
-            progress = _in_steps(chain, progress, start, length, ranks < piece, effort)
+            progress = _in_steps(chain, progress, start, length, ranks < piece, age_resolution)
             progress = progress._replace(
                 is_cut=progress.is_cut | (_has_exploded(progress.run) & (piece < last))
             )
@@ -132,7 +132,7 @@ def lifetimes(chain: Chain, entering: Array, effort: Effort) -> Lifetimes:
     if chain.hides is None:
         progress = _exactly(chain, progress, start, None, is_met)
         return Lifetimes(progress.run.integrals, jnp.zeros(entering.shape[1]), progress.alarms)
-    return Lifetimes(*_judged(chain, progress, effort), progress.alarms)
+    return Lifetimes(*_judged(chain, progress, age_resolution), progress.alarms)
 
 
 def _outset(chain: Chain, entering: Array) -> _Progress:
@@ -196,7 +196,12 @@ def _has_exploded(run: _Run) -> Array:
 
 
 def _in_steps(
-    chain: Chain, progress: _Progress, start: Array, length: Array, passed: Array, effort: Effort
+    chain: Chain,
+    progress: _Progress,
+    start: Array,
+    length: Array,
+    passed: Array,
+    age_resolution: AgeResolution,
 ) -> _Progress:
     """Across a piece with any rates. The steps stretch with it, so that its ends carry their derivatives."""
     is_finite, is_real = length < jnp.inf, length > 0
@@ -208,9 +213,9 @@ def _in_steps(
         is_last = done + 1.01 * old.width >= fixed
         age = start + done * stretch
         width = jnp.where(is_last, jnp.where(is_finite, length, 0) - done * stretch, old.width * stretch)
-        new, error = _step(chain, old, age, width, passed & is_real, effort)
+        new, error = _step(chain, old, age, width, passed & is_real, age_resolution)
         age, width = lax.stop_gradient((age, width))
-        is_taken, factor = _control(error, age, width, old.tries - _patience(chain, effort))
+        is_taken, factor = _control(error, age, width, old.tries - _patience(chain, age_resolution))
         new = jax.tree.map(lambda one, other: jnp.where(is_taken, one, other), new, old)
         new = new._replace(
             width=jnp.where(is_taken & is_last, old.width, width * factor), tries=old.tries + 1
@@ -222,8 +227,8 @@ def _in_steps(
     return lax.while_loop(lambda state: ~state[2], attempt, first)[0]
 
 
-def _patience(chain: Chain, effort: Effort) -> int:
-    return 600 + 20 * effort.splits + 4 * len(chain.edges)
+def _patience(chain: Chain, age_resolution: AgeResolution) -> int:
+    return 600 + 20 * age_resolution.splits + 4 * len(chain.edges)
 
 
 def _control(error: Array, age: Array, width: Array, overtime: Array) -> tuple[Array, Array]:
@@ -242,7 +247,7 @@ def _control(error: Array, age: Array, width: Array, overtime: Array) -> tuple[A
 def _is_spent(chain: Chain, run: _Run, age: Array) -> Array:
     """Whether nobody is left to count, or not even the trickle will take them."""
     is_gone = jnp.abs(run.densities) <= by_precision(1e-40, 1e-15) * _usual(run, age, chain)
-    return is_gone.all() | (age > 1e3 / trickle())
+    return is_gone.all() | (age > 1e3 / regularisation())
 
 
 def _stages() -> tuple[int, int]:
@@ -251,7 +256,7 @@ def _stages() -> tuple[int, int]:
 
 
 def _step(
-    chain: Chain, old: _Progress, age: Array, width: Array, passed: Array, effort: Effort
+    chain: Chain, old: _Progress, age: Array, width: Array, passed: Array, age_resolution: AgeResolution
 ) -> tuple[_Progress, Array]:
     """The progress after one step, and the largest relative error made in it."""
     assert chain.hides is not None
@@ -276,7 +281,10 @@ def _step(
     rough, roughly_gained = advanced(both, width, matrices[count:], weights[count:])
     check = _Run(rough[-1, rows:], old.check.integrals + roughly_gained[:, rows:])
 
-    end, floor = age + width, max(_negligible() * np.exp(-max(effort.depth - 32, 0) / 2), _least() ** 0.5)
+    end, floor = (
+        age + width,
+        max(_negligible() * np.exp(-max(age_resolution.depth - 32, 0) / 2), _least() ** 0.5),
+    )
     usual, sizes = _usual(after, end, chain), jnp.abs(before.integrals) + jnp.abs(gained)
     error = jnp.maximum(
         (jnp.abs(rough[-1, :rows] - stages[-1]) / (jnp.abs(stages[-1]) + floor * usual + _least())).max(),
@@ -302,7 +310,7 @@ def _step(
     return new, jnp.where(is_blind, jnp.maximum(error, 1e4 * accuracy()), error)
 
 
-def _judged(chain: Chain, progress: _Progress, effort: Effort) -> tuple[Array, Array]:
+def _judged(chain: Chain, progress: _Progress, age_resolution: AgeResolution) -> tuple[Array, Array]:
     """The integrals, which are vast where they were still growing at the end, and each state's largest error.
 
     They are NaN if the densities outgrew all bounds before anything could be seen of them.
@@ -317,5 +325,5 @@ def _judged(chain: Chain, progress: _Progress, effort: Effort) -> tuple[Array, A
         _has_exploded(progress.run) & (_of_kind(jnp.abs(found), chain).sum(1) == 0)
     )
     integrals = progress.run.integrals - jnp.where(jnp.abs(found) < 1e35 * _trace(), found, 0)
-    is_rushed = progress.tries > _patience(chain, effort)
+    is_rushed = progress.tries > _patience(chain, age_resolution)
     return integrals * jnp.where(is_unknown[:, None], jnp.nan, vast), jnp.where(is_rushed, 1, errors)

@@ -18,16 +18,16 @@ from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import accuracy, tiny
 
 
-class Effort(NamedTuple):
+class AgeResolution(NamedTuple):
     geometric: int  # panels, each a fixed factor wider than the last
     splits: int  # the most that are added where the error is largest
     depth: float  # the cumulative hazard at which the closed-form tail begins
     growth: float = 2.4  # that factor
 
 
-EFFORTS = (Effort(7, 0, 22.0), Effort(14, 30, 60.0), Effort(50, 600, 400.0))
+AGE_RESOLUTIONS = (AgeResolution(7, 0, 22.0), AgeResolution(14, 30, 60.0), AgeResolution(50, 600, 400.0))
 # Serves most curves that the first effort does not, in a fifth of the time of the second.
-NARROW_PANELS = Effort(16, 0, 32.0, 1.65)
+NARROW_PANELS = AgeResolution(16, 0, 32.0, 1.65)
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +142,12 @@ def reach(scope: Scope, hazard: Expr, depth: float) -> Array:
 
 
 def fitted(
-    scope: Scope, curves: Collection[Expr], hazard: Expr, end: Array, effort: Effort, is_outline: bool = False
+    scope: Scope,
+    curves: Collection[Expr],
+    hazard: Expr,
+    end: Array,
+    age_resolution: AgeResolution,
+    is_outline: bool = False,
 ) -> Panels:
     """Panels from 0 to `end` on which the curves, times the survival under `hazard`, integrate well.
 
@@ -153,7 +158,13 @@ def fitted(
     marks = [mark for mark in algebra.landmarks(formulas, AGE) if mark not in places]
     fixed = jnp.append(ages_of(scope, places, switches), lax.stop_gradient(ages_of(scope, marks)))
     shares = jnp.asarray(
-        np.concatenate([[0], effort.growth ** -np.arange(effort.geometric)[::-1], np.ones(effort.splits)])
+        np.concatenate(
+            [
+                [0],
+                age_resolution.growth ** -np.arange(age_resolution.geometric)[::-1],
+                np.ones(age_resolution.splits),
+            ]
+        )
     )
 
     def worst_panel(shares: Array) -> tuple[Array, Array]:
@@ -178,7 +189,7 @@ def fitted(
         is_needed = error > accuracy() / 1000
         return count + 1, jnp.where(is_needed, inserted(shares, cut[None])[:-1], shares), is_needed
 
-    if effort.splits:
+    if age_resolution.splits:
         start = jnp.asarray(0), shares, jnp.asarray(True)
-        shares = lax.while_loop(lambda state: state[2] & (state[0] < effort.splits), split, start)[1]
+        shares = lax.while_loop(lambda state: state[2] & (state[0] < age_resolution.splits), split, start)[1]
     return Panels(inserted(shares * end, fixed))

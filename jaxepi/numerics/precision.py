@@ -22,7 +22,7 @@ def age_range() -> tuple[float, float]:
     return by_precision(1e-40, 1e-15), by_precision(1e21, 1e12)
 
 
-def trickle() -> float:
+def regularisation() -> float:
     """A death rate too small to see. With births that restore the start, it picks the state that a closed
     population tends to; in an open one, it shows up a compartment that fills for ever."""
     return by_precision(1e-30, 1e-20)

@@ -19,7 +19,7 @@ from jaxepi.model.system import Ageing
 from jaxepi.numerics.edges import ages_of, inserted, switching_ages
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import NODES, Effort, Panels, before, fitted, reach
+from jaxepi.numerics.panels import NODES, AgeResolution, Panels, before, fitted, reach
 from jaxepi.numerics.precision import by_precision, tiny
 
 
@@ -113,16 +113,16 @@ class Steps:
 class Curved:
     """Ages for a compartment with smooth rates: panels, and then a last row of ages, whose ends watch the tail."""
 
-    def __init__(self, ageing: Ageing, scope: Scope, effort: Effort) -> None:
+    def __init__(self, ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> None:
         hazard = least_hazard(ageing)
-        end = reach(scope, hazard, min(effort.depth, by_precision(np.inf, 60)))
+        end = reach(scope, hazard, min(age_resolution.depth, by_precision(np.inf, 60)))
         self.tail_length = jnp.asarray(jnp.inf)
         if ageing.after:
             after = scope(ageing.after.amount)
             end = jnp.where(after < end, after, end)
             self.tail_length = after - end
         curves = curves_of(ageing.formulas)
-        self.panels = fitted(scope, curves, hazard, end, effort)
+        self.panels = fitted(scope, curves, hazard, end, age_resolution)
         self._hazard_curves = curves_of([flow.amount for flow in ageing.rates if flow.amount.has_age])
         self._hides, self._old_heights = _unseen(ageing, curves, scope, self.panels, self.tail_length)
         tail = lax.stop_gradient(

@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxepi.numerics.lifetimes import Chain
-from jaxepi.numerics.panels import Effort, lagrange
+from jaxepi.numerics.panels import AgeResolution, lagrange
 from jaxepi.numerics.precision import age_range, by_precision, tiny
 from jaxepi.numerics.propagators import collocation, generator, product, radau
 
@@ -58,14 +58,19 @@ def values_of(series: Array, nodes: np.ndarray) -> Array:
     return jnp.einsum("pt...,nt->...pn", series, basis, precision="highest")
 
 
-def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, stretch: float) -> Survival:
+def survival(
+    chain: Chain, wanted: np.ndarray, age_resolution: AgeResolution, period: Array, stretch: float
+) -> Survival:
     """Until exp(-depth) is left of the integrals that are `wanted`, by weight and kind.
 
     They will be weighed with functions that have this `period`. Where there is room it goes `stretch` times as
     deep, for a use in which the old count for more. Each panel's error is then held to a share of its own mass.
     """
-    depth, panels = min(stretch * effort.depth, by_precision(300, 35)), effort.geometric + effort.splits
-    tolerance = max(np.exp(-0.62 * effort.depth), by_precision(1e-13, 1e-4))
+    depth, panels = (
+        min(stretch * age_resolution.depth, by_precision(300, 35)),
+        age_resolution.geometric + age_resolution.splits,
+    )
+    tolerance = max(np.exp(-0.62 * age_resolution.depth), by_precision(1e-13, 1e-4))
     edges, ranks, count = chain.edges, chain.ranks, len(chain.kinds)
     room = panels + round(3 * (stretch - 1)) + len(edges)
     shapes = jax.eval_shape(lambda: chain.rates(jnp.ones(1), jnp.ones(()), edges < 0))
@@ -141,7 +146,7 @@ def survival(chain: Chain, wanted: np.ndarray, effort: Effort, period: Array, st
             densities=densities,
             masses=masses,
             oldest=jnp.where(gain > np.exp(-depth), start + width, old.oldest),
-            needed=jnp.where(gain > np.exp(-effort.depth), old.panel + 1, old.needed),
+            needed=jnp.where(gain > np.exp(-age_resolution.depth), old.panel + 1, old.needed),
             age=end,
             panel=old.panel + 1,
             piece=old.piece + is_last,

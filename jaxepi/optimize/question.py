@@ -13,7 +13,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.expression import names_in
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.optimize.columns import BEST, BEST_COST, OPTIMIZE_STATUS
 from jaxepi.optimize.goals import Goals
@@ -107,15 +107,17 @@ class OptimizeQuestion(Question):
         ]
 
     def _measure(
-        self, values: Mapping[str, Array], trace: Trace | None, effort: Effort
+        self, values: Mapping[str, Array], trace: Trace | None, age_resolution: AgeResolution
     ) -> tuple[Array, Array]:
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
             columns = [*self._resting.values()]
-            found, verdicts, _ = self._steady.answer(lambda point: measured(point, columns), values, effort)
+            found, statuses, _ = self._steady.answer(
+                lambda point: measured(point, columns), values, age_resolution
+            )
             found = by_column(found, columns, self._steady)
             # The search may pass through inexact values: the answer is checked at full accuracy.
-            status = jnp.stack([verdict.status for verdict in verdicts.values()]).max()
+            status = jnp.stack([one.code for one in statuses.values()]).max()
             known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)
         if trace is not None:
             known |= summaries(self._structure, trace, self._simulated)

@@ -12,9 +12,9 @@ from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.numerics.survival import survival, values_of
-from jaxepi.numerics.verdict import Verdict
 from jaxepi.periodic.cycle import LEAST_HAZARD, Holding, gate_of
 from jaxepi.status import Status
 from jaxepi.steady.family import Family, Weight, amount_in
@@ -30,7 +30,7 @@ class Ages:
         scope: Scope,
         hazards: tuple[Array, Array],
         period: Array,
-        effort: Effort,
+        age_resolution: AgeResolution,
         stretch: float,
     ) -> None:
         """`hazards` are the least and roughly the mean of what else takes people out. For `stretch`, see `survival`."""
@@ -50,7 +50,7 @@ class Ages:
         wanted = np.zeros((max(map(len, family.weights.values())), len(holdings)), bool)
         for kind, member in enumerate(self.holdings):
             wanted[[self._slot(member, key) for key in self.curves[member].values()], kind] = True
-        self._found = survival(family.chain(effort), wanted, effort, period, stretch)
+        self._found = survival(family.chain(age_resolution), wanted, age_resolution, period, stretch)
         self.edges = self._found.edges
 
     @cached_property
@@ -84,15 +84,15 @@ class Ages:
         shape = jnp.shape(values[next(iter(self.holdings))])
         return jnp.moveaxis(self.states.joined(values, shape), -1, 0)
 
-    def verdict(self) -> Verdict:
-        verdict, checks = Verdict.ok(), self._family.dose_checks()
+    def status(self) -> SolverStatus:
+        status, checks = SolverStatus.ok(), self._family.dose_checks()
         for member, keys in self._family.alarms.items():
             is_unsure, *alarms = self.states.of_group(self._found.alarms, member)[: len(keys)]
             checks += [
                 (key, ~alarm) for key, alarm in zip(keys[1:], alarms, strict=True) if isinstance(key, Flow)
             ]
             is_exact = self._found.is_complete & ~is_unsure
-            verdict = verdict.unless(is_exact, Status.inaccurate, Cause.AGE_INTEGRAL, member)
+            status = status.unless(is_exact, Status.inaccurate, Cause.AGE_INTEGRAL, member)
         for flow, is_sound in checks:
-            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_AGES, str(flow.source))
-        return verdict
+            status = status.unless(is_sound, Status.invalid, Cause.BAD_AGES, str(flow.source))
+        return status

@@ -25,7 +25,7 @@ from jaxepi.model.system import System
 from jaxepi.numerics import krylov, matrices
 from jaxepi.numerics.panels import times
 from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.cycle import Cycle, Holding, gate_of, people
 from jaxepi.periodic.mesh import ORIGIN, Course, Mesh
 from jaxepi.periodic.ports import Ports
@@ -49,7 +49,7 @@ _NEWTON_STEPS = 40
 class FreeCycle(NamedTuple):
     course: Course
     means: dict[str, Array]  # of the compartments and named flows, in this group
-    verdict: Verdict
+    status: SolverStatus
 
 
 @lru_cache(maxsize=64)
@@ -232,16 +232,16 @@ class DiseaseFree:
     def cycle_found(self) -> FreeCycle:
         found, is_found = self._solved()
         course, mesh, system = self._course(found), self.mesh, self.system
-        verdict = Verdict.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE)
+        status = SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE)
         means = dict.fromkeys((*system.compartments, *system.flow_names), jnp.zeros(()))
         for holding in self.cycle.free:
             own, sizes = holding.compartment, course.signals[size(holding.compartment)]
             means[own] = mesh.mean(sizes)
             if holding.is_aged:
-                verdict = verdict.worst(self.ages[own].verdict())
+                status = status.worst(self.ages[own].status())
             if any(flow.source == own and flow.kind == "total" for flow in self.cycle.free_flows):
                 is_drained = sizes.min() < -by_precision(1e-7, 1e-3) * sizes.max()
-                verdict = verdict.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, own)
+                status = status.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, own)
         for flow in (flow for flow in self.cycle.free_flows if flow.name):
             moved = self._moved(flow, found, course, False)
             mean = mesh.mean(moved[: mesh.size]) + moved[mesh.size :].sum() / mesh.period
@@ -249,10 +249,10 @@ class DiseaseFree:
             means[word] += over(jnp.sum, mean, (one for one in strata if one not in system.strata_of[word]))
         for missing, wanted in (self._missing(members, found) for members in self.closed):
             is_kept = jnp.abs(missing) <= by_precision(1e-7, 1e-3) * wanted + 1e-30
-            verdict = verdict.unless(is_kept, Status.inaccurate, Cause.NO_CYCLE)
+            status = status.unless(is_kept, Status.inaccurate, Cause.NO_CYCLE)
         # Beside a sharp front, the polynomials dip below 0.
         clipped = {
             port: jnp.where(values < 0, 0, values) if port.op == "size" else values
             for port, values in found.items()
         }
-        return FreeCycle(self._course(clipped), means, verdict)
+        return FreeCycle(self._course(clipped), means, status)

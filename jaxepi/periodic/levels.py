@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.precision import by_precision
 
 
@@ -16,7 +16,7 @@ class Level(NamedTuple):
     grading: int  # ever shorter panels just after a break
     room: int  # for more breaks than the model's defaults give, as a factor
     splits: int  # panels that go where a formula in time has a narrow peak or edge
-    ages: Effort
+    ages: AgeResolution
 
     @property
     def finer(self) -> Level:
@@ -31,16 +31,18 @@ class Level(NamedTuple):
         )
 
     @property
-    def steady(self) -> Effort:
-        return EFFORTS[min(self.rank, len(EFFORTS) - 1)]
+    def steady(self) -> AgeResolution:
+        return AGE_RESOLUTIONS[min(self.rank, len(AGE_RESOLUTIONS) - 1)]
 
 
 LEVELS = (
-    Level(0, 7, 5, 2, 0, 1, 0, Effort(8, 14, 24.0)),
-    Level(1, 16, 6, 3, 1, 2, 20, Effort(12, 28, 28.0)),
-    Level(2, 48, 6, 5, 4, 8, 56, Effort(10, 60, 34.0)),
-    Level(3, 128, 6, 8, 8, 32, 128, Effort(12, 120, 42.0)),
-    Level(4, 1024, 6, 8, 12, 128, 512, Effort(12, 120, 42.0)),  # only where nothing has an age or a delay
+    Level(0, 7, 5, 2, 0, 1, 0, AgeResolution(8, 14, 24.0)),
+    Level(1, 16, 6, 3, 1, 2, 20, AgeResolution(12, 28, 28.0)),
+    Level(2, 48, 6, 5, 4, 8, 56, AgeResolution(10, 60, 34.0)),
+    Level(3, 128, 6, 8, 8, 32, 128, AgeResolution(12, 120, 42.0)),
+    Level(
+        4, 1024, 6, 8, 12, 128, 512, AgeResolution(12, 120, 42.0)
+    ),  # only where nothing has an age or a delay
 )
 
 

@@ -20,9 +20,9 @@ from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics import matrices
 from jaxepi.numerics.panels import times
-from jaxepi.numerics.precision import by_precision, tiny, trickle
+from jaxepi.numerics.precision import by_precision, regularisation, tiny
 from jaxepi.numerics.spectrum import spectral_radius
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.cycle import people
 from jaxepi.periodic.mesh import Course
 from jaxepi.periodic.ports import Ports
@@ -181,13 +181,13 @@ class Outbreak:
         """The rates at which the ports grow from each other, if each is so many times what feeds each entrant."""
         return (weights[..., None] * rates[self.feeders]).sum(1)
 
-    def verdict(self) -> Verdict:
+    def status(self) -> SolverStatus:
         slack = by_precision(1e-12, 1e-6) * jnp.abs(self.cases).max(0)
         is_sound = jnp.all(self.cases >= -slack) & jnp.isfinite(self.cases.sum() + self.moves.sum())
-        verdict = Verdict.ok().unless(is_sound, Status.invalid, Cause.BAD_FLOW, "a rate of infection")
+        status = SolverStatus.ok().unless(is_sound, Status.invalid, Cause.BAD_FLOW, "a rate of infection")
         for ages in dict.fromkeys(self.ages.values()):
-            verdict = verdict.worst(ages.verdict())
-        return verdict
+            status = status.worst(ages.status())
+        return status
 
     def turnover(self) -> Array:
         """The scale of a gain's logarithm. If that is tiny, the period is too short for rounding to show a change."""
@@ -205,7 +205,7 @@ class Outbreak:
             moves = moves.at[: self.pooled, : self.pooled].add(self.jumps.sum(0) / self.mesh.period)
         if self.memory is not None:
             weights = self._with_pools(weights[:, 0], self.mesh.mean(jnp.moveaxis(self.memory.sum(3), 2, 0)))
-        own = jnp.where(np.arange(self.count) < self.pooled, trickle(), 1)
+        own = jnp.where(np.arange(self.count) < self.pooled, regularisation(), 1)
         staying = matrices.inverse(jnp.diag(own) - self._fed(weights, moves))
         return _perron(jnp.abs(_product(staying, self._fed(weights, cases))))
 

@@ -20,10 +20,10 @@ from jaxepi.model.expression import name, names_in
 from jaxepi.model.names import scale_of
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System, bind
-from jaxepi.numerics.panels import EFFORTS
+from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.roots import newton_in_bracket
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.disease_free import DiseaseFree, FreeCycle, conserved
 from jaxepi.periodic.levels import LEVELS, Level, tolerance
@@ -58,7 +58,7 @@ class Periodic(Steady):
         super().__init__(model, inputs, initial, scaled)
         conserved(self.cycle, self.closed)
         self.has_matrices = self.cycle.has_memory or any(one.is_aged for one in self.cycle.free)
-        self.efforts = LEVELS[:-1] if self.has_matrices else LEVELS
+        self.age_resolutions = LEVELS[:-1] if self.has_matrices else LEVELS
 
     def _bound(self) -> System:
         system, period = bind(self.resolver), self.resolver.formula(self.period, "period")
@@ -82,9 +82,13 @@ class Periodic(Steady):
     def rebound(self, inputs: Collection[str], scaled: Collection[str] = ()) -> Periodic:
         return Periodic(self.model, inputs, self.period, self.initial, scaled)
 
-    def at(self, values: Inputs, effort: Any) -> PeriodicPoint:
-        """`effort` is a level. Searches know only the efforts of steady states, which stand for the first levels."""
-        level = effort if isinstance(effort, Level) else LEVELS[EFFORTS.index(effort)]
+    def at(self, values: Inputs, age_resolution: Any) -> PeriodicPoint:
+        """`age_resolution` is a level. Searches know only the efforts of steady states, which stand for the first levels."""
+        level = (
+            age_resolution
+            if isinstance(age_resolution, Level)
+            else LEVELS[AGE_RESOLUTIONS.index(age_resolution)]
+        )
         return PeriodicPoint(self, Scope.of(values), level)
 
 
@@ -102,23 +106,23 @@ class _Solved:
             signals = {
                 signal: rest.signals[signal] for signal in problem.cycle.signals if signal in rest.signals
             }
-            return FreeCycle(self.schedule.course(signals), rest.values, rest.verdict)
+            return FreeCycle(self.schedule.course(signals), rest.values, rest.status)
         found = DiseaseFree(self.schedule, problem.rest, problem.closed, rest).cycle_found()
-        return found._replace(verdict=rest.verdict.where(rest.status > Status.inaccurate, found.verdict))
+        return found._replace(status=rest.status.where(rest.status.code > Status.inaccurate, found.status))
 
     @cached_property
     def outbreak(self) -> Outbreak:
         return Outbreak(self.schedule, self.free.course)
 
-    def verdict(self, with_outbreak: bool = True) -> Verdict:
+    def status(self, with_outbreak: bool = True) -> SolverStatus:
         """Of one cause and its consequences, this names the cause."""
-        verdict = self.point.breaks.verdict.worst(self.free.verdict)
-        later = self.schedule.verdict(self.free.course)
+        status = self.point.breaks.status.worst(self.free.status)
+        later = self.schedule.status(self.free.course)
         if with_outbreak and self.problem.cycle.carriers:
-            later = later.worst(self.outbreak.verdict())
-        is_lost = jnp.isnan(sum(self.free.means.values())) | (verdict.status > Status.inaccurate)
-        verdict = verdict.where(is_lost & (verdict.status > Status.ok), verdict.worst(later))
-        return verdict.over(self.problem.system.strata)
+            later = later.worst(self.outbreak.status())
+        is_lost = jnp.isnan(sum(self.free.means.values())) | (status.code > Status.inaccurate)
+        status = status.where(is_lost & (status.code > Status.ok), status.worst(later))
+        return status.over(self.problem.system.strata)
 
     def surplus(self) -> Gain:
         """Has the sign of R0 - 1, and near 0 roughly its size. It needs no search."""
@@ -172,15 +176,15 @@ class PeriodicPoint(SteadyPoint):
         course = Course(Mesh(problem.timetable.edges(self.breaks, scope, level), 12), scope, {})
         means = {word: course.mesh.mean(course(part)) for part, word in cycle.means.items()}
         lender = like._point if like and cycle.is_at_rest else None
-        effort = level.steady if cycle.is_at_rest else EFFORTS[0]
-        super().__init__(problem, scope.given(means), effort, lender, changed)
+        age_resolution = level.steady if cycle.is_at_rest else AGE_RESOLUTIONS[0]
+        super().__init__(problem, scope.given(means), age_resolution, lender, changed)
         self.rest = super().disease_free()
         self.coarse, self.fine = _Solved(self, level), _Solved(self, level.finer)
 
-    def _judged(self, is_exact: Array, with_outbreak: bool = True) -> Verdict:
-        verdict = self.problem.timetable.verdict(self.scope, self.fine.schedule.mesh)
-        verdict = verdict.worst(self.fine.verdict(with_outbreak))
-        return verdict.unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH).over(self.problem.system.strata)
+    def _judged(self, is_exact: Array, with_outbreak: bool = True) -> SolverStatus:
+        status = self.problem.timetable.status(self.scope, self.fine.schedule.mesh)
+        status = status.worst(self.fine.status(with_outbreak))
+        return status.unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH).over(self.problem.system.strata)
 
     @cached_property
     def _r0(self) -> tuple[Array, Array, Array]:
@@ -208,7 +212,7 @@ class PeriodicPoint(SteadyPoint):
     def growth_rate(self) -> Result:
         """The Floquet exponent, or NaN where nobody infects."""
         if not self.problem.cycle.carriers:
-            return Result(jnp.asarray(jnp.nan), Verdict.ok())
+            return Result(jnp.asarray(jnp.nan), SolverStatus.ok())
         coarse, fine, period, one = self.coarse.outbreak, self.fine.outbreak, self.breaks.period, jnp.ones(())
         spreads = self._r0[0] != 0
         if self.problem.cycle.has_memory:
@@ -224,8 +228,8 @@ class PeriodicPoint(SteadyPoint):
             correction = fine.gain(one).logarithm / period - rough
         least = jnp.minimum(fine.turnover(), 1) / (30 * period)
         is_exact = ~spreads | (is_settled & (jnp.abs(correction) <= tolerance() * (jnp.abs(rough) + least)))
-        verdict = Verdict.ok().unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH)
-        return Result(jnp.where(spreads, rough + correction, jnp.nan), verdict)
+        status = SolverStatus.ok().unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH)
+        return Result(jnp.where(spreads, rough + correction, jnp.nan), status)
 
     def disease_free(self) -> SteadyState:
         """With the means over a period."""
@@ -256,12 +260,12 @@ class PeriodicPoint(SteadyPoint):
 
         def rough(value: Array) -> Result:
             solved = at(value).coarse
-            return Result(jnp.exp(solved.surplus().logarithm), solved.verdict())
+            return Result(jnp.exp(solved.surplus().logarithm), solved.status())
 
         def exact(value: Array) -> Gain:
             point = at(value)
             gain = point.fine.surplus()
-            return gain._replace(is_settled=point._judged(gain.is_settled).status == Status.ok)
+            return gain._replace(is_settled=point._judged(gain.is_settled).code == Status.ok)
 
         times = (time for flow in problem.cycle.system.flows for time in flow.times)
         formulas = (*problem.cycle.system.formulas, *times, *problem.first_state.values())
@@ -308,22 +312,22 @@ class PeriodicPoint(SteadyPoint):
             jnp.asarray([end], float) if math.isfinite(end) else search.range.value_at(far)
             for end, far in zip(search.range.bounds, places, strict=True)
         ]
-        values, (status, cause) = lax.map(r0_at, jnp.concatenate(sides))
-        known = jnp.split(jnp.where(status == Status.ok, values, jnp.nan), [len(sides[0])])
+        values, (code, cause) = lax.map(r0_at, jnp.concatenate(sides))
+        known = jnp.split(jnp.where(code == Status.ok, values, jnp.nan), [len(sides[0])])
         lowest, highest = (side[0] if len(side) == 1 else limit_of(*side) for side in known)
-        is_belied = jnp.any((status == Status.ok) & ((values > 1) != (found.outcome == Status.unreachable)))
-        is_borne_out = ~is_belied & (self.r0().status == Status.ok)
-        verdict = found.verdict.unless(
+        is_belied = jnp.any((code == Status.ok) & ((values > 1) != (found.outcome == Status.unreachable)))
+        is_borne_out = ~is_belied & (self.r0().status.code == Status.ok)
+        status = found.status.unless(
             jnp.where(found.outcome == Status.ok, is_exact, is_borne_out),
             Status.inaccurate,
             Cause.PERIOD_MESH,
         )
         for place in dict.fromkeys(flow.place for flow in self.problem.cycle.system.flows):
             repeats = ~jnp.any(cause == Cause.NOT_PERIODIC.code(place)) | (is_period & is_exact)
-            verdict = verdict.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
+            status = status.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
         is_near = jnp.concatenate([jnp.full(len(side), len(side) == 1 or not is_period) for side in sides])
-        may_improve = jnp.any(is_near & (status == Status.inaccurate)) & (self.level.rank < _LAST_FOR_LIMITS)
-        return found._replace(at_lowest=lowest, at_highest=highest, verdict=verdict, is_settled=~may_improve)
+        may_improve = jnp.any(is_near & (code == Status.inaccurate)) & (self.level.rank < _LAST_FOR_LIMITS)
+        return found._replace(at_lowest=lowest, at_highest=highest, status=status, is_settled=~may_improve)
 
     def elasticities(self, parameters: Collection[str]) -> Result:
         """NaN for a parameter that cannot change alone, because the model would then not repeat."""
@@ -341,4 +345,4 @@ class PeriodicPoint(SteadyPoint):
             over(jnp.max, drift, scaled.system.strata) > by_precision(1e-6, 1e-2), jnp.nan, slopes
         )
         is_exact = ~jnp.any(jnp.abs(corrections) > 3 * tolerance() * jnp.maximum(jnp.abs(slopes), 1))
-        return Result(slopes, Verdict.ok().unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH))
+        return Result(slopes, SolverStatus.ok().unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH))

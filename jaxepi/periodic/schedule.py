@@ -11,7 +11,7 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.ages import Ages
 from jaxepi.periodic.cycle import Cycle, Holding, families
 from jaxepi.periodic.levels import Level
@@ -80,17 +80,17 @@ class Schedule:
         varying = course(holding.varying) + growth
         return Stay(ages, member, self.mesh, varying, self.kept(holding, course), gates, bool(self.is_due))
 
-    def verdict(self, course: Course) -> Verdict:
+    def status(self, course: Course) -> SolverStatus:
         """Whether the amounts that follow the time, and the pulses, are valid throughout."""
-        verdict, system = Verdict.ok(), self.cycle.system
+        status, system = SolverStatus.ok(), self.cycle.system
         for flow in system.flows:
             amount = algebra.without(flow.amount, system.infected)
             if flow.kind == "fraction" and not amount.is_fixed:
                 taken = self.taken(flow, amount, course)
                 is_valid, what = jnp.all(jnp.abs(taken - 0.5) <= 0.500001), f"the `fraction` of {flow.place}"
-                verdict = verdict.unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, what)
+                status = status.unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, what)
             elif amount.has_time and not amount.has_age and (flow.source or not amount.has_state):
                 values = course(amount)
                 is_valid = values.min() >= -1e-12 * values.max()
-                verdict = verdict.unless(is_valid, Status.invalid, Cause.BAD_FLOW, flow.place)
-        return verdict
+                status = status.unless(is_valid, Status.invalid, Cause.BAD_FLOW, flow.place)
+        return status

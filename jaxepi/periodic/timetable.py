@@ -31,7 +31,7 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.edges import moving_with, sign_changes
 from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.levels import Level
 from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
 from jaxepi.periodic.peaks import may_peak, splits, unseen
@@ -50,7 +50,7 @@ class Breaks(NamedTuple):
     places: Array  # of all groups
     pulses: dict[int, Array]  # of this group, by the pulse's entry in the model's list
     splits: Array  # further edges, around narrow peaks
-    verdict: Verdict
+    status: SolverStatus
 
 
 def _switch(node: Expr) -> Expr | None:
@@ -111,7 +111,7 @@ class Timetable:
                 is_used, wrapped(jnp.where(is_used, times, 0) - ORIGIN * period, period), jnp.inf
             )
 
-        verdict = Verdict.ok().unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, "the period")
+        status = SolverStatus.ok().unless(is_valid, Status.invalid, Cause.OUT_OF_RANGE, "the period")
         has_room = reduce(jnp.logical_and, (fits for _, fits, _ in found), jnp.asarray(True))
         each = (whole(placed(times), strata_in(*reads)).ravel() for times, _, reads in found)
         places = self._shared(jnp.concatenate([jnp.zeros(0), *each]))
@@ -122,7 +122,7 @@ class Timetable:
             places,
             {key: placed(times) for key, (times, _) in pulses.items()},
             self._shared(splits(self.peaked, scope, jnp.sort(edges), level.nodes, count, self.system.strata)),
-            verdict.unless(has_room, Status.inaccurate, Cause.MANY_BREAKS).over(self.system.strata),
+            status.unless(has_room, Status.inaccurate, Cause.MANY_BREAKS).over(self.system.strata),
         )
 
     def _shared(self, value: Array) -> Array:
@@ -216,13 +216,13 @@ class Timetable:
         flows = self.system.flows
         return [one[:2] for flow in flows for one in misfits(flow, mesh.period, evaluate, times, jnp)]
 
-    def verdict(self, scope: Scope, mesh: Mesh) -> Verdict:
+    def status(self, scope: Scope, mesh: Mesh) -> SolverStatus:
         """Whether the model repeats, and has no bump that falls between the nodes."""
-        verdict = Verdict.ok()
+        status = SolverStatus.ok()
         for place, shares in self.misfits(scope, mesh):
             repeats = ~jnp.any(jnp.abs(shares) > by_precision(1e-7, 1e-3))
-            verdict = verdict.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
+            status = status.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
         if self.peaked:
             is_seen = unseen(self.peaked, scope, mesh).sum() <= by_precision(1e-8, 1e-3)
-            verdict = verdict.unless(is_seen, Status.inaccurate, Cause.PERIOD_MESH)
-        return verdict
+            status = status.unless(is_seen, Status.inaccurate, Cause.PERIOD_MESH)
+        return status

@@ -14,7 +14,7 @@ from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
-from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Question, worst
 from jaxepi.search import explore
@@ -28,7 +28,7 @@ from jaxepi.simulation.time.stepper import Trace
 from jaxepi.status import Status
 
 # From one point's inputs, its simulation and the effort for steady states: numbers and a status.
-Measure = Callable[[Mapping[str, Array], Trace | None, Effort], tuple[Array, Array]]
+Measure = Callable[[Mapping[str, Array], Trace | None, AgeResolution], tuple[Array, Array]]
 
 LAST_LEVEL = 3
 _ROUGH_STEPS = 3000  # a start that needs more is stiff, and seldom near the answer
@@ -72,12 +72,17 @@ class Probe:
         return np.maximum(min(1e-4 * self._tolerance, 1e-8) * 0.3**level, by_precision(1e-12, 1e-6))
 
     def _differentiated(
-        self, values: Mapping[str, Array], times: Array, limits: Array, effort: Effort, resolution: Resolution
+        self,
+        values: Mapping[str, Array],
+        times: Array,
+        limits: Array,
+        age_resolution: AgeResolution,
+        resolution: Resolution,
     ) -> tuple[Array, ...]:
         def measured(varied: Array) -> tuple[Array, tuple[Array, ...]]:
             inputs = {**values, **dict(zip(self.ranges, varied, strict=True))}
             trace = self._simulation.trace(inputs, times, resolution, limits) if self._simulation else None
-            numbers, status = self._measure(inputs, trace, effort)
+            numbers, status = self._measure(inputs, trace, age_resolution)
             if trace is None:
                 return numbers, (status, jnp.asarray(False), jnp.asarray(False))
             return numbers, (
@@ -125,13 +130,15 @@ class Probe:
         def at_level(chosen: np.ndarray, level: int) -> Measured:
             steps = (_ROUGH_STEPS if is_rough else _FINE_STEPS) * 5**level + 8 * len(self._times)
             limits = np.array([self._tolerance, 1e-5 if is_rough else self.step_tolerance(level), 1, steps])
-            effort = EFFORTS[min(1 + level, 2) * self._needs_panels]
+            age_resolution = AGE_RESOLUTIONS[min(1 + level, 2) * self._needs_panels]
             mesh = MESHES[(1 + level) * self._is_meshed]
 
             def run(some: Points, capacity: int, is_implicit: bool) -> Measured:
                 resolution = Resolution(mesh, capacity, is_implicit)
                 found = Measured(
-                    *self._kernel(some, self._times, limits, effort=effort, resolution=resolution)
+                    *self._kernel(
+                        some, self._times, limits, age_resolution=age_resolution, resolution=resolution
+                    )
                 )
                 # A few stiff starts among others are not worth a kernel of their own.
                 return found._replace(is_stiff=found.is_stiff & (level > 0 or not is_rough))

@@ -17,8 +17,8 @@ from jaxepi.model.names import Resolver
 from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import bind
-from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.verdict import Verdict, verdict_on
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.status import SolverStatus, parameter_status
 from jaxepi.question.column import refuse_twins
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import Setting, State
@@ -145,12 +145,12 @@ class Simulation:
         return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
 
     def resting_inputs(
-        self, values: Mapping[str, Array], effort: Effort
-    ) -> tuple[dict[Expr, Array], Verdict]:
+        self, values: Mapping[str, Array], age_resolution: AgeResolution
+    ) -> tuple[dict[Expr, Array], SolverStatus]:
         """At one point: the steady state that `start` names, as further inputs, and the verdict on it."""
         assert self.steady is not None
         is_free = self.start == "disease_free"
-        point = self.steady.at(values, effort)
+        point = self.steady.at(values, age_resolution)
         state = point.disease_free() if is_free else point.states()[1]
         inputs = {self._resting_name(signal): value for signal, value in state.signals.items()}
         for compartment, inflow in state.inflows.items():
@@ -158,18 +158,18 @@ class Simulation:
                 resting_size(compartment): state.values[compartment],
                 resting_inflow(compartment): inflow,
             }
-        return inputs, state.verdict
+        return inputs, state.status
 
     def prepare(
         self, values: Mapping[str, Array], horizon: Array, resolution: Resolution, limits: Array
-    ) -> tuple[Run, Verdict]:
+    ) -> tuple[Run, SolverStatus]:
         """The run, and the verdict on it before it starts."""
-        inputs, verdict = {name(key): value for key, value in values.items()}, Verdict.ok()
+        inputs, status = {name(key): value for key, value in values.items()}, SolverStatus.ok()
         if self.steady is not None:
-            resting, verdict = self.resting_inputs(values, resolution.steady)
+            resting, status = self.resting_inputs(values, resolution.steady)
             inputs |= resting
         scope = Scope(inputs)
-        verdict = verdict_on(self.system, scope).worst(verdict)
+        status = parameter_status(self.system, scope).worst(status)
         setting = Setting(
             inputs,
             with_specks(self.structure, scope),
@@ -183,7 +183,7 @@ class Simulation:
             signals = {signal: inputs[held] for signal, held in self.resting_signals.items()}
             for family in dict.fromkeys(run.families.values()):
                 settle(family, Resting(run, signals))
-        return run, verdict
+        return run, status
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
         """How many numbers a run carries."""
@@ -205,8 +205,8 @@ class Simulation:
         """Run once. `times` rise from 0 or later. `amend` may change what is saved, from the run's whole past."""
 
         def in_group(values: Mapping[str, Array]) -> Trace:
-            run, verdict = self.prepare(values, times[-1], resolution, limits)
-            trace = Stepper(run, times).solve(verdict)
+            run, status = self.prepare(values, times[-1], resolution, limits)
+            trace = Stepper(run, times).solve(status)
             if amend is None:
                 return trace
             trace = amend(values, trace, resolution)

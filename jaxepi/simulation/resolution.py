@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxepi.numerics.panels import EFFORTS, Effort
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.simulation.methods.kennedy_carpenter import KENNEDY_CARPENTER
 from jaxepi.simulation.methods.runge_kutta import Tableau
 from jaxepi.simulation.methods.tsitouras import TSITOURAS
@@ -14,19 +14,19 @@ from jaxepi.simulation.methods.tsitouras import TSITOURAS
 class Mesh(NamedTuple):
     nodes: int  # in each cell
     split: int  # cells into which each cell of the coarsest mesh is cut
-    quadrature: Effort
+    quadrature: AgeResolution
     # Cells of the infected end where what is left of their curves is exp(-depth): for most tails, and for heavy ones.
     depths: tuple[float, float]
 
 
 MESHES = (
-    Mesh(5, 1, Effort(11, 0, 34.0), (14, 20)),
-    Mesh(7, 1, Effort(11, 0, 34.0), (17, 28)),
-    Mesh(7, 2, Effort(13, 24, 38.0), (20, 50)),
-    Mesh(7, 4, Effort(15, 48, 42.0), (25, 100)),
-    Mesh(7, 8, Effort(16, 64, 46.0), (32, 180)),
-    Mesh(7, 16, Effort(18, 80, 50.0), (42, 300)),
-    Mesh(7, 32, Effort(19, 96, 54.0), (56, 400)),
+    Mesh(5, 1, AgeResolution(11, 0, 34.0), (14, 20)),
+    Mesh(7, 1, AgeResolution(11, 0, 34.0), (17, 28)),
+    Mesh(7, 2, AgeResolution(13, 24, 38.0), (20, 50)),
+    Mesh(7, 4, AgeResolution(15, 48, 42.0), (25, 100)),
+    Mesh(7, 8, AgeResolution(16, 64, 46.0), (32, 180)),
+    Mesh(7, 16, AgeResolution(18, 80, 50.0), (42, 300)),
+    Mesh(7, 32, AgeResolution(19, 96, 54.0), (56, 400)),
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 LEAST_SHARE = 1e-9  # a group with less of its total than this is held to the tolerance of that much
@@ -46,9 +46,9 @@ class Resolution(NamedTuple):
         return KENNEDY_CARPENTER if self.is_implicit else TSITOURAS
 
     @property
-    def steady(self) -> Effort:
+    def steady(self) -> AgeResolution:
         """For a state of rest, and for Rt."""
-        return EFFORTS[1 if MESHES.index(self.mesh) < 2 else 2]
+        return AGE_RESOLUTIONS[1 if MESHES.index(self.mesh) < 2 else 2]
 
     @property
     def history_rows(self) -> int:

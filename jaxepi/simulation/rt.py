@@ -15,7 +15,7 @@ from jaxepi.model.expression import ONE, TIME, Expr, name, rewrite, walk
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
 from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.point import Point
@@ -82,11 +82,13 @@ class Rt:
         )
         return rewrite(formula, lambda one: self._frozen[TIME] if one is TIME else one)
 
-    def __call__(self, now: Scope, time: Array, inputs: dict[Expr, Array], effort: Effort) -> Array:
+    def __call__(
+        self, now: Scope, time: Array, inputs: dict[Expr, Array], age_resolution: AgeResolution
+    ) -> Array:
         """NaN where it is undefined, or its integrals over age need more effort."""
         scope = Scope(
             inputs | {word: time if node is TIME else now(node) for node, word in self._frozen.items()}
         )
-        point = Point(self._rest, scope, effort)
-        value, verdict = reproduction_number(point, *disease_free_balance(point, None))
-        return jnp.where(verdict.status == Status.ok, value, jnp.nan)
+        point = Point(self._rest, scope, age_resolution)
+        value, status = reproduction_number(point, *disease_free_balance(point, None))
+        return jnp.where(status.code == Status.ok, value, jnp.nan)

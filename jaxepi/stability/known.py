@@ -118,6 +118,6 @@ class Known:
         change = self.block.coarsened().log_determinant(owner, beside) - self.block.log_determinant(
             owner, beside
         )
-        verdict = np.ones(len(roots), bool)
-        verdict[owner] = np.abs(np.exp(change) - 1) < 0.9
-        return verdict
+        status = np.ones(len(roots), bool)
+        status[owner] = np.abs(np.exp(change) - 1) < 0.9
+        return status

@@ -12,8 +12,8 @@ from jaxepi.engine.device import Points, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
 from jaxepi.model.across import across
-from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.question import Answers, Question
 from jaxepi.stability.columns import KINDS
 from jaxepi.stability.determinant import ByDeterminant
@@ -47,14 +47,16 @@ class StabilityQuestion(Question):
         self.seconds_per_point, self.worth_native = self._method.seconds_per_point, self._method.worth_native
         self._at_rest = Kernel(self._linearised, 8 if system.strata else 64)
 
-    def _linearised(self, values: Mapping[str, Array], effort: Effort) -> tuple[Any, Verdict]:
-        def in_group(values: Mapping[str, Array]) -> tuple[Any, Verdict]:
-            point = self._steady.at(values, effort)
+    def _linearised(
+        self, values: Mapping[str, Array], age_resolution: AgeResolution
+    ) -> tuple[Any, SolverStatus]:
+        def in_group(values: Mapping[str, Array]) -> tuple[Any, SolverStatus]:
+            point = self._steady.at(values, age_resolution)
             state = point.states()[1]
             # Only R0 sees that a rate of infection is negative where nobody is infected.
-            of_r0 = point.r0().verdict
+            of_r0 = point.r0().status
             return self._method.at_rest(values, state), of_r0.where(
-                of_r0.status == Status.invalid, state.verdict
+                of_r0.code == Status.invalid, state.status
             )
 
         return across(self._steady.system.strata, in_group, values)  # type: ignore[no-any-return]
@@ -63,7 +65,7 @@ class StabilityQuestion(Question):
         # Roots are differences of rates, which single precision would lose.
         with jax.enable_x64(True), np.errstate(all="ignore"):
             linearised, (status, cause) = with_enough_effort(
-                self._at_rest, points, self._steady, lambda found: found[1].status == Status.inaccurate, 1
+                self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
             wanted, roots = np.flatnonzero(status <= Status.inaccurate), no_roots(points.count)
             for start in range(0, len(wanted), self._method.at_once):

@@ -17,8 +17,8 @@ from jaxepi.model.expression import ONE, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
-from jaxepi.numerics.precision import accuracy, by_precision, trickle
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.precision import accuracy, by_precision, regularisation
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.elimination import Link, carried, eliminated, joined, passed, then
 from jaxepi.steady.groups import group_count
@@ -82,29 +82,27 @@ class Balance(NamedTuple):
 
         return arriving(flow, leaving, yields.scope)
 
-    def validity(self) -> Verdict:
+    def validity(self) -> SolverStatus:
         """Whether the flows are valid, and their integrals accurate."""
-        verdict = Verdict.ok()
+        status = SolverStatus.ok()
         for place in dict.fromkeys(flow.place for flow, _ in self.checks):
             is_sound = every(test for flow, test in self.checks if flow.place == place)
-            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_FLOW, place)
+            status = status.unless(is_sound, Status.invalid, Cause.BAD_FLOW, place)
         for member, errors in self.errors.items():
-            verdict = verdict.unless(
+            status = status.unless(
                 largest(errors) <= accuracy(), Status.inaccurate, Cause.AGE_INTEGRAL, member
             )
-        return verdict.over(self.system.strata)
+        return status.over(self.system.strata)
 
-    def verdict(self) -> Verdict:
+    def status(self) -> SolverStatus:
         """Whether this is a state of rest, too."""
-        verdict = self.validity().unless(self.is_regular, Status.no_steady_state, Cause.OUTGROWS)
+        status = self.validity().unless(self.is_regular, Status.no_steady_state, Cause.OUTGROWS)
         for member in dict.fromkeys(flow.source for flow in self.flows if flow.kind == "total"):
             if member in self.sizes:
-                verdict = verdict.unless(
-                    self.sizes[member] >= 0, Status.no_steady_state, Cause.DRAINED, member
-                )
+                status = status.unless(self.sizes[member] >= 0, Status.no_steady_state, Cause.DRAINED, member)
         for member, is_bounded in self.is_bounded.items():
-            verdict = verdict.unless(is_bounded, Status.no_steady_state, Cause.FILLS, member)
-        return verdict.over(self.system.strata)
+            status = status.unless(is_bounded, Status.no_steady_state, Cause.FILLS, member)
+        return status.over(self.system.strata)
 
 
 def balance(
@@ -222,14 +220,14 @@ class _Ledger:
                 losses[member] = self._blocks.gathered(1.0, member)
             if discount is None:
                 for entry, time in self._yields.integral(member, ONE).items():
-                    losses[entry] += trickle() * carried(time)
+                    losses[entry] += regularisation() * carried(time)
             elif self._yields.is_aged(member):
                 onward = (carried(link) for (source, _), link in self._links.items() if source == member)
                 losses[member] = self._blocks.gathered(1.0, member) - sum(onward)
             else:
                 losses[member] += discount
             if member in start:
-                gains[member] += trickle() * start[member]
+                gains[member] += regularisation() * start[member]
         gains = {member: self._blocks.gathered(gain, member) for member, gain in gains.items()}
         is_closed = any(population.is_closed for population in self._network.populations)
         entering, is_regular = eliminated(self._links, losses, gains, is_closed)
@@ -257,6 +255,6 @@ def _are_bounded(
     found: dict[str, Array] = {}
     for members in (population.members for population in network.populations):
         # The most that the population can hold, unless nothing but the trickle empties it.
-        most = 1e-10 * in_all(gains, members) + 1e3 * trickle() * in_all(start, members)
-        found |= {member: trickle() * sizes[member] <= most for member in members if member in sizes}
+        most = 1e-10 * in_all(gains, members) + 1e3 * regularisation() * in_all(start, members)
+        found |= {member: regularisation() * sizes[member] <= most for member in members if member in sizes}
     return found

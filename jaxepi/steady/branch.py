@@ -11,7 +11,7 @@ from jaxepi.model.expression import ONE, Expr
 from jaxepi.numerics.fixed_point import Stop, fixed_point, followed, tied
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.roots import excess, last_true
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, every
 from jaxepi.steady.groups import Unknowns
@@ -194,7 +194,7 @@ class Branch:
             np.log([by_precision(1e-16 if self.start else 1e-20, 1e-12), *_PREVALENCES, *_EXCESSES])
         )
 
-    def unless_decided_by_history(self, verdict: Verdict, found: Balance) -> Verdict:
+    def unless_decided_by_history(self, status: SolverStatus, found: Balance) -> SolverStatus:
         """With no other way out, a compartment that a total empties has no size of its own."""
         system = self.point.system
         for member in dict.fromkeys(
@@ -203,5 +203,5 @@ class Branch:
             has_exit = sum(found.flows[flow] for flow in system.ageing[member].rates) > 0
             if system.strata:  # a total may act on some groups only
                 has_exit |= every(found.flows[flow] == 0 for flow in system.ageing[member].exits)
-            verdict = verdict.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
-        return verdict.over(system.strata)
+            status = status.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
+        return status.over(system.strata)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, rewrite, size, total
 from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
-from jaxepi.numerics.precision import by_precision, trickle
+from jaxepi.numerics.precision import by_precision, regularisation
 
 Monomial = frozenset[tuple[Hashable, int]]  # factors and their powers
 Polynomial = dict[Monomial, float]
@@ -71,7 +71,7 @@ class _ExitRate:
 
     def __call__(self, hazard: Array, growth: Array, *exits: Array) -> Array:
         shares, stays = jnp.stack(exits[::2]), jnp.stack(exits[1::2])
-        fading = hazard + growth + trickle()
+        fading = hazard + growth + regularisation()
         leaving = shares * jnp.exp(jnp.minimum(-growth * stays, by_precision(300, 40)))
         # 1 - c cancels where few die on the way. There, add up the stays of those bound for each exit, and of the rest.
         bound = shares * jnp.exp(jnp.minimum(hazard * stays, 30))

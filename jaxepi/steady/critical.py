@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.causes import Cause
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.roots import Scan, log_ratio, newton_in_bracket, sharpened
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
 from jaxepi.steady.search import Search
@@ -23,12 +23,8 @@ class Threshold(NamedTuple):
     is_safe_above: Array
     at_lowest: Array  # R0 at the bounds
     at_highest: Array
-    verdict: Verdict  # on the search itself
+    status: SolverStatus  # on the search itself
     is_settled: Array  # false where finer integrals could still give R0 at a bound
-
-    @property
-    def status(self) -> Array:
-        return self.verdict.status
 
 
 def limit_of(near: Array, nearer: Array) -> Array:
@@ -44,7 +40,7 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
     bounds, stretch, places = search.range.bounds, search.range.value_at, search.places
 
     def surplus_of(result: Result) -> Array:
-        return jnp.where(result.status <= Status.inaccurate, log_ratio(result.value), jnp.nan)
+        return jnp.where(result.status.code <= Status.inaccurate, log_ratio(result.value), jnp.nan)
 
     def surplus(place: Array) -> Array:
         return surplus_of(r0_at(stretch(place)))
@@ -59,21 +55,21 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
     crosses = jnp.any(scan.crossings)
     value = stretch(newton_in_bracket(surplus, scan.bracket(first), crosses))
 
-    exact = jnp.where(scanned.status == Status.ok, scanned.value, jnp.nan)
+    exact = jnp.where(scanned.status.code == Status.ok, scanned.value, jnp.nan)
     limits = [limit_of(exact[1], exact[0]), limit_of(exact[-4], exact[-3])]
     for side, end in enumerate(bounds):
         if math.isfinite(end):
             limits[side] = jnp.where(jnp.isnan(exact[side - 2]), limits[side], exact[side - 2])
-    is_inexact = scanned.status == Status.inaccurate
+    is_inexact = scanned.status.code == Status.inaccurate
     # With no crossing, the verdict rests on the scan, whose middle must then be sound.
     is_doubtful = jnp.any(is_inexact[:-2] & (jnp.abs(places) <= 5.5))
-    verdict = r0_at(value).verdict.where(
-        crosses, Verdict.ok().unless(~is_doubtful, Status.inaccurate, Cause.QUADRATURE)
+    status = r0_at(value).status.where(
+        crosses, SolverStatus.ok().unless(~is_doubtful, Status.inaccurate, Cause.QUADRATURE)
     )
     is_covered = jnp.where(crosses, places[first], jnp.inf) <= search.known_until
-    verdict = verdict.unless(is_covered, Status.inaccurate, Cause.MANY_TURNS)
-    middle = Verdict(*(part[len(places) // 2] for part in scanned.verdict))
-    verdict = middle.where(jnp.all(jnp.isnan(scan.values)), verdict)
+    status = status.unless(is_covered, Status.inaccurate, Cause.MANY_TURNS)
+    middle = SolverStatus(*(part[len(places) // 2] for part in scanned.status))
+    status = middle.where(jnp.all(jnp.isnan(scan.values)), status)
     outcome = jnp.where(
         crosses, Status.ok, jnp.where(jnp.any(scan.values > 0), Status.unreachable, Status.not_needed)
     )
@@ -83,6 +79,6 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
         scan.values[first] > 0,
         limits[0],
         limits[1],
-        verdict,
+        status,
         ~jnp.any(is_inexact),
     )

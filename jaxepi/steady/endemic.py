@@ -11,7 +11,7 @@ from jaxepi.causes import Cause
 from jaxepi.model import algebra
 from jaxepi.numerics.fixed_point import constant
 from jaxepi.numerics.roots import Scan, last_true, newton_in_bracket, sharpened
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.branch import Branch
@@ -142,21 +142,21 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
         return free, jnp.zeros((), jnp.int32)
     branch = Branch(point, start, free)
     found, is_found, count, keeps_growing, scan = (_from_above if system.strata else _along_branch)(branch)
-    lost = Verdict.ok().unless(
+    lost = SolverStatus.ok().unless(
         False, Status.no_steady_state, Cause.COLLAPSE if branch.is_crowded else Cause.UNSETTLED
     )
     endemic = state_of(
-        point, found, branch.unless_decided_by_history(found.verdict(), found).where(is_found, lost)
+        point, found, branch.unless_decided_by_history(found.status(), found).where(is_found, lost)
     )
     state = jax.tree.map(lambda one, other: jnp.where(count > 0, one, other), endemic, free)
 
-    verdict = free.verdict
+    status = free.status
     for flow in branch.network.reentries:
-        verdict = verdict.unless(
+        status = status.unless(
             (count == 0) & ~keeps_growing, Status.no_steady_state, Cause.IN_TRANSIT, flow.place
         )
     has_value = ~jnp.isnan(scan.values)
     has_gap = ~has_value[0] | jnp.any(~has_value[:-1] & has_value[1:])
-    verdict = verdict.worst(state.verdict).unless(~has_gap, Status.inaccurate, Cause.UNSETTLED)
-    verdict = verdict.unless(~keeps_growing, Status.no_steady_state, Cause.ENDLESS_INFECTION)
-    return state._replace(verdict=verdict), count
+    status = status.worst(state.status).unless(~has_gap, Status.inaccurate, Cause.UNSETTLED)
+    status = status.unless(~keeps_growing, Status.no_steady_state, Cause.ENDLESS_INFECTION)
+    return state._replace(status=status), count

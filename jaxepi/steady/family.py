@@ -24,7 +24,7 @@ from jaxepi.numerics.edges import switching_ages
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.lifetimes import Chain, Rates
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import age_range, by_precision
 from jaxepi.steady.groups import Blocks, group_count
 
@@ -163,11 +163,13 @@ class Family:
             for flow in moves
         }
 
-    def chain(self, effort: Effort) -> Chain:
+    def chain(self, age_resolution: AgeResolution) -> Chain:
         places, switches = algebra.breakpoints(self._curves, AGE)
         is_stepwise = not switches and all(map(algebra.is_stepwise, self._curves))
         strata = self._strata_in(*switches)
-        switching = switching_ages(self._scope, switches, min(effort.splits, 30) if strata else effort.splits)
+        switching = switching_ages(
+            self._scope, switches, min(age_resolution.splits, 30) if strata else age_resolution.splits
+        )
         self._sure_until = over(jnp.min, switching.sure_until, strata)
         numbers = [place.data for place in places if place.op == "constant"]  # a table may have thousands
         edges = [whole(switching.places, strata), jnp.asarray(numbers, float)]

@@ -19,8 +19,8 @@ from jaxepi.numerics.graded import Graded
 from jaxepi.numerics.panels import reach
 from jaxepi.numerics.precision import accuracy, age_range, by_precision
 from jaxepi.numerics.roots import log_ratio, newton_in_bracket
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.numerics.stay import Curved
-from jaxepi.numerics.verdict import Verdict
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, largest
 from jaxepi.steady.network import Network
@@ -64,8 +64,8 @@ def growth_rate(growing: System, point: Point, free: Balance) -> Result:
     if any(point.system.ageing[member].is_aged for member in set(network.members) - set(grids)):
         # A family is followed only until its densities overflow, and the search may have ended at that.
         is_sure &= is_root | (ratios[2] == 0) | (jnp.abs(rate) * age_range()[1] <= by_precision(1e6, 1e3))
-    verdict = Verdict.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
-    return Result(jnp.where(is_root, rate, jnp.nan), verdict)
+    status = SolverStatus.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
+    return Result(jnp.where(is_root, rate, jnp.nan), status)
 
 
 def _chain_of_infection(system: System) -> tuple[Network, tuple[Expr, ...]]:

@@ -19,7 +19,7 @@ from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.lifetimes import Lifetimes, lifetimes
-from jaxepi.numerics.panels import Effort
+from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.stay import curves_of
 from jaxepi.steady.family import Amount, Family, States, Weight, amount_in, formulas_of
 from jaxepi.steady.groups import Blocks
@@ -110,9 +110,9 @@ def weights_of(system: System, member: str, flows: Iterable[Flow], may_read_stat
 class Followed:
     """Rows of people, followed from age 0 through a family's chain. The numbers are this group's, by row."""
 
-    def __init__(self, family: Family, entering: Array, effort: Effort) -> None:
+    def __init__(self, family: Family, entering: Array, age_resolution: AgeResolution) -> None:
         self.family = family
-        self.found: Lifetimes = lifetimes(family.chain(effort), entering, effort)
+        self.found: Lifetimes = lifetimes(family.chain(age_resolution), entering, age_resolution)
         self._own = {
             member: [family.states.of_group(one, member) for one in self.found] for member in family.weights
         }
@@ -150,8 +150,10 @@ class Followed:
 class Journeys:
     """Of one entrant to each entry and group of a part. `scope` has the signals that its rates read."""
 
-    def __init__(self, system: System, scope: Scope, effort: Effort, part: Part, discount: Any) -> None:
-        self.part, self._system, self._effort, self._discount = part, system, effort, discount
+    def __init__(
+        self, system: System, scope: Scope, age_resolution: AgeResolution, part: Part, discount: Any
+    ) -> None:
+        self.part, self._system, self._effort, self._discount = part, system, age_resolution, discount
         self._scope = scope.hoist(formula for flow in part.flows for formula in flow.formulas)
         self.followed = self._follow(
             self._scope,

@@ -13,7 +13,7 @@ from jaxepi.model.across import arriving
 from jaxepi.model.expression import ONE, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.precision import by_precision, tiny, trickle
+from jaxepi.numerics.precision import by_precision, regularisation, tiny
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.family import Amount, Family, amount_in
 from jaxepi.steady.journeys import Followed, reached, weights_of
@@ -81,7 +81,7 @@ def kept_cases(
         member: weights_of(network.system, member, exits, True) * (member in cases) for member in members
     }
     discounts = {
-        member: growth if growth is not None and member in cases else trickle() for member in members
+        member: growth if growth is not None and member in cases else regularisation() for member in members
     }
     family = Family(system, limit, amounts, moves, weights, discounts)
 
@@ -91,7 +91,7 @@ def kept_cases(
     }
     row = family.states.joined(entering, (1,))
     unit = lax.stop_gradient(jnp.abs(row).max()) + tiny()
-    followed = Followed(family, row / unit, point.effort)
+    followed = Followed(family, row / unit, point.age_resolution)
 
     def integral(member: str, weight: Expr) -> Array:
         found = followed.integral(member, weight, limit)

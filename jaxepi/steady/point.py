@@ -13,10 +13,10 @@ from jaxepi.model.expression import Expr, names_in
 from jaxepi.model.scope import Scope
 from jaxepi.model.system import System
 from jaxepi.numerics.graded import Grid, grid_for
-from jaxepi.numerics.panels import Effort
-from jaxepi.numerics.precision import trickle
+from jaxepi.numerics.panels import AgeResolution
+from jaxepi.numerics.precision import regularisation
+from jaxepi.numerics.status import parameter_status
 from jaxepi.numerics.stay import curves_of
-from jaxepi.numerics.verdict import verdict_on
 from jaxepi.steady.journeys import Journeys, Part, parts_of
 from jaxepi.steady.network import Network
 
@@ -58,10 +58,15 @@ class Point:
     """One parameter point, with all integrals over age that do not depend on the population."""
 
     def __init__(
-        self, system: System, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
+        self,
+        system: System,
+        scope: Scope,
+        age_resolution: AgeResolution,
+        like: Point | None = None,
+        changed: str = "",
     ) -> None:
         """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
-        self.system, self.scope, self.effort = system, scope.hoist(system.formulas), effort
+        self.system, self.scope, self.age_resolution = system, scope.hoist(system.formulas), age_resolution
         self.grids: dict[str, Grid] = {}
         self._stays: dict[tuple, Stay] = {}
         self._journeys: dict[Part, Journeys] = {}
@@ -77,11 +82,11 @@ class Point:
                 self.grids[compartment] = like.grids[compartment]
                 self._stays |= {key: stay for key, stay in like._stays.items() if key[0] == compartment}
                 continue
-            self.grids[compartment] = grid_for(ageing, scope, effort)
+            self.grids[compartment] = grid_for(ageing, scope, age_resolution)
             rates = tuple(flow.amount for flow in ageing.rates)
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
-        self.verdict = verdict_on(system, scope).over(system.strata)
+        self.status = parameter_status(system, scope).over(system.strata)
 
     def prepare(self, network: Network) -> None:
         """Follow now the families whose rates do not read the population, so that a loop need not."""
@@ -92,8 +97,8 @@ class Point:
     def journeys(self, part: Part, signals: Signals, discount: Array | None = None) -> Journeys:
         if discount is None and part in self._journeys:
             return self._journeys[part]
-        extra = trickle() if discount is None else discount
-        return Journeys(self.system, self.scope.given(signals), self.effort, part, extra)
+        extra = regularisation() if discount is None else discount
+        return Journeys(self.system, self.scope.given(signals), self.age_resolution, part, extra)
 
     def stay(
         self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None
@@ -102,5 +107,9 @@ class Point:
             return self._stays[compartment, rates]
         curves = curves_of(self.system.ageing[compartment].formulas)
         return Stay(
-            self.grids[compartment], rates, curves, signals, trickle() if discount is None else discount
+            self.grids[compartment],
+            rates,
+            curves,
+            signals,
+            regularisation() if discount is None else discount,
         )

@@ -24,8 +24,8 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.strata import array_input, split
 from jaxepi.model.system import System, bind
 from jaxepi.numerics.density import Density
-from jaxepi.numerics.panels import EFFORTS, Effort
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady import network
 from jaxepi.steady.balance import Balance
@@ -45,9 +45,9 @@ Answer = TypeVar("Answer")
 
 
 class Steady:
-    """A model bound to the names that will be given. `at` takes their values and one of `efforts`."""
+    """A model bound to the names that will be given. `at` takes their values and one of `age_resolutions`."""
 
-    efforts: Sequence[Any] = EFFORTS
+    age_resolutions: Sequence[Any] = AGE_RESOLUTIONS
 
     def __init__(
         self,
@@ -151,33 +151,40 @@ class Steady:
             return self, parameter
         return self.rebound((*inputs, parameter)), parameter
 
-    def at(self, values: Inputs, effort: Effort) -> SteadyPoint:
+    def at(self, values: Inputs, age_resolution: AgeResolution) -> SteadyPoint:
         """For one group, so a model with strata must call it inside `across`."""
-        return SteadyPoint(self, Scope.of(values), effort)
+        return SteadyPoint(self, Scope.of(values), age_resolution)
 
-    def answer(self, question: Callable[[SteadyPoint], Answer], values: Inputs, effort: Effort) -> Answer:
+    def answer(
+        self, question: Callable[[SteadyPoint], Answer], values: Inputs, age_resolution: AgeResolution
+    ) -> Answer:
         """Of the whole model. The question must give every group the same answer."""
-        return across(self.system.strata, lambda own: question(self.at(own, effort)), values)  # type: ignore[no-any-return]
+        return across(self.system.strata, lambda own: question(self.at(own, age_resolution)), values)  # type: ignore[no-any-return]
 
 
 class SteadyPoint:
     """The questions at one point. They share its integrals over age, which are most of the work."""
 
     def __init__(
-        self, steady: Steady, scope: Scope, effort: Effort, like: Point | None = None, changed: str = ""
+        self,
+        steady: Steady,
+        scope: Scope,
+        age_resolution: AgeResolution,
+        like: Point | None = None,
+        changed: str = "",
     ) -> None:
-        self._steady, self._point = steady, Point(steady.rest, scope, effort, like, changed)
+        self._steady, self._point = steady, Point(steady.rest, scope, age_resolution, like, changed)
         self._start: Start = None
         if steady.closed:
             self._start = {name: _people(scope, formula) for name, formula in steady.first_state.items()}
             for compartment, people in self._start.items():
-                self._point.verdict = self._point.verdict.unless(
+                self._point.status = self._point.status.unless(
                     (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, compartment
                 )
-            self._point.verdict = self._point.verdict.over(steady.rest.strata)
+            self._point.status = self._point.status.over(steady.rest.strata)
 
     @cached_property
-    def _free(self) -> tuple[Balance, Verdict]:
+    def _free(self) -> tuple[Balance, SolverStatus]:
         return disease_free_balance(self._point, self._start)
 
     def r0(self) -> Result:
@@ -215,7 +222,7 @@ class SteadyPoint:
 
         def r0_at(value: Array) -> Result:
             scope = point.scope.given({name(parameter): value})
-            return SteadyPoint(steady, scope, point.effort, point, parameter).r0()
+            return SteadyPoint(steady, scope, point.age_resolution, point, parameter).r0()
 
         formulas = (*steady.rest.formulas, *steady.first_state.values())
         return threshold(r0_at, search_for(formulas, name(parameter), point.scope, bounds, present))
@@ -227,9 +234,11 @@ class SteadyPoint:
 
         def log_r0(scales: Array) -> Array:
             factors = {name(scale_of(word)): scale for word, scale in zip(parameters, scales, strict=True)}
-            return jnp.log(SteadyPoint(scaled, point.scope.given(factors), point.effort, point).r0().value)
+            return jnp.log(
+                SteadyPoint(scaled, point.scope.given(factors), point.age_resolution, point).r0().value
+            )
 
-        return Result(jax.jacfwd(log_r0)(jnp.ones(len(parameters))), Verdict.ok())
+        return Result(jax.jacfwd(log_r0)(jnp.ones(len(parameters))), SolverStatus.ok())
 
 
 def _people(scope: Scope, formula: Expr) -> Array:

@@ -14,8 +14,8 @@ from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.model.integrals import integrals_in
 from jaxepi.model.strata import array_input, elements, spelt, split
-from jaxepi.numerics.panels import EFFORTS, NARROW_PANELS, Effort
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.panels import AGE_RESOLUTIONS, NARROW_PANELS, AgeResolution
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.column import Column, each
 from jaxepi.question.question import Answers, Question, names_of
 from jaxepi.status import Status
@@ -30,13 +30,13 @@ _WORTH_ANOTHER_KERNEL = 20_000  # points
 
 def measured(
     point: SteadyPoint, columns: Sequence[Column]
-) -> tuple[dict[str, Array], dict[str, Verdict], Array]:
+) -> tuple[dict[str, Array], dict[str, SolverStatus], Array]:
     """At one point: each column's value and verdict, and whether more effort could improve on any.
 
     The groups of a compartment or flow come as one array, which `by_column` takes apart.
     """
     columns = list(dict.fromkeys(map(_holder, columns)))
-    found: dict[Column, tuple[Any, Verdict]] = {}
+    found: dict[Column, tuple[Any, SolverStatus]] = {}
     doubts, r0 = [], point.r0()
 
     def subjects(*wanted: Column) -> list[str]:
@@ -44,8 +44,8 @@ def measured(
 
     def add_state(kind: Column, state: SteadyState) -> None:
         for name, values in point.by_group(state).items():
-            found[kind.of(name)] = values.sum(), state.verdict
-            found[kind.of(array_input(name))] = values, state.verdict
+            found[kind.of(name)] = values.sum(), state.status
+            found[kind.of(array_input(name))] = values, state.status
 
     found[kinds.R0] = r0
     if subjects(*kinds.OF_EQUILIBRIUM, kinds.INTEGRAL):
@@ -54,32 +54,32 @@ def measured(
     if subjects(kinds.EQ, kinds.ENDEMIC_STATES, kinds.INTEGRAL):
         endemic, count = point.endemic(free)
         add_state(kinds.EQ, endemic)
-        found[kinds.ENDEMIC_STATES] = count, endemic.verdict
+        found[kinds.ENDEMIC_STATES] = count, endemic.status
         for name, value in point.integrals(endemic).items():
-            found[kinds.INTEGRAL.of(name)] = value, endemic.verdict
+            found[kinds.INTEGRAL.of(name)] = value, endemic.status
     if subjects(kinds.GROWTH_RATE):
         growth = point.growth_rate()
-        found[kinds.GROWTH_RATE] = growth.value, r0.verdict.worst(growth.verdict)
+        found[kinds.GROWTH_RATE] = growth.value, r0.status.worst(growth.status)
     for name in subjects(*kinds.OF_CRITICAL):
         threshold = point.critical(name)
         side = jnp.where(threshold.outcome == Status.ok, threshold.is_safe_above, jnp.nan)
         values = threshold.value, threshold.outcome, side, threshold.at_lowest, threshold.at_highest
-        verdict = r0.verdict.where(r0.status == Status.invalid, threshold.verdict)
+        status = r0.status.where(r0.status.code == Status.invalid, threshold.status)
         found |= {
-            kind.of(name): (value, verdict) for kind, value in zip(kinds.OF_CRITICAL, values, strict=True)
+            kind.of(name): (value, status) for kind, value in zip(kinds.OF_CRITICAL, values, strict=True)
         }
         doubts.append(~threshold.is_settled)
     if names := subjects(kinds.ELASTICITY):
-        slopes, verdict = point.elasticities(names)
-        verdict = r0.verdict.worst(verdict)
+        slopes, status = point.elasticities(names)
+        status = r0.status.worst(status)
         found |= {
-            kinds.ELASTICITY.of(name): (slope, verdict) for name, slope in zip(names, slopes, strict=True)
+            kinds.ELASTICITY.of(name): (slope, status) for name, slope in zip(names, slopes, strict=True)
         }
-    verdicts = {column.name: found[column][1] for column in columns}
-    doubts += [verdict.status == Status.inaccurate for verdict in _distinct(verdicts)]
+    statuses = {column.name: found[column][1] for column in columns}
+    doubts += [status.code == Status.inaccurate for status in _distinct(statuses)]
     return (
         {column.name: jnp.asarray(found[column][0], float) for column in columns},
-        verdicts,
+        statuses,
         jnp.stack(doubts).any(),
     )
 
@@ -101,23 +101,23 @@ def by_column(table: Mapping[str, Any], columns: Sequence[Column], steady: Stead
     return {column.name: found[column.name] for column in columns}
 
 
-def _distinct(verdicts: Mapping[str, Verdict]) -> list[Verdict]:
-    return list({id(verdict): verdict for verdict in verdicts.values()}.values())
+def _distinct(statuses: Mapping[str, SolverStatus]) -> list[SolverStatus]:
+    return list({id(status): status for status in statuses.values()}.values())
 
 
 def with_enough_effort(
     kernel: Kernel, points: Points, steady: Steady, is_doubtful: Callable[[Any], np.ndarray], first: int = 0
 ) -> Any:
     """A kernel's results at the `first` of the efforts, and at further ones for the points that are then doubtful."""
-    efforts = steady.efforts[first:] if steady.needs_panels else steady.efforts[:1]
-    found, further = kernel(points, effort=efforts[0]), efforts[1:]
+    age_resolutions = steady.age_resolutions[first:] if steady.needs_panels else steady.age_resolutions[:1]
+    found, further = kernel(points, age_resolution=age_resolutions[0]), age_resolutions[1:]
     # Panels that split themselves take many seconds to compile natively, and these often make them needless.
     is_large = points.device.is_native or points.expected >= _WORTH_ANOTHER_KERNEL
-    if further and efforts[0] is EFFORTS[0] and is_large:
+    if further and age_resolutions[0] is AGE_RESOLUTIONS[0] and is_large:
         further = (NARROW_PANELS, *further)
-    for effort in further:
+    for age_resolution in further:
         if len(again := np.flatnonzero(is_doubtful(found))):
-            set_rows(found, again, kernel(points.take(again), effort=effort))
+            set_rows(found, again, kernel(points.take(again), age_resolution=age_resolution))
     return found
 
 
@@ -160,17 +160,18 @@ class SteadyQuestion(Question):
     ) -> Steady:
         return Steady(model, inputs, initial, integrals=integrals_in(outputs.columns))
 
-    def _answer(self, values: Mapping[str, Array], effort: Effort) -> tuple[dict[str, Array], Verdict, Array]:
-        return self.steady.answer(self._at_point, values, effort)
+    def _answer(
+        self, values: Mapping[str, Array], age_resolution: AgeResolution
+    ) -> tuple[dict[str, Array], SolverStatus, Array]:
+        return self.steady.answer(self._at_point, values, age_resolution)
 
-    def _at_point(self, point: SteadyPoint) -> tuple[dict[str, Array], Verdict, Array]:
-        table, verdicts, is_doubtful = measured(point, self.columns)
-        verdict = reduce(Verdict.worst, _distinct(verdicts))
+    def _at_point(self, point: SteadyPoint) -> tuple[dict[str, Array], SolverStatus, Array]:
+        table, statuses, is_doubtful = measured(point, self.columns)
+        status = reduce(SolverStatus.worst, _distinct(statuses))
         table = {
-            name: jnp.where(verdicts[name].status <= Status.inaccurate, table[name], jnp.nan)
-            for name in table
+            name: jnp.where(statuses[name].code <= Status.inaccurate, table[name], jnp.nan) for name in table
         }
-        return table, verdict, is_doubtful & (verdict.status != Status.invalid)
+        return table, status, is_doubtful & (status.code != Status.invalid)
 
     def __call__(self, points: Points) -> Answers:
         table, (status, cause), _ = with_enough_effort(

@@ -16,7 +16,7 @@ from jaxepi.model.flows import Flow
 from jaxepi.model.system import System
 from jaxepi.numerics.precision import accuracy, by_precision
 from jaxepi.numerics.spectrum import spectral_radius
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
 from jaxepi.steady.groups import Unknowns
@@ -27,11 +27,7 @@ from jaxepi.steady.point import Point, Signals
 
 class Result(NamedTuple):
     value: Array
-    verdict: Verdict
-
-    @property
-    def status(self) -> Array:
-        return self.verdict.status
+    status: SolverStatus
 
 
 def _new_cases(
@@ -60,7 +56,7 @@ def _new_cases(
 
 def next_generation(
     network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
-) -> tuple[Array, Array, Verdict]:
+) -> tuple[Array, Array, SolverStatus]:
     """The spectral radius of the next-generation matrix, its error, and the verdict on it.
 
     The matrix acts on `drivers`, the infected sizes and integrals that flows read, in all groups: it gives
@@ -68,13 +64,13 @@ def next_generation(
     """
     system = network.system
     if not drivers:
-        return jnp.zeros(()), jnp.zeros(()), Verdict.ok()
+        return jnp.zeros(()), jnp.zeros(()), SolverStatus.ok()
     fixed = free.signals | ({} if growth is None else {GROWTH: growth})
     nobody = {signal: jnp.zeros(()) for signal in system.signals if signal.data in system.infected}
 
     unknowns = Unknowns(drivers, system, point.scope)
 
-    def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, Verdict, Array]]:
+    def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, SolverStatus, Array]]:
         errors: list[Array] = []
         signals, cases = _new_cases(system, point, free, fixed | nobody | unknowns.values(trial), errors)
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
@@ -93,31 +89,31 @@ def next_generation(
             found.is_regular,
         )
 
-    def radius(few: np.ndarray) -> tuple[Array, Array, Verdict]:
-        (matrix, slopes), (error, verdict, is_regular) = jax.jacfwd(caused, has_aux=True)(
+    def radius(few: np.ndarray) -> tuple[Array, Array, SolverStatus]:
+        (matrix, slopes), (error, status, is_regular) = jax.jacfwd(caused, has_aux=True)(
             jnp.zeros(len(few)), few
         )
         value = spectral_radius(matrix)
         if growth is None:
             for flow, cases in zip(system.infections, slopes, strict=True):
-                verdict = verdict.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
+                status = status.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
             # Someone who never stops infecting has no bound but the trickle's.
             return (
                 jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value),
                 error,
-                verdict.over(system.strata),
+                status.over(system.strata),
             )
-        return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, verdict
+        return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, status
 
-    value, error, verdict = radius(np.ones(len(unknowns)))
+    value, error, status = radius(np.ones(len(unknowns)))
     rates = (flow.amount for flow in network.flows if flow.source in system.infected and flow.kind == "rate")
     if any(_reads_several(rate, drivers) for rate in rates):
         # Such a rate could depend on the mix of cases, and then there is no matrix.
         spread = jnp.abs(radius(1.0 + np.arange(len(unknowns)))[0] / value - 1)
         spread = jnp.where((value == 0) | jnp.isinf(value), 0, spread)
-        verdict = verdict.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
+        status = status.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
         error = jnp.maximum(error, spread)
-    return value, error, verdict
+    return value, error, status
 
 
 def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
@@ -127,11 +123,11 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
     )
 
 
-def reproduction_number(point: Point, free: Balance, verdict: Verdict) -> Result:
-    """The `verdict` is that on the disease-free state."""
+def reproduction_number(point: Point, free: Balance, status: SolverStatus) -> Result:
+    """The `status` is that on the disease-free state."""
     network = Network(point.system, point.system.infected, breeds=False)
     point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
-    return Result(value, verdict.where(verdict.status > Status.inaccurate, verdict.worst(own)))
+    return Result(value, status.where(status.code > Status.inaccurate, status.worst(own)))

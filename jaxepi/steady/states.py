@@ -12,7 +12,7 @@ from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
 from jaxepi.numerics.fixed_point import fixed_point
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance
 from jaxepi.steady.groups import Unknowns
@@ -28,14 +28,10 @@ class SteadyState(NamedTuple):
     signals: dict[Expr, Array]  # every size and integral
     values: dict[str, Array]  # the compartments and the named flows
     inflows: dict[str, Array]  # people entering each compartment at age 0, in a unit of time
-    verdict: Verdict
-
-    @property
-    def status(self) -> Array:
-        return self.verdict.status
+    status: SolverStatus
 
 
-def state_of(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
+def state_of(point: Point, found: Balance, status: SolverStatus) -> SteadyState:
     system, zero = point.system, jnp.zeros(())
     signals = {signal: found.signals.get(signal, zero) for signal in system.signals}
     values = {compartment: found.sizes.get(compartment, zero) for compartment in system.compartments}
@@ -54,7 +50,7 @@ def state_of(point: Point, found: Balance, verdict: Verdict) -> SteadyState:
         compartment: sum((found.arrivals(flow) for flow in renewing if flow.target == compartment), zero)
         for compartment in system.compartments
     }
-    return SteadyState(signals, values, inflows, verdict)
+    return SteadyState(signals, values, inflows, status)
 
 
 def _faint() -> float:
@@ -88,7 +84,7 @@ def _crowd(network: Network, unknowns: Unknowns, members: tuple[str, ...], vecto
     return unknowns.vector(dict.fromkeys(values, crowd)) if apart else jnp.asarray(crowd)
 
 
-def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
+def disease_free_balance(point: Point, start: Start) -> tuple[Balance, SolverStatus]:
     """The balance with nobody infected, and the verdict on it.
 
     The search comes down from a vast population. So no unit matters, and it stops at the carrying capacity, before
@@ -110,14 +106,14 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, Verdict]:
     trial, is_found = jnp.full(len(unknowns), vast), jnp.asarray(True)
     if network.unknowns:
         trial, is_found = fixed_point(update, trial)
-    found, verdict = balanced(trial), point.verdict
+    found, status = balanced(trial), point.status
     if is_crowded.any():
         has_stalled = jnp.any(is_crowded & (trial > 0.99 * vast) & (~is_found | (trial < 1.01 * vast)))
-        verdict = verdict.unless(~has_stalled, Status.no_steady_state, Cause.OUTGROWS)
-    own = found.verdict()
+        status = status.unless(~has_stalled, Status.no_steady_state, Cause.OUTGROWS)
+    own = found.status()
     if network.members:
         least = _faint() if is_crowded.any() else 0
         people = over(jnp.max, sum(found.sizes.values()), point.system.strata)
         own = own.unless(people > least, Status.no_steady_state, Cause.DIES_OUT)
-    lost = Verdict.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
-    return found, verdict.worst(own.where(is_found, lost))
+    lost = SolverStatus.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
+    return found, status.worst(own.where(is_found, lost))

@@ -29,7 +29,7 @@ def test_slopes_at_amounts_of_zero(one_run):
         flow("Kept", "Given", rate=0.1),
         flow("I", None, rate=0.5),
         pulse=0,
-        trickle=0,
+        regularisation=0,
         kept=0,
         seed=0,
     )

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxepi
-from jaxepi.numerics.panels import EFFORTS
+from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.steady.problem import Steady
 
 START = {"S": 1}
@@ -23,11 +23,13 @@ def renewal(kernel, removal="g", **parameters):
     return model_of("S I", *flows, **{"b": 1, "g": 0} | parameters)
 
 
-def asked(model, question, names, effort=1):
+def asked(model, question, names, age_resolution=1):
     """A compiled function of the parameters `names`, which may use one effort only."""
     steady = Steady(model, names.split(), START)
     compiled = jax.jit(
-        lambda row: question(steady.at(dict(zip(names.split(), row, strict=True)), EFFORTS[effort]))
+        lambda row: question(
+            steady.at(dict(zip(names.split(), row, strict=True)), AGE_RESOLUTIONS[age_resolution])
+        )
     )
     return lambda *row: compiled(np.array(row, float))
 
@@ -39,7 +41,9 @@ def assert_right(result, expected):
 
 def test_a_bump_with_no_visible_centre_is_found_at_any_age_or_the_point_is_not_ok():
     model = renewal("2*a*exp(-((a^2 - m^2)/w)^2)/(w*sqrt(pi)) + 1/(1 + a)^2", m=1, w=1)
-    few_panels, many = (asked(model, lambda point: point.r0(), "m w g", effort) for effort in (0, 2))
+    few_panels, many = (
+        asked(model, lambda point: point.r0(), "m w g", age_resolution) for age_resolution in (0, 2)
+    )
     for centre, width in (3, 0.01), (700, 1), (1e5, 1e5):
         assert_right(many(centre, width, 0), 2)
     assert few_panels(3, 1e-4, 1).status == jaxepi.Status.inaccurate

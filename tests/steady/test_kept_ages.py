@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import jaxepi
 from jaxepi import InputError, Model
-from jaxepi.numerics.panels import EFFORTS
+from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.steady.problem import Steady
 
 
@@ -23,7 +23,7 @@ def assert_ok(points, **expected):
 def answer(model, key, question):
     """A function of one parameter, at the least effort."""
     steady = Steady(model, [key])
-    return lambda value: steady.answer(question, {key: value}, EFFORTS[0])
+    return lambda value: steady.answer(question, {key: value}, AGE_RESOLUTIONS[0])
 
 
 def generator(moves, losses=0):

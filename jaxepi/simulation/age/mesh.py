@@ -65,14 +65,16 @@ def age_mesh(
     span = lax.stop_gradient(jnp.maximum(span, 100 * setting.tick))
     every = [*curves, hazard, *([origin.resting_hazard] if origin.resting_hazard else [])]
     first = onset(scope, every if any(map(is_steep, curves)) else (), hazard, span)
-    scope, effort = scope.given(first.inputs), mesh.quadrature
+    scope, age_resolution = scope.given(first.inputs), mesh.quadrature
     if first.finite:
-        effort = effort._replace(splits=max(effort.splits, _STEEP_SPLITS))
+        age_resolution = age_resolution._replace(splits=max(age_resolution.splits, _STEEP_SPLITS))
     *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
     after = over(jnp.max, scope(ageing.after.amount), strata) if ageing.after else jnp.asarray(jnp.inf)
 
     def sampled(is_outline: bool) -> _Sampled:
-        panels = fitted(scope, curves, hazard, jnp.where(after < oldest, after, oldest), effort, is_outline)
+        panels = fitted(
+            scope, curves, hazard, jnp.where(after < oldest, after, oldest), age_resolution, is_outline
+        )
         on_nodes = panels.scope(scope)
         weight = _weight(panels.cumulative(on_nodes(hazard))[0], density.on(panels) if density else None)
         values = [panels.spread(on_nodes(curve)) for curve in curves]

@@ -13,7 +13,7 @@ from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.density import Density
 from jaxepi.numerics.edges import ages_of
-from jaxepi.numerics.panels import Effort, fitted, gauss
+from jaxepi.numerics.panels import AgeResolution, fitted, gauss
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulation.age.origin import resting_inflow, resting_size
@@ -23,7 +23,7 @@ from jaxepi.simulation.past.recording import Past
 def age_edges(scope: Scope, curves: Sequence[Expr], oldest: Array) -> Array:
     """Panels from 0 to `oldest`, on which polynomials follow the curves."""
     is_plain = all(map(algebra.is_stepwise, curves))
-    return fitted(scope, curves, ZERO, oldest, Effort(24, 0 if is_plain else 40, 0)).edges
+    return fitted(scope, curves, ZERO, oldest, AgeResolution(24, 0 if is_plain else 40, 0)).edges
 
 
 def curve(scope: Scope, formula: Expr) -> Callable[[Array], Array]:

@@ -10,7 +10,7 @@ from jaxepi.causes import Cause
 from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import Step
@@ -119,7 +119,7 @@ class Errors:
         )
         return 0.1 * self.brevity * jnp.where(error < jnp.inf, error, 0).max()
 
-    def verdict(self) -> Verdict:
+    def status(self) -> SolverStatus:
         """On a run whose shortest step still has these errors."""
         is_nan, worst = jnp.isnan(self.ratios.max()), jnp.argmax(self.ratios)
         codes = (
@@ -128,7 +128,7 @@ class Errors:
         cause = jnp.where(is_nan, *(np.array(row, np.int32) for row in codes))[worst]
         is_own = self.ratios.max() / self.run.setting.limits.step_tolerance > 1
         status = jnp.where(is_nan, np.int32(Status.invalid), is_own * np.int32(Status.inaccurate))
-        return Verdict(status, cause).over(self.run.setting.strata)
+        return SolverStatus(status, cause).over(self.run.setting.strata)
 
 
 def _integral_error(now: Instant, integral: Expr, after: State, errors: State, spare: Array) -> Array:
@@ -162,14 +162,14 @@ def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> 
     return ratios
 
 
-def fault(now: Instant, sizes: State, highest: State) -> Verdict:
+def fault(now: Instant, sizes: State, highest: State) -> SolverStatus:
     """The verdict that this moment gives the run."""
     return _on_flows(now).worst(_on_drains(now, sizes, highest)).over(now.setting.strata)
 
 
-def _on_flows(now: Instant) -> Verdict:
+def _on_flows(now: Instant) -> SolverStatus:
     """No rate or total may be negative or infinite, beyond what rounding and the step's error can explain."""
-    run, verdict = now.run, Verdict.ok()
+    run, status = now.run, SolverStatus.ok()
     noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
     now = now.without_ripples()
     for flow in run.system.flows:
@@ -182,17 +182,17 @@ def _on_flows(now: Instant) -> Verdict:
             is_sound = (value >= (lowest if flow.amount.has_state else 0)) & (value < jnp.inf)
             if age_class:
                 is_sound = ~jnp.any(~is_sound & age_class.is_used & (now.state[age_class.key] != 0))
-            verdict = verdict.unless(is_sound, Status.invalid, Cause.BAD_FLOW, flow.place)
-    return verdict
+            status = status.unless(is_sound, Status.invalid, Cause.BAD_FLOW, flow.place)
+    return status
 
 
 def _people(now: Instant, compartment: str) -> Array:
     return jnp.abs(now.convert(now.run.size(now.state, compartment), compartment, None))
 
 
-def _on_drains(now: Instant, sizes: State, highest: State) -> Verdict:
+def _on_drains(now: Instant, sizes: State, highest: State) -> SolverStatus:
     """No total may take more from a compartment than it holds."""
-    run, verdict = now.run, Verdict.ok()
+    run, status = now.run, SolverStatus.ok()
     for name, ageing in run.system.ageing.items():
         if (drain := now.drain(name)) is None:
             continue
@@ -204,5 +204,5 @@ def _on_drains(now: Instant, sizes: State, highest: State) -> Verdict:
             )
         else:
             is_drained = sizes[name] < -run.setting.limits.tolerance * highest[name]
-        verdict = verdict.unless(~is_drained, Status.negative, Cause.DRAINED, name)
-    return verdict
+        status = status.unless(~is_drained, Status.negative, Cause.DRAINED, name)
+    return status

@@ -16,7 +16,7 @@ from jaxepi.causes import Cause
 from jaxepi.model.across import whole
 from jaxepi.numerics.lanes import when
 from jaxepi.numerics.panels import polynomial
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import Step
@@ -86,20 +86,22 @@ class Crossing:
         later = when(self.is_reached, shift, jnp.zeros_like(time))
         return state | {key: state[key] + later * rate for key, rate in rates.items()}, time + later
 
-    def noted(self, old: Crossings, time: Array, error: Array, is_kept: Array) -> tuple[Crossings, Verdict]:
+    def noted(
+        self, old: Crossings, time: Array, error: Array, is_kept: Array
+    ) -> tuple[Crossings, SolverStatus]:
         """Also whether a switch chatters, as one does that pushes its level back from both sides."""
         count = old.crossed + self.is_reached
-        is_full, verdict = count >= _BATCH, Verdict.ok()
+        is_full, status = count >= _BATCH, SolverStatus.ok()
         chatters = is_full & ((time - old.since) * (_MOST_CROSSINGS / _BATCH) < self.run.setting.horizon)
         places = self.run.structure.thresholds.values()
         for is_first, place in zip(self.first.reshape(-1, len(places)).any(0), places, strict=True):
-            verdict = verdict.unless(~(chatters & is_first), Status.inaccurate, Cause.CHATTERING, place)
+            status = status.unless(~(chatters & is_first), Status.inaccurate, Cause.CHATTERING, place)
         return Crossings(
             jnp.where(self.is_overshot, self._aim, jnp.inf),
             ~is_kept & (old.is_live | jnp.isnan(error)),
             jnp.where(is_full, 0, count),
             lax.stop_gradient(jnp.where(is_full, time, old.since)),
-        ), verdict
+        ), status
 
 
 def _first_dip(cubic: list[Array], last: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import Flow
 from jaxepi.model.knots import knot_after
 from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import passed_on
 from jaxepi.simulation.age.scheme import AgeClass
 from jaxepi.simulation.instant import Instant
@@ -40,19 +40,19 @@ class Events:
             state,
             self.slots.first_births(state),
             [zeros.astype(jnp.int32)] * len(run.structure.pulses),
-            Verdict.ok(),
+            SolverStatus.ok(),
             zeros != 0,
         )
         for name, origin in run.structure.origins.items():
             cause = Cause.BAD_AGES if run.system.ageing[name].is_aged else Cause.BAD_START
-            verdict = population.verdict.unless(run.schemes[name].is_valid, Status.invalid, cause, name)
+            status = population.status.unless(run.schemes[name].is_valid, Status.invalid, cause, name)
             if origin.newcomers is not ZERO:
                 people = self.setting.scope(origin.newcomers) + zeros
                 population = self.slots.enter(population, name, people, zeros, zeros == 0)
-                verdict = verdict.unless(
+                status = status.unless(
                     (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name
                 )
-            population = population._replace(verdict=verdict)
+            population = population._replace(status=status)
             after = run.system.ageing[name].after
             if after and any(
                 run.structure.origins[one].density for one in run.structure.families.get(name, [name])
@@ -91,7 +91,7 @@ class Events:
     def _pulse(
         self, population: Population, flows: tuple[Flow, ...], now: Instant, is_due: Array
     ) -> Population:
-        state, verdict, moved = dict(population.state), population.verdict, []
+        state, status, moved = dict(population.state), population.status, []
         for flow in flows:
 
             def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
@@ -106,11 +106,11 @@ class Events:
             for age_class in self.run.classes[source]:
                 share = jnp.broadcast_to(age_class.scope(now)(flow.amount), state[age_class.key].shape)
                 is_valid = ~is_due | ~jnp.any(age_class.is_used & ~((share >= 0) & (share <= 1)))
-                verdict = verdict.unless(
+                status = status.unless(
                     is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {flow.place}"
                 )
                 state[age_class.key] = state[age_class.key] * kept(age_class)
-        population = population._replace(state=state, verdict=verdict)
+        population = population._replace(state=state, status=status)
         for flow, people in zip(flows, moved, strict=True):
             population = self.slots.counted(population, flow, now.convert(people, flow.source, None))
         arrivals, is_due_there = jnp.zeros(()), is_due
@@ -140,8 +140,8 @@ class Events:
             for one in family.members[target].classes
         )
         is_sound = late <= self.setting.limits.tolerance * jnp.abs(self.run.size(state, target))
-        verdict = population.verdict.unless(is_sound, Status.invalid, Cause.OVERDUE, flow.place)
-        return population._replace(state=state, verdict=verdict)
+        status = population.status.unless(is_sound, Status.invalid, Cause.OVERDUE, flow.place)
+        return population._replace(state=state, status=status)
 
     def next_break(self, population: Population, time: Array) -> Array:
         """The next time at which something jumps. A cohort that is overdue makes it the present."""

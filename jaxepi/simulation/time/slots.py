@@ -10,7 +10,7 @@ from jax import Array
 from jaxepi.model.across import arriving
 from jaxepi.model.expression import Expr
 from jaxepi.model.flows import Flow
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
@@ -25,7 +25,7 @@ class Population(NamedTuple):
     state: State
     births: dict[str, Array]  # of each compartment's cohorts, by slot
     fired: list[Array]  # how often each pulse has come
-    verdict: Verdict
+    status: SolverStatus
     overflows: Array  # more capacity is needed
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxepi.causes import Cause
 from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.panels import polynomial
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.history import History, Window, put_row
 from jaxepi.simulation.instant import Instant, at_least_zero
@@ -59,7 +59,7 @@ class _Loop(NamedTuple):
     peaks: dict[tuple[str, bool], Peak]  # by compartment, and whether it is this group's own or the total's
     saved: Array
     saves: Array
-    verdict: Verdict
+    status: SolverStatus
     is_running: Array
 
 
@@ -74,11 +74,11 @@ class Stepper:
         # Each delay smooths a break once, but a delay line that feeds another does not.
         self.depth = 1.0 + len(run.delays)
 
-    def solve(self, verdict: Verdict) -> Trace:
+    def solve(self, status: SolverStatus) -> Trace:
         run = self.run
-        loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(verdict))
-        verdict = loop.verdict.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
-        verdict = verdict.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
+        loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(status))
+        status = loop.status.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
+        status = status.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
         totals, own = (
             [loop.peaks[name, is_own and bool(run.system.strata_of[name])] for name in run.system.infected]
             for is_own in (False, True)
@@ -93,7 +93,7 @@ class Stepper:
             jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, saved, jnp.nan),
             peaks,
             peak_times,
-            *verdict,
+            *status,
             loop.clock.steps,
             jnp.clip(jnp.stack([loop.clock.previous, loop.clock.time]), *saved_around),
             loop.population.overflows,
@@ -103,7 +103,7 @@ class Stepper:
             (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
         )
 
-    def _first(self, verdict: Verdict) -> _Loop:
+    def _first(self, status: SolverStatus) -> _Loop:
         run, zero, population = self.run, jnp.zeros(()), self.events.first()
         start = Instant(run, population.state, zero, zero, population.births, {})
         for signal in run.system.signals if run.system.lags else ():
@@ -114,7 +114,7 @@ class Stepper:
                 self.setting.resolution.recorded_rows if is_recorded else self.setting.resolution.history_rows
             )
             history = History.empty(run.row_format.width, rows, run.delays)
-        verdict = verdict.worst(population.verdict).over(self.setting.strata)
+        status = status.worst(population.status).over(self.setting.strata)
         return _Loop(
             Clock.first(self.setting.horizon, self.depth),
             population._replace(state=run.rescaled(population.state)),
@@ -132,8 +132,8 @@ class Stepper:
             },
             jnp.zeros((len(self.times), len(run.structure.columns))),
             jnp.zeros((), jnp.int32),
-            verdict,
-            (verdict.status == Status.ok) & ~population.overflows,
+            status,
+            (status.code == Status.ok) & ~population.overflows,
         )
 
     def _advance(self, loop: _Loop) -> _Loop:
@@ -183,7 +183,7 @@ class Stepper:
         after = step.end()
         errors = control.Errors(now, step, after, loop.highest, clock.slack)
         is_kept = loop.is_running & (errors.worst <= 1)
-        verdict = when(loop.is_running & ~is_kept & (length < 4 * tick), errors.verdict, loop.verdict)
+        status = when(loop.is_running & ~is_kept & (length < 4 * tick), errors.status, loop.status)
         ends_at_break = target.mark > 0
         if crossings:
             crossing = Crossing(now, clock, step, modes, is_kept)
@@ -194,7 +194,7 @@ class Stepper:
             peaks={
                 key: _peak(peak, now, *key, step, is_kept, ends_at_break) for key, peak in loop.peaks.items()
             },
-            verdict=verdict,
+            status=status,
         )
         has_moved = is_kept & (length > tick)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
@@ -204,24 +204,24 @@ class Stepper:
             after, time = crossing.moved(
                 after, loop.clock.time, lambda state, time: held(inside(state, jnp.ones(()), time))
             )
-            noted, verdict = crossing.noted(crossings, time, errors.worst, is_kept)
+            noted, status = crossing.noted(crossings, time, errors.worst, is_kept)
             moved = loop.clock._replace(
                 time=time, step=jnp.where(crossing.is_overshot, clock.step, loop.clock.step)
             )
-            loop = loop._replace(clock=moved, crossings=noted, verdict=loop.verdict.worst(verdict))
+            loop = loop._replace(clock=moved, crossings=noted, status=loop.status.worst(status))
         state = now.state | {key: jnp.where(is_kept, after[key], now.state[key]) for key in step.stages.rates}
         return self._limited(loop._replace(population=loop.population._replace(state=state)), clock, step)
 
     def _limited(self, loop: _Loop, clock: Clock, step: Step) -> _Loop:
         """Stop a run that has failed, has used up its steps, or would do better with the implicit pair."""
-        verdict, most_steps = loop.verdict, self.setting.limits.most_steps
+        status, most_steps = loop.status, self.setting.limits.most_steps
         if self.setting.resolution.is_implicit:
             most_steps = jnp.minimum(most_steps, stiffness.most_implicit_steps(self.run, step))
         else:
             is_stiff = stiffness.is_stiff(self.run, clock, step, loop.is_running)
-            verdict = verdict.unless(~is_stiff, Status.inaccurate, Cause.STIFF)
-        goes_on = (loop.clock.steps < most_steps) & (verdict.status == Status.ok) & ~loop.population.overflows
-        return loop._replace(verdict=verdict, is_running=loop.is_running & goes_on)
+            status = status.unless(~is_stiff, Status.inaccurate, Cause.STIFF)
+        goes_on = (loop.clock.steps < most_steps) & (status.code == Status.ok) & ~loop.population.overflows
+        return loop._replace(status=status, is_running=loop.is_running & goes_on)
 
     def _settled(self, loop: _Loop, observe: Callable[[Population], Instant]) -> _Loop:
         run, anchors = self.run, dict(loop.anchors)
@@ -248,13 +248,11 @@ class Stepper:
             )
             for (name, is_own), peak in loop.peaks.items()
         }
-        verdict = loop.population.verdict.over(self.setting.strata).worst(control.fault(now, sizes, highest))
-        verdict = verdict.where(loop.is_running, loop.verdict)
-        goes_on = (
-            (verdict.status == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
-        )
+        status = loop.population.status.over(self.setting.strata).worst(control.fault(now, sizes, highest))
+        status = status.where(loop.is_running, loop.status)
+        goes_on = (status.code == Status.ok) & (loop.saves < len(self.times) - 1) & ~loop.population.overflows
         return loop._replace(
-            highest=highest, peaks=peaks, verdict=verdict, is_running=loop.is_running & goes_on
+            highest=highest, peaks=peaks, status=status, is_running=loop.is_running & goes_on
         )
 
     def _saved(
@@ -270,27 +268,27 @@ class Stepper:
         def time_of(saves: Array, times: Array = self.times) -> Array:
             return lax.dynamic_index_in_dim(times, saves, keepdims=False, allow_negative_indices=False)
 
-        def is_due(time: Array, verdict: Verdict) -> Array:
-            return has_moved & (time + self.setting.tick < loop.clock.time) & (verdict.status == Status.ok)
+        def is_due(time: Array, status: SolverStatus) -> Array:
+            return has_moved & (time + self.setting.tick < loop.clock.time) & (status.code == Status.ok)
 
         def save(held: tuple) -> tuple:
-            saved, saves, time, verdict = held
-            share = jnp.where(is_due(time, verdict), (time - start) * pace, 0)
+            saved, saves, time, status = held
+            share = jnp.where(is_due(time, status), (time - start) * pace, 0)
             now = inside(step.inside(share), share)
             sizes = now.sizes()
-            verdict = control.fault(now, sizes, loop.highest).where(is_due(time, verdict), verdict)
+            status = control.fault(now, sizes, loop.highest).where(is_due(time, status), status)
             for name, after in self.events.slots.afters.items():
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
             row = run.structure.saved.packed([*people, *now.observed(time_of(saves, self.stated_times))])
             # A row whose time has not come is written over later.
-            following = saves + is_due(time, verdict)
-            return put_row(saved, saves, row), following, time_of(following), verdict
+            following = saves + is_due(time, status)
+            return put_row(saved, saves, row), following, time_of(following), status
 
-        first = loop.saved, loop.saves, time_of(loop.saves), loop.verdict
-        saved, saves, _, verdict = lax.while_loop(lambda held: any_lane(is_due(*held[2:])), save, first)
-        return loop._replace(saved=saved, saves=saves, verdict=verdict)
+        first = loop.saved, loop.saves, time_of(loop.saves), loop.status
+        saved, saves, _, status = lax.while_loop(lambda held: any_lane(is_due(*held[2:])), save, first)
+        return loop._replace(saved=saved, saves=saves, status=status)
 
     def _remembered(self, loop: _Loop, now: Instant, step: Step, mark: Array, is_kept: Array) -> _Loop:
         run, end, highest, pieces = self.run, loop.clock.time, dict(loop.highest), {}

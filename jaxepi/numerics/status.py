@@ -1,0 +1,55 @@
+"""A status together with its cause, as a kernel carries them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxepi.causes import Cause
+from jaxepi.model import across
+from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
+from jaxepi.model.system import System
+from jaxepi.status import Status
+
+
+class SolverStatus(NamedTuple):
+    """Of several, the one with the highest code counts, and among equals the first."""
+
+    code: Any  # a `Status`
+    cause: Any  # from `Cause.code`, and 0 where the status is ok
+
+    @classmethod
+    def ok(cls) -> SolverStatus:
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+
+    def unless(self, is_sound: Any, code: Status, cause: Cause, subject: str = "") -> SolverStatus:
+        """This verdict, made at least as bad as `code` unless all `is_sound`."""
+        return self.worst(
+            SolverStatus(jnp.where(is_sound, 0, jnp.int32(code)), jnp.int32(cause.code(subject)))
+        )
+
+    def worst(self, other: SolverStatus) -> SolverStatus:
+        return other.where(other.code > self.code, self)
+
+    def over(self, strata: Sequence[Stratum]) -> SolverStatus:
+        """The worst of all groups'."""
+        if not strata:
+            return self
+        worst = across.over(jnp.max, self.code * 2**24 + jnp.where(self.code > 0, self.cause, 0), strata)
+        return SolverStatus(worst // 2**24, worst & (2**24 - 1))
+
+    def where(self, holds: Any, otherwise: SolverStatus) -> SolverStatus:
+        return SolverStatus(
+            *(jnp.where(holds, own, other) for own, other in zip(self, otherwise, strict=True))
+        )
+
+
+def parameter_status(system: System, scope: Scope) -> SolverStatus:
+    """Whether the parameters of a point are valid."""
+    status = SolverStatus.ok()
+    for condition, subject in system.conditions:
+        status = status.unless(scope(condition) != 0, Status.invalid, Cause.OUT_OF_RANGE, subject)
+    return status
