@@ -75,7 +75,7 @@ def report(workload: str, own: Row, *peers: Row) -> str:
         f"{own['ok']:.2%} of {own['points']:,} ok (reference within {own['reference_error']:.0e})"
     ]
     for peer in peers:
-        status = "meets" if peer["error"] <= TOLERANCE else "misses"
+        verdict = "meets" if peer["error"] <= TOLERANCE else "misses"
         lines.append(
             f"  {own['rate'] / peer['rate']:9,.3f} times {peer['method']} at {peer['setting']:g}: "
             f"{figures(peer)}, {verdict} {TOLERANCE:.0e}"

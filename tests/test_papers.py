@@ -11,11 +11,11 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from jaxepi import load_model
+from jaxepi.age.resolution import AGE_RESOLUTIONS
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.lyapunov.course import Course, steady_inputs
 from jaxepi.lyapunov.papers import functional_for
-from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.simulation.past.recording import past_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import MESHES, Resolution

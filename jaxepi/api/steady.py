@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.resolution import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
 from jaxepi.api.derivatives import differentiable, known
 from jaxepi.api.records import Critical, Equilibrium, Totals, as_status
+from jaxepi.equations.groups import group_count
 from jaxepi.errors import InputError
 from jaxepi.model import Model
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.problem import Periodic
 from jaxepi.status import Status
-from jaxepi.steady.groups import group_count
 from jaxepi.steady.problem import Steady, SteadyPoint
 
 Table = Mapping[str, Any] | None
@@ -114,7 +114,7 @@ def _critical(steady: Steady, point: SteadyPoint, name: str) -> tuple[Any, Array
 def _states(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
     free, endemic, count = point.states()
     states = (
-        (Totals.of(point.by_group(one), steady.system.strata_of), one.status) for one in (free, endemic)
+        (Totals.of(point.by_group(one), steady.equations.strata_of), one.status) for one in (free, endemic)
     )
     return (*states, count), endemic.status.code, endemic.status.code == Status.inaccurate
 
@@ -160,7 +160,7 @@ def _steady(binding: Binding, period: float | str | None) -> Steady:
 def _compiled(
     question: Callable[..., Any], steady: Steady, age_resolution: AgeResolution, details: tuple[str, ...]
 ) -> Callable[..., Any]:
-    at_once = min(max(2**21 // group_count(steady.system.strata) ** 2, 1), 128)
+    at_once = min(max(2**21 // group_count(steady.equations.strata) ** 2, 1), 128)
     return differentiable(
         lambda values: steady.answer(lambda point: question(steady, point, *details), values, age_resolution),
         at_once,

@@ -39,8 +39,9 @@ def new(model: str) -> None:
 
 
 def show(target: str) -> None:
+    from jaxepi.equations.describe import describe
     from jaxepi.files import read_toml
-    from jaxepi.model import builtin_names, describe, load_model
+    from jaxepi.model import builtin_names, load_model
 
     path = Path(target)
     if target in builtin_names():
@@ -56,7 +57,7 @@ def show(target: str) -> None:
 
 
 def _described_sweep(path: Path) -> str:
-    from jaxepi.model import describe
+    from jaxepi.equations.describe import describe
     from jaxepi.results.summary import counted, plain
     from jaxepi.sweep.file import load_sweep
     from jaxepi.sweep.plan import Plan

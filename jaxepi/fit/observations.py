@@ -94,7 +94,7 @@ class Observations:
 
     def predicted(self, values: Mapping[str, Array], saved: Array, windows: Windows) -> Array:
         """From the inputs and a trace's values at `windows.times`: by window and observed column."""
-        system, packing = self.simulation.system, self.simulation.structure.saved
+        equations, packing = self.simulation.equations, self.simulation.structure.saved
 
         def in_window(values: Mapping[str, Array], start: Array, end: Array, time: Array) -> Array:
             inputs = Scope.of(values)
@@ -103,11 +103,11 @@ class Observations:
                 | {TIME: time}
                 | {name(word): end[packing.places[word]] for word in packing.strata if " " in word}
             )
-            for compartment in system.compartments:
+            for compartment in equations.compartments:
                 known[size(compartment)] = own(
                     packing.by_group(end, compartment), packing.strata[compartment], inputs
                 )
-            for flow in system.flow_names:
+            for flow in equations.flow_names:
                 total = CUMULATIVE.of(flow).name
                 for alias, row in ((self._aliases[flow], end - start), (self._aliases[total], end)):
                     known |= {
@@ -117,4 +117,4 @@ class Observations:
             return jnp.stack(list(map(Scope(known), self._formulas)))
 
         rows = saved[windows.starts], saved[windows.ends], jnp.asarray(windows.times[windows.ends])
-        return across(system.strata, lambda values: jax.vmap(partial(in_window, values))(*rows), values)
+        return across(equations.strata, lambda values: jax.vmap(partial(in_window, values))(*rows), values)

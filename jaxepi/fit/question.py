@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.errors import InputError, located
@@ -19,7 +20,6 @@ from jaxepi.model import Model
 from jaxepi.model.expression import ONE, Expr, name
 from jaxepi.model.names import Resolver
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Answers, Question
 from jaxepi.search.local import Local

@@ -27,7 +27,7 @@ def _steady(formula: Expr) -> Expr:
 class Course:
     def __init__(self, past: Past, times: Array) -> None:
         self.past, self.times, self.scope = past, times, past.scope
-        compartments = past.system.compartments
+        compartments = past.equations.compartments
         self.steady: Mapping[str, Array] = {each: self.scope(name(f"steady {each}")) for each in compartments}
         self.steady_inflow = {each: self.scope(name(f"steady inflow to {each}")) for each in compartments}
 

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.age.panels import reach
 from jaxepi.lyapunov.penalty import Penalty
 from jaxepi.model import algebra
 from jaxepi.model.expression import TIME, ZERO, Expr, total
 from jaxepi.numerics import matrices
-from jaxepi.numerics.panels import gauss, lagrange, reach
 from jaxepi.numerics.piecewise import Piecewise, integral, merged, nodes_of
+from jaxepi.numerics.polynomials import gauss, lagrange
 from jaxepi.simulation.past.cohorts import First, age_edges, curve, exposure_in_step, jumps_of
 from jaxepi.simulation.past.recording import Past
 
@@ -34,7 +35,7 @@ class Memory:
     ) -> None:
         """`steady` puts the steady state into a formula."""
         self.past, self.compartment, self.weight = past, compartment, weight
-        scope, ageing, first = past.scope, past.system.ageing[compartment], First(past, compartment)
+        scope, ageing, first = past.scope, past.equations.compartments[compartment], First(past, compartment)
         self.hazard = steady(total(flow.amount for flow in ageing.rates))
         self.unsteady = total(flow.amount - steady(flow.amount) for flow in ageing.rates)
         lifetime, oldest = reach(scope, self.hazard, _DEPTH), jnp.zeros(())
@@ -42,7 +43,7 @@ class Memory:
             oldest = first.given.oldest
         elif first.resting_hazard is not ZERO:
             oldest = reach(scope, first.resting_hazard, _DEPTH)
-        self.after = scope(ageing.after.amount) if ageing.after else jnp.inf
+        self.after = scope(ageing.after.age) if ageing.after else jnp.inf
         self.end = jnp.minimum(self.after, oldest + past.horizon + lifetime)
         fitted = age_edges(scope, [self.hazard, weight, first.resting_hazard], self.end)
         self.edges = merged(0, self.end, fitted, jnp.linspace(0, lifetime, 16))

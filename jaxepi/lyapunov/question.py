@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
@@ -17,7 +18,6 @@ from jaxepi.lyapunov.papers import functional_for
 from jaxepi.model import Model
 from jaxepi.model.expression import name
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.question import Answers, Question
 from jaxepi.simulation.past.recording import past_of

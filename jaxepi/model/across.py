@@ -17,7 +17,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.indexed import index
 from jaxepi.model.strata import Stratum
 
@@ -77,28 +76,6 @@ def own(array: Array, strata: Sequence[Stratum], value_of: Callable[[Expr], Arra
     for stratum in strata:
         array = picked(array, value_of(index(stratum.own)), may_be_outside=False)
     return array
-
-
-def arriving(flow: Flow, leaving: Callable[[Expr], Array], value_of: Callable[[Expr], Array]) -> Array:
-    """What a flow brings to this group of its target.
-
-    `leaving` gives what leaves this group of its source, if the amount is the given formula. It may be an array.
-    """
-    route = flow.route
-    if route is None:
-        return leaving(flow.amount)
-    terms = (jnp.tensordot(value_of(spread), leaving(term), 0) for term, spread in route.parts)
-    people = sum(terms) if route.parts else leaving(flow.amount)
-    kept = [one.data[0].stratum for one in route.subscripts if one.op == "index" and one.data[0].is_own]
-    people = over(jnp.sum, people, (stratum for stratum in route.source if stratum not in kept))
-    for stratum, subscript in zip(route.target, route.subscripts, strict=True):
-        if subscript.op == "constant":
-            people = jnp.where(value_of(index(stratum.own)) == subscript.data, people, 0)
-        elif subscript is not index(stratum.own):
-            variable, offset = subscript.data
-            people = whole(people, [stratum]) if variable.is_own else people
-            people = picked(people, value_of(index(stratum.own, -offset)), may_be_outside=offset != 0)
-    return jnp.asarray(people)
 
 
 def across(strata: Sequence[Stratum], solver: Callable[[Values], Any], values: Values) -> Any:

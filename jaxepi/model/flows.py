@@ -31,7 +31,7 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Flow:
+class WrittenFlow:
     """People moving from `source` (None for a birth) to `target` (None for a death)."""
 
     source: str | None
@@ -48,7 +48,7 @@ class Flow:
     source_at: tuple[Expr, ...] = ()  # subscripts, as written
     target_at: tuple[Expr, ...] = ()
     loops: tuple[Index, ...] = ()  # the indices of its `for`
-    route: Route | None = None  # in a System, unless people stay in their group
+    route: Route | None = None  # once it is routed, unless people stay in their group
 
     @property
     def place(self) -> str:
@@ -58,14 +58,9 @@ class Flow:
     def formulas(self) -> tuple[Expr, ...]:
         return self.amount, *self.times
 
-    def mapped(self, change: Callable[[Expr], Expr]) -> "Flow":
+    def mapped(self, change: Callable[[Expr], Expr]) -> "WrittenFlow":
         route = self.route and self.route.mapped(change)
         return replace(self, amount=change(self.amount), times=tuple(map(change, self.times)), route=route)
-
-
-def age_of(gate: Flow) -> Expr:
-    """A gate is a dose or an `after`: a flow that people take as they reach an age."""
-    return gate.amount if gate.kind == "after" else gate.times[0]
 
 
 def tree_of(value: Any) -> Expr:
@@ -79,7 +74,7 @@ def tree_of(value: Any) -> Expr:
 
 def read_flow(
     flow: Any, compartments: Mapping[str, Sequence[Stratum]], strata: Sequence[Stratum], entry: int
-) -> tuple[Flow, ...]:
+) -> tuple[WrittenFlow, ...]:
     """One flow for each compartment in the description's `from`."""
     with located(f"flow {entry}"):
         if not isinstance(flow, Mapping):
@@ -114,7 +109,7 @@ def read_flow(
         times = (*map(parse, _pulse_times(flow)), *moments)
         text = flow[kind] if isinstance(flow[kind], str) else ""
         kind = "dose" if "at_age" in flow else "rate" if is_stay else kind
-        alike = Flow(None, target, kind, amount, flow.get("name"), times)
+        alike = WrittenFlow(None, target, kind, amount, flow.get("name"), times)
         alike = replace(
             alike, repeats="every" in flow, entry=entry, text=text, target_at=target_at, loops=further
         )

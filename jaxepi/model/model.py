@@ -15,7 +15,7 @@ from jaxepi.errors import InputError, located, refuse_unknown_keys, suggestion
 from jaxepi.files import read_toml
 from jaxepi.files.times import read_time_unit
 from jaxepi.model.expression import names_in
-from jaxepi.model.flows import Flow, read_flow, tree_of
+from jaxepi.model.flows import WrittenFlow, read_flow, tree_of
 from jaxepi.model.parameters import Definition, Key, defined, read_key
 from jaxepi.model.parse import check_name, number
 from jaxepi.model.profile import divided_by_100
@@ -85,7 +85,7 @@ class Model:
                     )
         if not isinstance(flows, list | tuple) or not flows:
             raise InputError('flows: expected a list such as [{ from = "S", to = "I", rate = "beta*I" }]')
-        self._flows: tuple[Flow, ...] = ()
+        self._flows: tuple[WrittenFlow, ...] = ()
         for entry, flow in enumerate(flows, 1):
             self._flows += read_flow(flow, self._strata_of, self._strata, entry)
         self._written_flows = [dict(flow) for flow in flows]

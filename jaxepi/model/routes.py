@@ -11,13 +11,13 @@ from functools import reduce
 from jaxepi.errors import InputError, located
 from jaxepi.model import indexed
 from jaxepi.model.expression import ZERO, Expr, apply, constant
-from jaxepi.model.flows import Flow, Route
+from jaxepi.model.flows import Route, WrittenFlow
 from jaxepi.model.indexed import index, renamed
 from jaxepi.model.names import Resolver
 from jaxepi.model.strata import Index
 
 
-def routed(written: Flow, resolver: Resolver) -> tuple[Flow, Expr]:
+def routed(written: WrittenFlow, resolver: Resolver) -> tuple[WrittenFlow, Expr]:
     """The flow for one group, with its names looked up, and the test that none of its fixed amounts is negative."""
     place, strata = written.place, resolver.model._strata_of
     flow = written.mapped(lambda tree: resolver.spelt_out(tree, place, written.text, written.loops))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from jaxepi.model.expression import Expr, constant
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import WrittenFlow
 from jaxepi.model.strata import SUBSCRIPTS, Index, Stratum
 
 Shifts = Mapping[str, tuple[str, int]]  # for an index: the one in its place, and what is added to that
@@ -32,7 +32,7 @@ def summed(text: str, variables: Sequence[tuple[str, Stratum]]) -> str:
     return f"sum({text}{loops})" if loops else text
 
 
-def indices_of(flow: Flow, text: str, strata: Sequence[Stratum]) -> list[Index]:
+def indices_of(flow: WrittenFlow, text: str, strata: Sequence[Stratum]) -> list[Index]:
     """Those that a flow stands for, if `text` is its amount."""
     ends = [one.data[0] for one in (*flow.source_at, *flow.target_at) if one.op == "index"]
     words = set(re.findall(r"\w+", re.sub(r"\bin\s+\w+|\"[^\"]*\"", "", text)))
@@ -40,7 +40,7 @@ def indices_of(flow: Flow, text: str, strata: Sequence[Stratum]) -> list[Index]:
     return list(dict.fromkeys((*ends, *flow.loops, *(one.own for one in strata if one.name in words))))
 
 
-def has_target(flow: Flow) -> list[str]:
+def has_target(flow: WrittenFlow) -> list[str]:
     """The tests that leave out the groups from which a move such as `age+1` leads nowhere."""
     tests = []
     for index, offset in (one.data for one in flow.target_at if one.op == "index" and one.data[1]):

@@ -8,7 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+
+def matmul(left: Array, right: Array | np.ndarray) -> Array:
+    """In the full precision of `left`, which a GPU would otherwise give up for speed."""
+    return jnp.matmul(left, right.astype(left.dtype), precision="highest")
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

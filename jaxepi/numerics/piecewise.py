@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import polynomial as power_series
 
-from jaxepi.numerics.panels import before, gauss, polynomial, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, polynomial, sums_before
 from jaxepi.numerics.precision import tiny
 
 
@@ -42,7 +43,7 @@ class Piecewise(NamedTuple):
         """With these values at `nodes_of(edges, shares)`."""
         fit = np.linalg.inv(power_series.polyvander(2 * shares - 1, len(shares) - 1)).T
         # Taking the first value out keeps a constant exact.
-        return cls(edges, times(values - values[:, :1], fit).at[:, 0].add(values[:, 0]))
+        return cls(edges, matmul(values - values[:, :1], fit).at[:, 0].add(values[:, 0]))
 
     @classmethod
     def running(cls, edges: Array, function: Callable[[Array], Array], count: int = 10) -> Piecewise:
@@ -50,8 +51,8 @@ class Piecewise(NamedTuple):
         shares, widths = gauss(count)[0], jnp.diff(edges)[:, None]
         values = jnp.where(widths > 0, function(nodes_of(edges, shares)), jnp.zeros(count))
         integrate = power_series.polyint(np.eye(count), lbnd=-1).T / 2
-        within = widths * times(cls.through(edges, shares, values).coefficients, integrate)
-        return cls(edges, within.at[:, 0].add(before(within.sum(1))))
+        within = widths * matmul(cls.through(edges, shares, values).coefficients, integrate)
+        return cls(edges, within.at[:, 0].add(sums_before(within.sum(1))))
 
     def panel(self, place: Array) -> Array:
         method = "compare_all" if len(self.edges) < 128 else "scan"

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 
 from jaxepi.causes import Cause
 from jaxepi.model import across
-from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import System
 from jaxepi.status import Status
 
 
@@ -45,11 +43,3 @@ class SolverStatus(NamedTuple):
         return SolverStatus(
             *(jnp.where(holds, own, other) for own, other in zip(self, otherwise, strict=True))
         )
-
-
-def parameter_status(system: System, scope: Scope) -> SolverStatus:
-    """Whether the parameters of a point are valid."""
-    status = SolverStatus.ok()
-    for condition, subject in system.conditions:
-        status = status.unless(scope(condition) != 0, Status.invalid, Cause.OUT_OF_RANGE, subject)
-    return status

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.expression import names_in
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.optimize.columns import BEST, BEST_COST, OPTIMIZE_STATUS
 from jaxepi.optimize.goals import Goals

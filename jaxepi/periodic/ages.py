@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.age.survival import survival, values_of
 from jaxepi.causes import Cause
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.transport import Transport, Weight, amount_in
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.numerics.survival import survival, values_of
 from jaxepi.periodic.cycle import LEAST_HAZARD, Holding, gate_of
 from jaxepi.status import Status
-from jaxepi.steady.family import Family, Weight, amount_in
 
 
 class Ages:
@@ -26,7 +26,7 @@ class Ages:
     def __init__(
         self,
         holdings: Sequence[Holding],
-        system: System,
+        equations: Equations,
         scope: Scope,
         hazards: tuple[Array, Array],
         period: Array,
@@ -38,8 +38,8 @@ class Ages:
         least, self.hazard = lax.stop_gradient(hazards)
         scope = scope.given({LEAST_HAZARD: least})
         flows = {flow: amount_in(scope) for one in holdings for flow in one.exits}
-        self._family = family = Family(
-            system,
+        self._family = family = Transport(
+            equations,
             scope,
             flows,
             [flow for one in holdings for flow in one.moves],
@@ -50,7 +50,7 @@ class Ages:
         wanted = np.zeros((max(map(len, family.weights.values())), len(holdings)), bool)
         for kind, member in enumerate(self.holdings):
             wanted[[self._slot(member, key) for key in self.curves[member].values()], kind] = True
-        self._found = survival(family.chain(age_resolution), wanted, age_resolution, period, stretch)
+        self._found = survival(family.chain(age_resolution.splits), wanted, age_resolution, period, stretch)
         self.edges = self._found.edges
 
     @cached_property
@@ -59,7 +59,7 @@ class Ages:
 
         def can_be_late(flow: Flow) -> bool:
             arrives = any(move.target == flow.source for one in self.holdings.values() for move in one.moves)
-            return flow.kind == "after" and arrives and bool(len(self.holdings) > 1 or flow.amount.indices)
+            return flow.kind == "after" and arrives and bool(len(self.holdings) > 1 or flow.timing[0].indices)
 
         return {
             member: one.weights

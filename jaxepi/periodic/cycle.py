@@ -9,13 +9,13 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+from jaxepi.equations.cohorts import cohort_exits
+from jaxepi.equations.flows import AgeJump, Flow, Pulse, Rate
+from jaxepi.equations.form import Equations
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply, constant, name, size, total, walk
-from jaxepi.model.flows import Flow, age_of
-from jaxepi.model.system import System
 from jaxepi.periodic.repeats import parts_in_time
-from jaxepi.steady.cohorts import cohort_exits
 
 _MOST_ECHOING_AGES = 6  # breakpoints of one compartment. A longer table has only small ones
 LEAST_HAZARD = name(
@@ -54,11 +54,11 @@ class Holding(NamedTuple):
         return any(LEAST_HAZARD in flow.amount.leaves for flow in self.exits)
 
 
-def families(holdings: Sequence[Holding], system: System) -> list[list[Holding]]:
+def families(holdings: Sequence[Holding], equations: Equations) -> list[list[Holding]]:
     """Those whose age matters, with those together among which people keep it."""
     found: dict[tuple[str, ...], list[Holding]] = {}
     for one in (one for one in holdings if one.is_aged):
-        found.setdefault(system.ageing[one.compartment].family or (one.compartment,), []).append(one)
+        found.setdefault(equations.compartments[one.compartment].family or (one.compartment,), []).append(one)
     return list(found.values())
 
 
@@ -67,36 +67,26 @@ def _unavailable(place: str, what: str) -> InputError:
 
 
 def gate_of(flow: Flow) -> Gate | None:
-    if flow.kind not in ("after", "dose"):
-        return None
-    port = Expr("integral", (name(f"gate {flow.entry}"),), flow.source)
-    return Gate(port, age_of(flow))
-
-
-def people(flow: Flow, amount: Expr) -> Expr:
-    """Those who leave this group in a unit of time, if `amount` is the flow's. It is not a pulse."""
-    if gate := gate_of(flow):
-        return gate.port if flow.kind == "after" else amount * gate.port
-    return amount if flow.kind == "total" else algebra.integral(str(flow.source), amount)
+    return Gate(flow.density, flow.age) if isinstance(flow, AgeJump) else None
 
 
 def _formulas(flow: Flow) -> list[Expr]:
     parts = flow.route.parts if flow.route else ()
     amounts = (flow.amount, *(term for term, _ in parts))
-    return [*(people(flow, amount) for amount in amounts), *(spread for _, spread in parts)]
+    return [*(flow.outflow(amount) for amount in amounts), *(spread for _, spread in parts)]
 
 
 class Cycle:
-    def __init__(self, system: System) -> None:
-        self.written, self.system = system, _with_cohorts_as_doses(system)
-        infected = set(system.infected)
+    def __init__(self, equations: Equations) -> None:
+        self.written, self.equations = equations, _with_cohorts_as_doses(equations)
+        infected = set(equations.infected)
         self.free_flows = tuple(
             flow.mapped(self._emptied)
-            for flow in system.flows
+            for flow in equations.flows
             if infected.isdisjoint((flow.source, flow.target))
         )
         self.infected_flows = tuple(
-            flow for flow in self.system.flows if not infected.isdisjoint((flow.source, flow.target))
+            flow for flow in self.equations.flows if not infected.isdisjoint((flow.source, flow.target))
         )
         formulas = (formula for flow in self.free_flows for formula in _formulas(flow))
         self.is_at_rest = not any(flow.kind == "fraction" for flow in self.free_flows) and not any(
@@ -106,11 +96,11 @@ class Cycle:
         self.carriers = self._carriers()
         carrying = dict.fromkeys(port.data for port in self.carriers if port.op != "lag")
         self.carrying = self._holdings(carrying, self.infected_flows, self.carriers)
-        members = [] if self.is_at_rest else [one for one in system.compartments if one not in infected]
+        members = [] if self.is_at_rest else [one for one in equations.compartments if one not in infected]
         self.free = self._holdings(members, self.free_flows, (*map(size, members), *self.signals))
 
     def _emptied(self, formula: Expr) -> Expr:
-        return algebra.without(formula, self.system.infected)
+        return algebra.without(formula, self.equations.infected)
 
     @cached_property
     def _read(self) -> list[Expr]:
@@ -139,7 +129,10 @@ class Cycle:
             curves = (*(flow.amount for flow in holding.exits), *holding.weights.values())
             ages = algebra.breakpoints(curves, AGE)[0]
             doses_first = sorted(holding.gates, key=lambda flow: flow.kind == "after")
-            found += [*map(age_of, doses_first), *ages * (len(ages) <= _MOST_ECHOING_AGES)]
+            found += [
+                *(holding.gates[flow].age for flow in doses_first),
+                *ages * (len(ages) <= _MOST_ECHOING_AGES),
+            ]
         return tuple(found)
 
     @cached_property
@@ -149,7 +142,7 @@ class Cycle:
         return {part: name(f"mean {index}") for index, part in enumerate(parts)}
 
     @cached_property
-    def averaged(self) -> System:
+    def averaged(self) -> Equations:
         """With mean rates, and a rate for each pulse. Its state of rest is close to the periodic one, or is it."""
 
         def mean(node: Expr) -> Expr:
@@ -158,56 +151,54 @@ class Cycle:
             return apply(node.op, *map(mean, node.args), data=node.data)
 
         def spread_out(flow: Flow) -> Flow:
-            if flow.kind != "fraction":
+            if not isinstance(flow, Pulse):
                 return flow
-            every, route = flow.times[1], flow.route
-            route = route and replace(route, parts=tuple((term / every, key) for term, key in route.parts))
-            return replace(
-                flow, kind="rate", amount=flow.amount / every, times=(), repeats=False, route=route
-            )
+            return flow.with_amounts(lambda share: share / flow.times[1]).recast(Rate)
 
-        watched = tuple(one for one in self.signals if one.data not in self.system.infected)
+        watched = tuple(one for one in self.signals if one.data not in self.equations.infected)
         flows = tuple(map(spread_out, self.written.flows))
         gates = {gate.port for gate in map(gate_of, flows) if gate}
         observed = tuple(signal for signal in watched if signal not in gates)
         return replace(self.written, flows=flows, observed=observed).mapped(mean)
 
     def _check(self) -> None:
-        system = self.system
-        for flow in system.spontaneous:
+        equations = self.equations
+        for flow in equations.spontaneous:
             raise InputError(f"{flow.place} goes on with nobody infected, so R0 is not defined")
-        for flow in system.flows:
-            if flow.kind == "fraction" and not flow.repeats:
+        for flow in equations.flows:
+            if isinstance(flow, Pulse) and not flow.repeats:
                 raise InputError(f"period: {flow.place} does not repeat. Give it `first` and `every`")
-            if flow in system.infections and system.carries_age(flow):
+            if flow in equations.infections and equations.carries_age(flow):
                 raise _unavailable(flow.place, "new cases keep an age that matters")
             spreads = [spread for _, spread in flow.route.parts] if flow.route else []
             if flow.kind == "fraction" and (flow.amount.has_age or not all(one.is_fixed for one in spreads)):
                 raise _unavailable(flow.place, "a pulse depends on the age `a`, or its route changes")
             if flow.kind == "dose" and not all(one.is_fixed for one in (flow.amount, *spreads)):
                 raise _unavailable(flow.place, "a dose at an age depends on more than the parameters")
-            if flow.kind == "fraction" and flow.target in system.infected:
+            if flow.kind == "fraction" and flow.target in equations.infected:
                 ends = (str(flow.source), flow.target)
-                if flow in system.infections or any(system.ageing[end].is_aged for end in ends):
+                if flow in equations.infections or any(equations.compartments[end].is_aged for end in ends):
                     raise _unavailable(flow.place, "a pulse infects, or moves cases whose age matters")
-            if flow.kind in ("after", "dose") and flow in system.infections:
+            if flow.kind in ("after", "dose") and flow in equations.infections:
                 raise _unavailable(flow.place, "people are infected at a fixed age")
         for signal in (one for one in self.signals if one.args and one.args[0].is_dynamic):
             raise _unavailable(signal.data, "a formula is not a sum of curves in age, each times a factor")
 
     def _carriers(self) -> tuple[Expr, ...]:
         """The infected ports that lead on to new cases. Another that empties slowly must not slow a decline."""
-        system = self.system
+        equations = self.equations
 
         def causes(formula: Expr) -> list[Expr]:
             return [
                 leaf
                 for leaf in sorted(formula.leaves)
-                if (leaf.op == "lag" and system.needs_infection(leaf))
+                if (leaf.op == "lag" and equations.needs_infection(leaf))
                 or (
                     leaf.op in ("size", "integral")
-                    and leaf.data in system.infected
-                    and (leaf is formula or algebra.without(formula, system.infected, but=leaf) is not ZERO)
+                    and leaf.data in equations.infected
+                    and (
+                        leaf is formula or algebra.without(formula, equations.infected, but=leaf) is not ZERO
+                    )
                 )
             ]
 
@@ -215,18 +206,18 @@ class Cycle:
             if port.op == "lag":
                 return [port.args[0]]
             flows = [flow for flow in self.infected_flows if flow.target == port.data]
-            flows += [flow for flow in system.ageing[port.data].exits if flow.kind == "total"]
+            flows += [flow for flow in equations.compartments[port.data].exits if flow.kind == "total"]
             # Those who bring their age are followed from where they entered, so that needs a port, if an empty one.
             return [
                 Expr("integral", (ZERO,), flow.source)
-                if system.carries_age(flow)
-                else people(flow, flow.amount)
+                if equations.carries_age(flow)
+                else flow.outflow(flow.amount)
                 for flow in flows
-                if not (system.carries_age(flow) and flow.source == port.data)
+                if not (equations.carries_age(flow) and flow.source == port.data)
             ]
 
         found = list(
-            dict.fromkeys(port for one in system.infections for port in causes(people(one, one.amount)))
+            dict.fromkeys(port for one in equations.infections for port in causes(one.outflow(one.amount)))
         )
         for port in found:  # which grows as it is read
             for other in (other for formula in feeding(port) for other in causes(formula)):
@@ -237,27 +228,27 @@ class Cycle:
         self, members: Collection[str], flows: tuple[Flow, ...], ports: tuple[Expr, ...]
     ) -> tuple[Holding, ...]:
         found = tuple(self._holding(one, members, flows, ports) for one in members)
-        for family in families(found, self.system):
+        for family in families(found, self.equations):
             _require_alike(family)
         return found
 
     def _holding(
         self, compartment: str, members: Collection[str], flows: tuple[Flow, ...], ports: tuple[Expr, ...]
     ) -> Holding:
-        system, every = (
-            self.system,
+        equations, every = (
+            self.equations,
             [flow.mapped(self._emptied) for flow in flows if flow.source == compartment],
         )
         gates = {gate.port for gate in map(gate_of, every) if gate}
         own = (port for port in ports if port.data == compartment and port not in gates)
         weights = {port: port.args[0] if port.args else ONE for port in own}
-        moves = tuple(flow for flow in every if flow.target in members and system.carries_age(flow))
+        moves = tuple(flow for flow in every if flow.target in members and equations.carries_age(flow))
         for flow in (one for one in moves if one.kind in ("fraction", "total") or one.amount.is_dynamic):
             raise _unavailable(flow.place, "people keep their age in a pulse, or at a rate that changes")
         rates = [flow for flow in every if flow.kind == "rate"]
         is_aged = bool(
             gates
-            or system.ageing[compartment].family
+            or equations.compartments[compartment].family
             or any(flow.amount.has_age for flow in rates)
             or any(weight is not ONE for weight in weights.values())
         )
@@ -277,7 +268,7 @@ class Cycle:
             amount = total((*(curve for _, curve in curves), LEAST_HAZARD))
             exits.append(replace(curves[0][0], amount=amount, route=None))
         for flow in (flow for flow in every if flow.kind == "total" and is_aged):
-            if compartment in system.infected:
+            if compartment in equations.infected:
                 raise _unavailable(flow.place, "a `total` takes cases whose age matters")
             varying.append(flow.amount / apply("maximum", size(compartment), constant(1e-37)))
         formulas = *(flow.amount for flow in exits), *weights.values()
@@ -292,7 +283,9 @@ def _require_alike(family: Sequence[Holding]) -> None:
     """What follows the time can be kept apart from what follows the age only if it takes all of a family alike."""
 
     def timed(holding: Holding) -> tuple[Expr, ...]:
-        return holding.varying, *(formula for flow in holding.pulses for formula in flow.formulas)
+        return holding.varying, *(
+            formula for flow in holding.pulses for formula in (flow.amount, *flow.timing)
+        )
 
     moves = [flow for one in family for flow in one.moves]
     if len(family) == 1 and not moves:
@@ -305,21 +298,23 @@ def _require_alike(family: Sequence[Holding]) -> None:
             )
 
 
-def _with_cohorts_as_doses(system: System) -> System:
+def _with_cohorts_as_doses(equations: Equations) -> Equations:
     """A lagged total that takes a share of the cases who entered earlier is no new infection, but an exit at an age."""
-    exits = {flow: found for flow, found in cohort_exits(system).items() if flow.source in system.infected}
+    exits = {
+        flow: found for flow, found in cohort_exits(equations).items() if flow.source in equations.infected
+    }
 
     def converted(flow: Flow) -> Flow:
         if flow not in exits:
             return flow
-        hazard = total(one.amount for one in system.ageing[str(flow.source)].rates)
-        hazard = algebra.without(hazard, system.infected)
+        hazard = total(one.amount for one in equations.compartments[str(flow.source)].rates)
+        hazard = algebra.without(hazard, equations.infected)
         is_alone = sum(other.source == flow.source for other in exits) == 1
         if flow.amount.has_time or not hazard.is_fixed or not is_alone or (flow.route and flow.route.parts):
             raise _unavailable(flow.place, "a fixed stay among changing rates has lag() in place of `after`")
         share, stay = exits[flow]
         share *= apply("exp", hazard * stay)
         is_all = apply("less", apply("abs", share - ONE), constant(1e-12))
-        return replace(flow, kind="dose", amount=apply("where", is_all, ONE, share), times=(stay,))
+        return flow.recast(AgeJump, amount=apply("where", is_all, ONE, share), age=stay)
 
-    return replace(system, flows=tuple(map(converted, system.flows)))
+    return replace(equations, flows=tuple(map(converted, equations.flows)))

@@ -15,25 +15,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import arriving, group_count
+from jaxepi.equations.populations import populations_of
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
-from jaxepi.model.across import arriving, over
+from jaxepi.model.across import over
 from jaxepi.model.expression import Expr, size, walk
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
 from jaxepi.numerics import krylov, matrices
-from jaxepi.numerics.panels import times
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.periodic.cycle import Cycle, Holding, gate_of, people
+from jaxepi.periodic.cycle import Cycle, Holding, gate_of
 from jaxepi.periodic.mesh import ORIGIN, Course, Mesh
 from jaxepi.periodic.ports import Ports
 from jaxepi.periodic.schedule import Schedule
 from jaxepi.status import Status
-from jaxepi.steady.groups import group_count
 from jaxepi.steady.network import whole
-from jaxepi.steady.populations import populations_of
 from jaxepi.steady.states import SteadyState
 
 Response = Callable[
@@ -89,7 +89,7 @@ def _pool(mesh: Mesh, compartment: str, hazard: Array, kept: Array | None) -> Re
         inflow = inflows[compartment]
         flowing = (inflow + shift * trial[size(compartment)])[: mesh.size].reshape(mesh.shape)
         fed = (feeding * flowing[:, None]).sum(2) + carried * inflow[mesh.size :, None]
-        passing = jnp.stack([times(carrying, rule.at_end), times(fed, rule.at_end)], 1)
+        passing = jnp.stack([matmul(carrying, rule.at_end), matmul(fed, rule.at_end)], 1)
         last, earlier = lax.scan(chained, jnp.asarray([1.0, 0.0], fed.dtype), passing)
         starts = earlier[:, 0] * (last[1] / (1 - last[0])) + earlier[:, 1]
         return {size(compartment): jnp.pad((carrying * starts[:, None] + fed).ravel(), (0, len(fed)))}
@@ -98,13 +98,15 @@ def _pool(mesh: Mesh, compartment: str, hazard: Array, kept: Array | None) -> Re
 
 
 class DiseaseFree:
-    def __init__(self, schedule: Schedule, rest: System, closed: tuple[str, ...], guess: SteadyState) -> None:
+    def __init__(
+        self, schedule: Schedule, rest: Equations, closed: tuple[str, ...], guess: SteadyState
+    ) -> None:
         """`guess` is the state of rest of the system `rest`, which has the mean rates."""
         self.schedule, self.cycle, self.mesh, self.guess = schedule, schedule.cycle, schedule.mesh, guess
-        self.system, self.closed = self.cycle.system, conserved(self.cycle, closed)
+        self.equations, self.closed = self.cycle.equations, conserved(self.cycle, closed)
         self.moving, self.is_crowded = whole(rest).moving, any(one.is_crowded for one in populations_of(rest))
         ports = [port for holding in self.cycle.free for port in holding.ports]
-        self.ports = Ports(ports, self.system, schedule.scope)
+        self.ports = Ports(ports, self.equations, schedule.scope)
         self.usual = lax.stop_gradient(
             {port: guess.signals.get(port, guess.inflows[port.data]) for port in ports}
         )
@@ -138,13 +140,13 @@ class DiseaseFree:
 
         if gate:
             return routed(
-                lambda amount: scope.given({gate.port: trial[gate.port]})(people(flow, amount)), scope
+                lambda amount: scope.given({gate.port: trial[gate.port]})(flow.outflow(amount)), scope
             )
         if flow.kind == "fraction":
             present = mesh.arriving(trial[size(str(flow.source))][: mesh.size])
             cohorts = routed(lambda amount: present * self.schedule.taken(flow, amount, course), scope)
             return jnp.pad(cohorts, (mesh.size, 0))
-        flowing = course.each(lambda now: routed(lambda amount: now(people(flow, amount)), now))
+        flowing = course.each(lambda now: routed(lambda amount: now(flow.outflow(amount)), now))
         return jnp.pad(flowing, (0, mesh.shape[0]))
 
     def _missing(self, members: tuple[str, ...], trial: dict[Expr, Array]) -> tuple[Array, Array]:
@@ -152,7 +154,7 @@ class DiseaseFree:
         start = -ORIGIN * self.mesh.period[None]
 
         def everyone(count: Callable[[Expr], Array]) -> Array:
-            strata = self.system.strata_of
+            strata = self.equations.strata_of
             counts = (
                 over(jnp.sum, count(size(one)), (s for s in strata[one] if s in self.moving))
                 for one in members
@@ -169,7 +171,7 @@ class DiseaseFree:
             for flow in (
                 flow for flow in self.cycle.free_flows if flow.amount.op != "constant" or flow.amount.data
             ):
-                if flow.target == own and not self.system.carries_age(flow):
+                if flow.target == own and not self.equations.carries_age(flow):
                     inflow += self._moved(flow, trial, course, True)
                 if flow.source == own and flow.kind == "total" and not holding.is_aged:
                     inflow -= self._moved(flow, trial, course, False)
@@ -187,7 +189,7 @@ class DiseaseFree:
         is_node = np.arange(mesh.size + mesh.shape[0]) < mesh.size
         size = jnp.where(usual != 0, jnp.abs(usual), jnp.abs(usual).max())
         units = size * jnp.where(is_node, 1, lax.stop_gradient(mesh.period))
-        solve = partial(krylov.solve, most=20 + 2 * group_count(self.system.strata))
+        solve = partial(krylov.solve, most=20 + 2 * group_count(self.equations.strata))
 
         @jax.jit  # so that it is traced once
         def mismatch(place: Array) -> Array:
@@ -231,9 +233,9 @@ class DiseaseFree:
 
     def cycle_found(self) -> FreeCycle:
         found, is_found = self._solved()
-        course, mesh, system = self._course(found), self.mesh, self.system
+        course, mesh, equations = self._course(found), self.mesh, self.equations
         status = SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE)
-        means = dict.fromkeys((*system.compartments, *system.flow_names), jnp.zeros(()))
+        means = dict.fromkeys((*equations.compartments, *equations.flow_names), jnp.zeros(()))
         for holding in self.cycle.free:
             own, sizes = holding.compartment, course.signals[size(holding.compartment)]
             means[own] = mesh.mean(sizes)
@@ -245,8 +247,10 @@ class DiseaseFree:
         for flow in (flow for flow in self.cycle.free_flows if flow.name):
             moved = self._moved(flow, found, course, False)
             mean = mesh.mean(moved[: mesh.size]) + moved[mesh.size :].sum() / mesh.period
-            strata, word = system.strata_of[flow.source or str(flow.target)], str(flow.name)
-            means[word] += over(jnp.sum, mean, (one for one in strata if one not in system.strata_of[word]))
+            strata, word = equations.strata_of[flow.source or str(flow.target)], str(flow.name)
+            means[word] += over(
+                jnp.sum, mean, (one for one in strata if one not in equations.strata_of[word])
+            )
         for missing, wanted in (self._missing(members, found) for members in self.closed):
             is_kept = jnp.abs(missing) <= by_precision(1e-7, 1e-3) * wanted + 1e-30
             status = status.unless(is_kept, Status.inaccurate, Cause.NO_CYCLE)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
+from jaxepi.age.resolution import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.precision import by_precision
 
 

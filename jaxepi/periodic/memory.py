@@ -19,9 +19,11 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 from numpy.polynomial import polynomial as series
 
+from jaxepi.age.panels import NODES, Panels
+from jaxepi.equations.flows import Flow
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
-from jaxepi.numerics.panels import NODES, Panels, gauss, lagrange, polynomial, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, lagrange, polynomial
 from jaxepi.numerics.precision import by_precision
 from jaxepi.periodic.ages import Ages
 from jaxepi.periodic.mesh import Mesh, located, powers_of, tick, wrapped
@@ -49,7 +51,7 @@ def _matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _coefficients(values: Array) -> Array:
     to_legendre, to_powers, _ = _matrices()
-    return times(times(values, to_legendre), to_powers)  # as one matrix they would lose digits
+    return matmul(matmul(values, to_legendre), to_powers)  # as one matrix they would lose digits
 
 
 def _exp(exponent: Array) -> Array:
@@ -155,7 +157,7 @@ class Stay:
             kernel *= _exp(self._thinned(panel[:, None], entered) - own)
             moments = (kernel[..., None] * powers_of(share(entered), mesh.shape[1])).sum(-2)
             moments = jnp.zeros((len(kernel), *mesh.shape), kernel.dtype).at[:, panel].add(moments)
-            return times(moments, mesh.rule.powers).reshape(len(kernel), -1)
+            return matmul(moments, mesh.rule.powers).reshape(len(kernel), -1)
 
         def cohort(start: Array) -> Array:
             """The nearest polynomial in each panel, which loses nobody even where a curve is infinite at age 0."""
@@ -169,7 +171,7 @@ class Stay:
             moments = jnp.zeros((len(kernel), *mesh.shape), kernel.dtype).at[:, panel].add(moments)
             since = wrapped(mesh.places - start, mesh.period)
             is_wide = jnp.repeat(mesh.widths > 250 * tick(mesh.period), mesh.shape[1])
-            nearest = times(moments, mesh.rule.powers).reshape(len(kernel), -1) / jnp.where(
+            nearest = matmul(moments, mesh.rule.powers).reshape(len(kernel), -1) / jnp.where(
                 is_wide, mesh.weights, 1
             )
             return jnp.where(is_wide, nearest, folded(since, since[:, None])[..., 0])

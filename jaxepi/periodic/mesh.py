@@ -14,7 +14,8 @@ from numpy.polynomial import polynomial
 
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import before, gauss, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, sums_before
 from jaxepi.numerics.precision import by_precision
 
 ORIGIN = 0.0137035999  # the share of a period at which the first panel begins, clear of round times
@@ -87,18 +88,18 @@ class Mesh:
 
     def arriving(self, values: Array) -> Array:
         """The values just before each panel starts."""
-        return jnp.roll(times(values.reshape(self.shape), self.rule.at_end), 1)
+        return jnp.roll(matmul(values.reshape(self.shape), self.rule.at_end), 1)
 
     def running(self, values: Array) -> tuple[Array, Array]:
         """The integral up to each node, and up to each panel's start."""
         by_panel = self.widths[:, None] * values.reshape(self.shape)
-        earlier = before(times(by_panel, self.rule.weights))
-        return (earlier[:, None] + times(by_panel, self.rule.running.T)).ravel(), earlier
+        earlier = sums_before(matmul(by_panel, self.rule.weights))
+        return (earlier[:, None] + matmul(by_panel, self.rule.running.T)).ravel(), earlier
 
     def _basis(self, places: Array) -> tuple[Array, Array]:
         places = wrapped(places, self.period)
         panel, share = located(self.edges, places)
-        return panel, times(powers_of(share(places[:, None])[:, 0], self.shape[1]), self.rule.powers)
+        return panel, matmul(powers_of(share(places[:, None])[:, 0], self.shape[1]), self.rule.powers)
 
     def read(self, values: Array, places: Array) -> Array:
         panel, basis = self._basis(places)

@@ -14,16 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.model.across import arriving
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.groups import arriving
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics import matrices
-from jaxepi.numerics.panels import times
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, regularisation, tiny
 from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.periodic.cycle import people
 from jaxepi.periodic.mesh import Course
 from jaxepi.periodic.ports import Ports
 from jaxepi.periodic.schedule import Schedule
@@ -88,7 +87,7 @@ class Outbreak:
         cycle = self.cycle
         self.pools = [port for one in cycle.carrying if not one.is_aged for port in one.ports]
         self.others = [port for port in cycle.carriers if port not in self.pools]
-        self.ports = Ports((*self.pools, *self.others), cycle.system, schedule.scope)
+        self.ports = Ports((*self.pools, *self.others), cycle.equations, schedule.scope)
         self.count, self.pooled = len(self.ports), sum(self.ports.counts[: len(self.pools)])
         self.moves, self.cases = free.each(lambda now: jax.jacfwd(self._feeding)(jnp.zeros(self.count), now))
         self.jumps = self._jumps()
@@ -99,20 +98,20 @@ class Outbreak:
 
     def _feeding(self, trial: Array, now: Scope) -> tuple[Array, Array]:
         """What feeds each port: by moves among the infected, and by new cases."""
-        now, system = now.given(self.ports.own(trial)), self.cycle.system
+        now, equations = now.given(self.ports.own(trial)), self.cycle.equations
         flows = [flow for flow in self.cycle.infected_flows if flow.kind != "fraction"]
         moves, cases = (dict.fromkeys(self.ports.strata, jnp.zeros(())) for _ in range(2))
 
         def leaving(flow: Flow, amount: Expr) -> Array:
-            return now(people(flow, amount))
+            return now(flow.outflow(amount))
 
         for port in self.ports.strata:
             if port.op == "lag":
                 moves[port] += now(port.args[0])
                 continue
             for flow in flows:
-                if flow.target == port.data and not system.carries_age(flow):
-                    fed = cases if flow in system.infections else moves
+                if flow.target == port.data and not equations.carries_age(flow):
+                    fed = cases if flow in equations.infections else moves
                     fed[port] += arriving(flow, partial(leaving, flow), now)
                 if flow.source == port.data and port in self.pools:
                     moves[port] -= leaving(flow, flow.amount)
@@ -124,7 +123,7 @@ class Outbreak:
         pulses = [flow for one in self.cycle.carrying if not one.is_aged for flow in one.pulses]
         if not pulses:
             return None
-        ports = Ports(self.pools, self.cycle.system, self.schedule.scope)
+        ports = Ports(self.pools, self.cycle.equations, self.schedule.scope)
 
         def changes(trial: Array) -> Array:
             sizes, found = ports.own(trial), dict.fromkeys(self.pools, jnp.zeros(self.mesh.shape[0]))
@@ -171,7 +170,7 @@ class Outbreak:
             discount = jnp.exp(jnp.minimum(-growth * delay, by_precision(300, 35)))
             found[lag] = discount * mesh.reading(mesh.places - delay)[None]
         padded = {port: self._padded(found[port]) for port in self.others}
-        return Ports(self.others, self.cycle.system, self.schedule.scope).stacked(padded)
+        return Ports(self.others, self.cycle.equations, self.schedule.scope).stacked(padded)
 
     def _with_pools(self, pools: Array, others: Array) -> Array:
         """Both by port first, and the `others` by entrant next."""
@@ -249,7 +248,7 @@ class Outbreak:
             )
             matrix = _product(step, matrix if jump is None else matrix + _product(jump, matrix))
             norm = jnp.abs(lax.stop_gradient(matrix)).max() + tiny()
-            return (matrix / norm, logarithm + jnp.log(norm) + width * times(growth, rule.weights)), None
+            return (matrix / norm, logarithm + jnp.log(norm) + width * matmul(growth, rule.weights)), None
 
         first = jnp.eye(self.count), jnp.zeros(())
         (matrix, logarithm), _ = lax.scan(across, first, (mesh.widths, rates, self.jumps))
@@ -274,7 +273,7 @@ class Outbreak:
             sources = jnp.concatenate([jnp.broadcast_to(sizes[:, None], (pooled, nodes)), earlier]).T
             ports = jnp.matmul(inverse, sources.ravel(), precision="highest").reshape(nodes, -1)
             fed = (rates[:, pooled:] * ports[:, None]).sum(2).T
-            return (times(ports[:, :pooled].T, rule.at_end), feeding.at[:, index].set(fed)), None
+            return (matmul(ports[:, :pooled].T, rule.at_end), feeding.at[:, index].set(fed)), None
 
         def sweep(state: tuple) -> tuple:
             count, last, _, _ = state
@@ -308,7 +307,7 @@ class Outbreak:
         discount = weights[:, None] * np.exp(-_FASTEST * np.maximum(nodes[:, None] - nodes, 0))
         pools = jnp.outer(lax.stop_gradient(self.mesh.widths) / _FASTEST, jnp.ones(self.pooled))
         kernels = jax.vmap(self._with_pools)(pools, jnp.abs((own * jnp.asarray(discount)).sum((3, 4))))
-        mean = times(jnp.moveaxis(rates, 1, -1), weights)
+        mean = matmul(jnp.moveaxis(rates, 1, -1), weights)
         journeys = jax.vmap(matrices.inverse)(jnp.eye(self.count) - jax.vmap(self._fed)(kernels, mean))
         return jnp.all(jnp.diagonal(journeys, axis1=1, axis2=2) > 0)
 

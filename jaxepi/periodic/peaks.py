@@ -12,7 +12,8 @@ from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import lagrange, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import lagrange
 from jaxepi.numerics.precision import tiny
 from jaxepi.periodic.mesh import Course, Mesh, tick
 
@@ -53,7 +54,7 @@ def splits(
         mesh = Mesh(jnp.sort(jnp.append(lax.stop_gradient(edges), added)), nodes + 2)
         errors = unseen(parts, scope, mesh)
         for values in (Course(mesh, scope, {})(part) for part in parts):
-            highest = times(values.reshape(mesh.shape), lagrange(mesh.rule.nodes)[-2:].T)
+            highest = matmul(values.reshape(mesh.shape), lagrange(mesh.rule.nodes)[-2:].T)
             errors += jnp.abs(highest).sum(1) * mesh.widths / (period * mesh.mean(jnp.abs(values)) + tiny())
         worst = jnp.argmax(over(jnp.max, jnp.nan_to_num(errors), strata) + 1e-14 * mesh.widths / period)
         return added.at[index].set(mesh.starts[worst] + mesh.widths[worst] / 2)

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import by_group, group_count, strata_of_signal
 from jaxepi.model.across import own
 from jaxepi.model.expression import Expr
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
-from jaxepi.steady.groups import by_group, group_count, strata_of_signal
 
 
 class Ports:
-    def __init__(self, ports: Iterable[Expr], system: System, scope: Scope) -> None:
-        self.system, self.scope = system, scope
+    def __init__(self, ports: Iterable[Expr], equations: Equations, scope: Scope) -> None:
+        self.equations, self.scope = equations, scope
         self.strata = {
-            port: system.strata if port.op == "lag" else strata_of_signal(port, system) for port in ports
+            port: equations.strata if port.op == "lag" else strata_of_signal(port, equations)
+            for port in ports
         }
         self.counts = [group_count(strata) for strata in self.strata.values()]
 
@@ -29,7 +30,7 @@ class Ports:
         """From this group's values, which all have one shape."""
         return jnp.concatenate(
             [
-                jnp.reshape(by_group(values[port], strata, self.system), (-1, *jnp.shape(values[port])))
+                jnp.reshape(by_group(values[port], strata, self.equations), (-1, *jnp.shape(values[port])))
                 for port, strata in self.strata.items()
             ]
         )

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.resolution import AGE_RESOLUTIONS
 from jaxepi.causes import Cause
+from jaxepi.equations.form import Equations
+from jaxepi.equations.lowering import lower
 from jaxepi.errors import InputError
 from jaxepi.model import Model, algebra
 from jaxepi.model.across import over, whole
 from jaxepi.model.expression import name, names_in
 from jaxepi.model.names import scale_of
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System, bind
-from jaxepi.numerics.panels import AGE_RESOLUTIONS
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.roots import newton_in_bracket
 from jaxepi.numerics.status import SolverStatus
@@ -60,19 +61,22 @@ class Periodic(Steady):
         self.has_matrices = self.cycle.has_memory or any(one.is_aged for one in self.cycle.free)
         self.age_resolutions = LEVELS[:-1] if self.has_matrices else LEVELS
 
-    def _bound(self) -> System:
-        system, period = bind(self.resolver), self.resolver.formula(self.period, "period")
+    def _bound(self) -> Equations:
+        equations, period = lower(self.resolver), self.resolver.formula(self.period, "period")
         if not period.is_fixed:
             raise InputError("period: this may depend on parameters only")
-        scales = (word for word in names_in(period, *system.formulas) if word.startswith(scale_of("")))
+        scales = (word for word in names_in(period, *equations.formulas) if word.startswith(scale_of("")))
         times = (
-            word for flow in system.flows for word in names_in(*flow.times) if word.startswith(scale_of(""))
+            word
+            for flow in equations.flows
+            for word in names_in(*flow.timing)
+            if word.startswith(scale_of(""))
         )
         usual = at_defaults({**self.model.parameters, **dict.fromkeys((*scales, *times), 1.0)})
-        system = with_head_starts(system, period)
-        self.cycle = Cycle(system)
-        require_repeating(system.flows, period, usual)
-        self.timetable = Timetable(system, period, self.cycle.delays, usual)
+        equations = with_head_starts(equations, period)
+        self.cycle = Cycle(equations)
+        require_repeating(equations.flows, period, usual)
+        self.timetable = Timetable(equations, period, self.cycle.delays, usual)
         return self.cycle.averaged
 
     @cached_property
@@ -83,7 +87,7 @@ class Periodic(Steady):
         return Periodic(self.model, inputs, self.period, self.initial, scaled)
 
     def at(self, values: Inputs, age_resolution: Any) -> PeriodicPoint:
-        """`age_resolution` is a level. Searches know only the efforts of steady states, which stand for the first levels."""
+        """Searches know only the resolutions of steady states, which stand for the first levels."""
         level = (
             age_resolution
             if isinstance(age_resolution, Level)
@@ -122,7 +126,7 @@ class _Solved:
             later = later.worst(self.outbreak.status())
         is_lost = jnp.isnan(sum(self.free.means.values())) | (status.code > Status.inaccurate)
         status = status.where(is_lost & (status.code > Status.ok), status.worst(later))
-        return status.over(self.problem.system.strata)
+        return status.over(self.problem.equations.strata)
 
     def surplus(self) -> Gain:
         """Has the sign of R0 - 1, and near 0 roughly its size. It needs no search."""
@@ -170,7 +174,7 @@ class PeriodicPoint(SteadyPoint):
     ) -> None:
         """`like` is a point that differs in the input `changed` alone, and lends what that leaves as it is."""
         self.problem, self.level, cycle = problem, level, problem.cycle
-        self.scope = scope = scope.hoist(cycle.system.formulas)
+        self.scope = scope = scope.hoist(cycle.equations.formulas)
         is_alike = like and like.problem is problem and changed not in problem.timetable.names
         self.breaks: Breaks = like.breaks if like and is_alike else problem.timetable.breaks(scope, level)
         course = Course(Mesh(problem.timetable.edges(self.breaks, scope, level), 12), scope, {})
@@ -184,7 +188,9 @@ class PeriodicPoint(SteadyPoint):
     def _judged(self, is_exact: Array, with_outbreak: bool = True) -> SolverStatus:
         status = self.problem.timetable.status(self.scope, self.fine.schedule.mesh)
         status = status.worst(self.fine.status(with_outbreak))
-        return status.unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH).over(self.problem.system.strata)
+        return status.unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH).over(
+            self.problem.equations.strata
+        )
 
     @cached_property
     def _r0(self) -> tuple[Array, Array, Array]:
@@ -233,11 +239,13 @@ class PeriodicPoint(SteadyPoint):
 
     def disease_free(self) -> SteadyState:
         """With the means over a period."""
-        coarse, fine, system = self.coarse.free.means, self.fine.free.means, self.problem.system
+        coarse, fine, equations = self.coarse.free.means, self.fine.free.means, self.problem.equations
         is_exact = jnp.asarray(True)
         for word, mean in fine.items():
-            least = 1e-9 * over(jnp.max, jnp.abs(mean), system.strata_of[word])
-            least += 1e-12 * sum(jnp.abs(fine[one]) for one in system.compartments) * (mean != coarse[word])
+            least = 1e-9 * over(jnp.max, jnp.abs(mean), equations.strata_of[word])
+            least += (
+                1e-12 * sum(jnp.abs(fine[one]) for one in equations.compartments) * (mean != coarse[word])
+            )
             is_exact &= jnp.abs(mean - coarse[word]) <= tolerance() * (jnp.abs(mean) + least)
         return SteadyState({}, fine, {}, self._judged(is_exact, with_outbreak=False))
 
@@ -267,8 +275,8 @@ class PeriodicPoint(SteadyPoint):
             gain = point.fine.surplus()
             return gain._replace(is_settled=point._judged(gain.is_settled).code == Status.ok)
 
-        times = (time for flow in problem.cycle.system.flows for time in flow.times)
-        formulas = (*problem.cycle.system.formulas, *times, *problem.first_state.values())
+        times = (time for flow in problem.cycle.equations.flows for time in flow.timing)
+        formulas = (*problem.cycle.equations.formulas, *times, *problem.first_state.values())
         search = search_for(formulas, name(parameter), self.scope, bounds, present)
         search = search.including(self._teeth(problem, parameter))
         found = threshold(rough, search)
@@ -322,7 +330,7 @@ class PeriodicPoint(SteadyPoint):
             Status.inaccurate,
             Cause.PERIOD_MESH,
         )
-        for place in dict.fromkeys(flow.place for flow in self.problem.cycle.system.flows):
+        for place in dict.fromkeys(flow.place for flow in self.problem.cycle.equations.flows):
             repeats = ~jnp.any(cause == Cause.NOT_PERIODIC.code(place)) | (is_period & is_exact)
             status = status.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, place)
         is_near = jnp.concatenate([jnp.full(len(side), len(side) == 1 or not is_period) for side in sides])
@@ -342,7 +350,7 @@ class PeriodicPoint(SteadyPoint):
         slopes, corrections, misfits = jax.jacfwd(logarithms)(jnp.ones(len(parameters)))
         drift = jnp.abs(jnp.concatenate([jnp.zeros((1, len(parameters))), *misfits])).max(0)
         slopes = jnp.where(
-            over(jnp.max, drift, scaled.system.strata) > by_precision(1e-6, 1e-2), jnp.nan, slopes
+            over(jnp.max, drift, scaled.equations.strata) > by_precision(1e-6, 1e-2), jnp.nan, slopes
         )
         is_exact = ~jnp.any(jnp.abs(corrections) > 3 * tolerance() * jnp.maximum(jnp.abs(slopes), 1))
         return Result(slopes, SolverStatus.ok().unless(is_exact, Status.inaccurate, Cause.PERIOD_MESH))

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi.engine.kernel import Kernel
+from jaxepi.equations.groups import group_count
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.integrals import integrals_in
 from jaxepi.periodic.problem import Periodic
 from jaxepi.question.column import Column
 from jaxepi.steady import columns as kinds
-from jaxepi.steady.groups import group_count
 from jaxepi.steady.question import SteadyQuestion
 from jaxepi.steady.section import Outputs
 
@@ -34,7 +34,7 @@ class PeriodicQuestion(SteadyQuestion):
             raise InputError(
                 f"[outputs]: {wanted[0]} needs an equilibrium, and with a `period` there is none"
             )
-        cycle, groups = self.steady.cycle, group_count(self.steady.system.strata)
+        cycle, groups = self.steady.cycle, group_count(self.steady.equations.strata)
         is_small = cycle.is_at_rest and not cycle.has_memory and groups == 1
         lanes = 32 if is_small else 1 if self.steady.has_matrices or groups > 1 else 8
         self._kernel = Kernel(self._answer, lanes, None)  # its matrices suit XLA, and not native code

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.equations.flows import Flow, Pulse
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, PROFILES, ROUNDINGS, TIME, ZERO, Expr, constant, rewrite, walk
-from jaxepi.model.flows import Flow
 
 Evaluate = Callable[[Expr, Any], Any]  # a formula at some times
 
@@ -52,7 +52,7 @@ class Misfit(NamedTuple):
 
 def misfits(flow: Flow, period: Any, evaluate: Evaluate, more: Any, xp: Any) -> Iterator[Misfit]:
     """`more` are times at which to look, beside a few that are spread over the period. `xp` is NumPy or JAX's."""
-    if flow.kind == "fraction":
+    if isinstance(flow, Pulse):
         count = period / evaluate(flow.times[1], xp.zeros(1))
         yield Misfit(flow.place, 1 - xp.maximum(xp.round(count), 1) / count, flow.times[1:])
     parts = flow.route.parts if flow.route else ()

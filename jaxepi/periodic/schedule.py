@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxepi.causes import Cause
+from jaxepi.equations.flows import Flow
 from jaxepi.model import algebra
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.ages import Ages
@@ -56,14 +56,14 @@ class Schedule:
     def ages(self, holdings: Sequence[Holding], course: Course, stretch: float = 1) -> dict[str, Ages]:
         """For each of the `holdings` whose age matters. They are followed `stretch` times as far as usual."""
         found: dict[str, Ages] = {}
-        for first, *others in families(holdings, self.cycle.system):
+        for first, *others in families(holdings, self.cycle.equations):
             varying = jnp.nan_to_num(course(first.varying))
             least, mean = varying.min() + 1e-6 * jnp.abs(varying).max(), self.mesh.mean(varying)
             if (kept := self.kept(first, course)) is not None:
                 mean += thinning(kept).sum() / self.mesh.period
             ages = Ages(
                 (first, *others),
-                self.cycle.system,
+                self.cycle.equations,
                 self.scope,
                 (least, mean),
                 self.mesh.period,
@@ -82,9 +82,9 @@ class Schedule:
 
     def status(self, course: Course) -> SolverStatus:
         """Whether the amounts that follow the time, and the pulses, are valid throughout."""
-        status, system = SolverStatus.ok(), self.cycle.system
-        for flow in system.flows:
-            amount = algebra.without(flow.amount, system.infected)
+        status, equations = SolverStatus.ok(), self.cycle.equations
+        for flow in equations.flows:
+            amount = algebra.without(flow.amount, equations.infected)
             if flow.kind == "fraction" and not amount.is_fixed:
                 taken = self.taken(flow, amount, course)
                 is_valid, what = jnp.all(jnp.abs(taken - 0.5) <= 0.500001), f"the `fraction` of {flow.place}"

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
+from jaxepi.equations.form import Equations
 from jaxepi.errors import InputError
 from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import (
@@ -28,7 +29,6 @@ from jaxepi.model.expression import (
 )
 from jaxepi.model.knots import entry, passed
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
 from jaxepi.numerics.edges import moving_with, sign_changes
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
@@ -62,24 +62,24 @@ def _switch(node: Expr) -> Expr | None:
     return node.args[0] if node.op == "abs" else None
 
 
-def with_head_starts(system: System, period: Expr) -> System:
+def with_head_starts(equations: Equations, period: Expr) -> Equations:
     def ahead(node: Expr) -> Expr:
         is_read = is_series(node)
         return Expr(node.op, (node.args[0] + constant(HEAD_START) * period,), node.data) if is_read else node
 
-    return system.mapped(lambda formula: rewrite(formula, ahead))
+    return equations.mapped(lambda formula: rewrite(formula, ahead))
 
 
 class Timetable:
-    def __init__(self, system: System, period: Expr, delays: Sequence[Expr], usual: Evaluate) -> None:
+    def __init__(self, equations: Equations, period: Expr, delays: Sequence[Expr], usual: Evaluate) -> None:
         """A break comes round again after each of the `delays`, in their order if they fall together.
 
         `usual` evaluates formulas at the model's defaults, which tells how many breaks to leave room for.
         """
-        self.system, self.period, self.delays = system, period, tuple(dict.fromkeys(delays))
-        self.pulses = {flow.entry: flow for flow in system.flows if flow.kind == "fraction"}
-        self.peaked = tuple(filter(may_peak, parts_in_time(system.formulas)))
-        timed = [node for node in walk(*system.formulas) if node.has_time and not node.has_state]
+        self.equations, self.period, self.delays = equations, period, tuple(dict.fromkeys(delays))
+        self.pulses = {flow.entry: flow for flow in equations.pulses}
+        self.peaked = tuple(filter(may_peak, parts_in_time(equations.formulas)))
+        timed = [node for node in walk(*equations.formulas) if node.has_time and not node.has_state]
         self.series = tuple(filter(is_series, timed))
         self.switches = tuple(dict.fromkeys(one for one in map(_switch, timed) if one and one.has_time))
         for switch in self.switches:
@@ -121,13 +121,15 @@ class Timetable:
             period,
             places,
             {key: placed(times) for key, (times, _) in pulses.items()},
-            self._shared(splits(self.peaked, scope, jnp.sort(edges), level.nodes, count, self.system.strata)),
-            status.unless(has_room, Status.inaccurate, Cause.MANY_BREAKS).over(self.system.strata),
+            self._shared(
+                splits(self.peaked, scope, jnp.sort(edges), level.nodes, count, self.equations.strata)
+            ),
+            status.unless(has_room, Status.inaccurate, Cause.MANY_BREAKS).over(self.equations.strata),
         )
 
     def _shared(self, value: Array) -> Array:
         """What all groups have in common, held once."""
-        return over(jnp.min, value, self.system.strata) if value.size else value
+        return over(jnp.min, value, self.equations.strata) if value.size else value
 
     def _pulse_times(self, key: int, scope: Scope, period: Array, level: Level) -> tuple[Array, Array]:
         times = self.pulses[key].times
@@ -213,7 +215,7 @@ class Timetable:
         is_wide = mesh.widths > 1e3 * tick(mesh.period)
         middles = lax.stop_gradient(jnp.where(is_wide, mesh.starts + 0.4813 * mesh.widths, 0))
         times = middles + ORIGIN * mesh.period
-        flows = self.system.flows
+        flows = self.equations.flows
         return [one[:2] for flow in flows for one in misfits(flow, mesh.period, evaluate, times, jnp)]
 
     def status(self, scope: Scope, mesh: Mesh) -> SolverStatus:

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxepi.causes import remedy_for
+from jaxepi.equations.describe import describe
 from jaxepi.errors import InputError
-from jaxepi.model import Model, describe
+from jaxepi.model import Model
 from jaxepi.plots.source import Source
 from jaxepi.results.record import RECORD
 from jaxepi.results.summary import counted, plain

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.causes import Cause
 from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.model import Model
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Question, worst
 from jaxepi.search import explore

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.panels import polynomial
+from jaxepi.numerics.polynomials import polynomial
 
 WINDOW = 4  # rows that one step may read: a step cannot skip detail that was there the first time
 

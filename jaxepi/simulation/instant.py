@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.model.across import arriving
+from jaxepi.equations.flows import AgeJump, Flow
+from jaxepi.equations.groups import arriving
 from jaxepi.model.expression import TIME, Expr, size, total, walk
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.family import may_be_at_birth
@@ -71,7 +71,7 @@ class Instant:
 
     def observed(self, time: Array) -> list[Array]:
         """What is saved after the compartments and the named flows. `t == 7` holds at this `time`, if it is 7."""
-        rt, setting, formulas = self.run.structure.rt, self.setting, self.run.system.observed
+        rt, setting, formulas = self.run.structure.rt, self.setting, self.run.equations.observed
         scope = setting.scope.given({TIME: time}).reading(self.scope)
         # A saved time may round to just before the row of a series that starts at it.
         scope.known |= {node: self.scope(node) for node in walk(*formulas) if is_step_in_time(node)}
@@ -172,7 +172,7 @@ class Instant:
         if flow.kind == "total":
             return self.convert(self.scope(amount), None, units)
         source = str(flow.source)
-        if flow.kind == "dose":
+        if isinstance(flow, AgeJump) and not flow.is_final:
             born = self.born(source) if may_be_at_birth(flow) else 0.0
             return self.convert(self.run.families[source].dosed(self, flow, amount, born), source, units)
         return self.convert(
@@ -189,7 +189,7 @@ class Instant:
         """The inflow that a dose at age 0 acts on: all, but what comes from another dose at that age."""
 
         def brought(flow: Flow) -> Array:
-            if flow.kind != "dose":
+            if not isinstance(flow, AgeJump) or flow.is_final:
                 return self._arriving(flow)
             dosed = partial(self.run.families[str(flow.source)].dosed, self, flow, born=0.0)
             return self.convert(arriving(flow, dosed, self.scope), flow.source, compartment)
@@ -197,11 +197,11 @@ class Instant:
         return self._sum(self._flows_into(compartment, False), brought)
 
     def _flows_into(self, compartment: str, with_age: bool) -> list[Flow]:
-        system = self.run.system
+        equations = self.run.equations
         return [
             flow
-            for flow in system.flows
-            if flow.target == compartment and system.carries_age(flow) == with_age
+            for flow in equations.flows
+            if flow.target == compartment and equations.carries_age(flow) == with_age
         ]
 
     def gained(self, compartment: str) -> Array:
@@ -226,19 +226,19 @@ class Instant:
 
     def drain(self, compartment: str) -> Array | None:
         """What totals take out."""
-        totals = [flow for flow in self.run.system.ageing[compartment].exits if flow.kind == "total"]
+        totals = [flow for flow in self.run.equations.compartments[compartment].exits if flow.kind == "total"]
         return self._sum(totals, partial(self.flow, units=compartment)) if totals else None
 
     def hazard(self, compartment: str, age_class: AgeClass) -> Array:
         hazard = age_class.hazard(self.run.hazards[compartment], self)
         drain = self.drain(compartment)
-        if drain is None or not self.run.system.ageing[compartment].is_aged:
+        if drain is None or not self.run.equations.compartments[compartment].is_aged:
             return hazard
         people = self.run.size(self.state, compartment)
         return hazard + jnp.where(people > 0, drain / jnp.where(people > 0, people, 1), 0)
 
     def slopes(self) -> Slopes:
-        run, system, state = self.run, self.run.system, self.state
+        run, equations, state = self.run, self.run.equations, self.state
         rates: State = {}
         channels = {name: self.watched(formula) for formula, name in run.watched.items()}
         for part in dict.fromkeys(run.families.get(name) or scheme for name, scheme in run.schemes.items()):
@@ -250,26 +250,27 @@ class Instant:
                 rates[age_class.key] = (
                     rates.get(age_class.key, 0) - self.hazard(name, age_class) * state[age_class.key]
                 )
-            if not system.ageing[name].is_aged and (drain := self.drain(name)) is not None:
+            if not equations.compartments[name].is_aged and (drain := self.drain(name)) is not None:
                 rates[scheme.classes[0].key] -= drain
         for name, key in run.totals.items():
             rates[key] = self._sum(
-                (flow for flow in system.flows if flow.name == name),
+                (flow for flow in equations.flows if flow.name == name),
                 lambda flow: run.as_named(flow, self.flow(flow, None)),
             )
         for name in run.structure.recorded:
-            anew = (flow for flow in system.flows if flow.target == name and not flow.keeps_age)
+            anew = (flow for flow in equations.flows if flow.target == name and not flow.keeps_age)
             channels[f"into {name}"] = self._sum(anew, self._arriving)
         growth = {
-            name: self.gained(name) - self._sum(system.ageing[name].exits, partial(self.flow, units=name))
-            for name in system.infected
+            name: self.gained(name)
+            - self._sum(equations.compartments[name].exits, partial(self.flow, units=name))
+            for name in equations.infected
         }
         if run.structure.is_logarithmic:
-            everyone = sum(run.everywhere(run.size(state, name), name) for name in system.infected)
+            everyone = sum(run.everywhere(run.size(state, name), name) for name in equations.infected)
             rates[SCALE] = sum(map(run.everywhere, growth.values(), growth)) / jnp.where(
                 everyone == 0, 1, everyone
             )
-            for key in (age_class.key for name in system.infected for age_class in run.classes[name]):
+            for key in (age_class.key for name in equations.infected for age_class in run.classes[name]):
                 rates[key] -= rates[SCALE] * state[key]
                 if run.structure.is_scale_alone:
                     del rates[key]
@@ -294,6 +295,8 @@ class Resting(Instant):
         return self._signals[node]
 
     def hazard(self, compartment: str, age_class: AgeClass) -> Array:
-        totals = (flow.amount for flow in self.run.system.ageing[compartment].exits if flow.kind == "total")
+        totals = (
+            flow.amount for flow in self.run.equations.compartments[compartment].exits if flow.kind == "total"
+        )
         drain = self.scope(total(totals)) / (self.scope(size(compartment)) + tiny())
         return age_class.hazard(self.run.hazards[compartment], self) + drain

@@ -8,6 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations import stationary
+from jaxepi.equations.cohorts import without_lags
+from jaxepi.equations.lowering import lower
+from jaxepi.equations.populations import is_wholly_closed
+from jaxepi.equations.validity import parameter_status
 from jaxepi.errors import InputError, located
 from jaxepi.model import Model
 from jaxepi.model.across import across
@@ -16,9 +22,7 @@ from jaxepi.model.initial import state_formulas
 from jaxepi.model.names import Resolver
 from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import bind
-from jaxepi.numerics.panels import AgeResolution
-from jaxepi.numerics.status import SolverStatus, parameter_status
+from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.column import refuse_twins
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import Setting, State
@@ -33,9 +37,6 @@ from jaxepi.simulation.structure import Structure
 from jaxepi.simulation.time.stepper import Stepper, Trace
 from jaxepi.simulation.zeros import with_specks
 from jaxepi.status import Status
-from jaxepi.steady import network
-from jaxepi.steady.cohorts import without_lags
-from jaxepi.steady.populations import is_wholly_closed
 from jaxepi.steady.problem import Steady
 
 Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
@@ -71,7 +72,7 @@ class Simulation:
         watched += tuple(self._observable(formula, f"columns.{word}") for word, formula in own.items())
         given = state_formulas(self.resolver, simulate.initial, "initial", self._unnamed_groups)
         past = state_formulas(self.resolver, simulate.history, "history", partial(self._standing, given))
-        self.system = bind(self.resolver, watched)
+        self.equations = lower(self.resolver, watched)
         origins = dict.fromkeys(model.compartments, Origin())
         self.steady = None
         if self.start is not None:
@@ -85,13 +86,16 @@ class Simulation:
             seeds = model.infected if self.start == "disease_free" else ()
             given = {key: given[key] for key in given if key not in self.steady.closed or key in seeds}
         for compartment, formula in given.items():
-            if resting_size(compartment) in formula.leaves and self.system.ageing[compartment].is_aged:
+            if (
+                resting_size(compartment) in formula.leaves
+                and self.equations.compartments[compartment].is_aged
+            ):
                 raise InputError(
                     f"initial: the ages of {compartment} matter, so beside `start` give all its groups or none"
                 )
             origins[compartment] = Origin(density=formula) if formula.has_age else Origin(newcomers=formula)
-        rt = Rt(self.system) if has_columns and simulate.rt else None
-        self.structure = Structure(self.system, origins, past, tuple(recorded), names, rt)
+        rt = Rt(self.equations) if has_columns and simulate.rt else None
+        self.structure = Structure(self.equations, origins, past, tuple(recorded), names, rt)
         if rt or own:
             counted = (*model.compartments, *(CUMULATIVE.of(flow).name for flow in model.flow_names))
             _check_names(own, (*counted, *[RT.name] * bool(rt)))
@@ -118,8 +122,8 @@ class Simulation:
     def _steady(self, model: Model, inputs: Collection[str], initial: Mapping[str, Any]) -> Steady:
         if self.start not in STARTS:
             raise InputError(f'expected "disease_free" or "equilibrium", got {self.start!r:.40}')
-        network.require_steady(self.system)
-        if is_wholly_closed(network.at_rest(self.system)):
+        stationary.require_steady(self.equations)
+        if is_wholly_closed(stationary.at_rest(self.equations)):
             raise InputError(
                 "the population is closed, so only `initial` can say how large it is: give that alone"
             )
@@ -134,14 +138,14 @@ class Simulation:
         """The input that holds each size and integral in the steady state that `start` names, if it names one."""
         return {
             signal: self._resting_name(without_lags(signal))
-            for signal in self.system.signals
+            for signal in self.equations.signals
             if self.steady and without_lags(signal) in self.steady.rest.signals
         }
 
     def _resting_hazard(self, compartment: str) -> Expr:
         assert self.steady is not None
         signals = self.steady.rest.signals
-        hazard = total(flow.amount for flow in self.steady.rest.ageing[compartment].rates)
+        hazard = total(flow.amount for flow in self.steady.rest.compartments[compartment].rates)
         return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
 
     def resting_inputs(
@@ -169,14 +173,14 @@ class Simulation:
             resting, status = self.resting_inputs(values, resolution.steady)
             inputs |= resting
         scope = Scope(inputs)
-        status = parameter_status(self.system, scope).worst(status)
+        status = parameter_status(self.equations, scope).worst(status)
         setting = Setting(
             inputs,
             with_specks(self.structure, scope),
             horizon,
             resolution,
             Limits(*limits),
-            self.system.strata,
+            self.equations.strata,
         )
         run = Run(self.structure, setting)
         if self.steady is not None:
@@ -191,7 +195,7 @@ class Simulation:
         def first(values: Mapping[str, Array]) -> State:
             return self.prepare(values, jnp.ones(()), resolution, jnp.ones(4))[0].first_state()
 
-        shapes = jax.eval_shape(partial(across, self.system.strata, first), values)
+        shapes = jax.eval_shape(partial(across, self.equations.strata, first), values)
         return self.structure.groups * sum(held.size for held in shapes.values())
 
     def trace(
@@ -212,4 +216,4 @@ class Simulation:
             trace = amend(values, trace, resolution)
             return trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan), past=None)
 
-        return across(self.system.strata, in_group, values)
+        return across(self.equations.strata, in_group, values)

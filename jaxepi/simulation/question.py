@@ -21,11 +21,11 @@ from jaxepi.simulation.structure import Structure
 
 def summaries(structure: Structure, run: Any, wanted: Container[str] | None = None) -> dict[str, Any]:
     """From the saved values and peaks of one run, or of many with the points first."""
-    system, saved = structure.system, structure.saved.places
+    equations, saved = structure.equations, structure.saved.places
     found: dict[str, tuple[Any, tuple]] = {}
-    for name in with_groups(system.compartments, system.strata_of):
+    for name in with_groups(equations.compartments, equations.strata_of):
         found[FINAL.of(name).name] = run.saved, (..., -1, saved[name])
-    for name in with_groups(system.flow_names, system.strata_of):
+    for name in with_groups(equations.flow_names, equations.strata_of):
         found[TOTAL.of(name).name] = run.saved, (..., -1, saved[CUMULATIVE.of(name).name])
     for name, place in structure.peaks.places.items():
         found |= {

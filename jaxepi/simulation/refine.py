@@ -78,7 +78,7 @@ def compared(
         jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved)
     )
     structure, heights = simulation.structure, held.peaks
-    if structure.system.strata:
+    if structure.equations.strata:
         heights += LEAST_SHARE * heights[structure.peaks.total_of]
         size += LEAST_SHARE * (0 if amend else size[structure.saved.total_of])
     peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (heights + least), 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
+from jaxepi.age.resolution import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.simulation.methods.kennedy_carpenter import KENNEDY_CARPENTER
 from jaxepi.simulation.methods.runge_kutta import Tableau
 from jaxepi.simulation.methods.tsitouras import TSITOURAS

@@ -9,15 +9,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations import stationary
+from jaxepi.equations.flows import Flow, Flux, Rate
+from jaxepi.equations.form import Equations
 from jaxepi.errors import InputError
-from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, TIME, Expr, name, rewrite, walk
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.status import Status
-from jaxepi.steady import network
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import reproduction_number
 from jaxepi.steady.states import disease_free_balance
@@ -28,36 +27,33 @@ def is_step_in_time(node: Expr) -> bool:
 
 
 class Rt:
-    def __init__(self, system: System) -> None:
-        self._infected, self._frozen = system.infected, {TIME: name("frozen time")}
-        flows = [self._held(flow, system) for flow in system.flows if self._counts(flow)]
-        for compartment in (one for one in system.compartments if one not in system.infected):
-            flows += [Flow(None, compartment, "total", ONE), Flow(compartment, None, "rate", ONE)]
-        frozen = replace(system, flows=tuple(flows), conditions=(), observed=())
+    def __init__(self, equations: Equations) -> None:
+        self._infected, self._frozen = equations.infected, {TIME: name("frozen time")}
+        flows = [self._held(flow, equations) for flow in equations.flows if self._counts(flow)]
+        for compartment in (one for one in equations.compartments if one not in equations.infected):
+            flows += [
+                Flux(source=None, target=compartment, amount=ONE),
+                Rate(source=compartment, target=None, amount=ONE),
+            ]
+        frozen = replace(equations, flows=tuple(flows), conditions=(), observed=())
         breeding = tuple(flow for flow in flows if flow not in frozen.spontaneous)  # imports change nothing
-        if reason := network.why_unsteady(replace(frozen, flows=breeding)):
+        if reason := stationary.why_unsteady(replace(frozen, flows=breeding)):
             raise InputError(f"rt: {reason}")
-        self._rest = network.at_rest(frozen)
+        self._rest = stationary.at_rest(frozen)
 
     def _counts(self, flow: Flow) -> bool:
         if flow.source in self._infected:
             return flow.kind != "fraction"
         return flow.target in self._infected and flow.kind in ("rate", "total")
 
-    def _held(self, flow: Flow, system: System) -> Flow:
+    def _held(self, flow: Flow, equations: Equations) -> Flow:
         if flow.source and flow.source not in self._infected:
-            if system.carries_age(flow):
+            if equations.carries_age(flow):
                 raise InputError(
                     f"rt: it is not available where new cases keep their age, as in {flow.place}"
                 )
             if flow.kind == "rate":
-                source = flow.source
-                flow = replace(flow, kind="total", keeps_age=False)
-                route = flow.route and replace(
-                    flow.route,
-                    parts=tuple((algebra.integral(source, term), key) for term, key in flow.route.parts),
-                )
-                flow = replace(flow, amount=algebra.integral(source, flow.amount), route=route)
+                flow = flow.with_amounts(flow.outflow).recast(Flux, keeps_age=False)
         for node in (node for node in walk(flow.amount) if node.op == "integral"):
             if node.data not in self._infected and node.args[0].has_state:
                 raise InputError(f"rt: {flow.place} must be a sum of curves in age, each times a factor")

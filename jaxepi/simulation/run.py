@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxepi.equations.flows import Flow
 from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import TIME, Expr, total
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.age.cells import Cells
@@ -27,23 +27,24 @@ SCALE = "log scale"  # the state that holds the logarithm of the infected compar
 
 class Run:
     def __init__(self, structure: Structure, setting: Setting) -> None:
-        self.structure, self.setting, self.system = structure, setting, structure.system
+        self.structure, self.setting, self.equations = structure, setting, structure.equations
         self.totals = {
-            name: f"total of {name}" for name in structure.system.flow_names
+            name: f"total of {name}" for name in structure.equations.flow_names
         }  # each named flow's state
-        system, scope = structure.system, setting.scope.hoist(structure.system.formulas)
+        equations, scope = structure.equations, setting.scope.hoist(structure.equations.formulas)
         self.hazards = {
-            name: total(flow.amount for flow in ageing.rates) for name, ageing in system.ageing.items()
+            name: total(flow.amount for flow in ageing.rates)
+            for name, ageing in equations.compartments.items()
         }
         self.schemes: dict[str, AgeScheme] = {}
         self.delays: dict[str, Array] = {}
         self.families: dict[str, Family] = {}  # by member
-        for name in system.ageing:
+        for name in equations.compartments:
             rank = len(structure.pulses) + len(self.delays)
             if name in structure.families:
                 if name not in self.families:
                     family = Family(
-                        system,
+                        equations,
                         structure.families[name],
                         structure.origins,
                         setting,
@@ -58,7 +59,7 @@ class Run:
             self.delays |= self.schemes[name].delays
         self.cohorts = {
             name: Cohorts(f"{name} cohorts", stand_ins=self.schemes[name].stand_ins)
-            for name, ageing in system.ageing.items()
+            for name, ageing in equations.compartments.items()
             if ageing.is_aged and not isinstance(self.schemes[name], Stages) and structure.cohort_count(name)
         }
         for name in self.families.keys() & self.cohorts:
@@ -71,11 +72,14 @@ class Run:
         channels = [channel for scheme in self.schemes.values() for channel in scheme.channels]
         self.lines = {
             delay: f"lag {index}"
-            for index, delay in enumerate(dict.fromkeys(lag.args[1] for lag in system.lags))
+            for index, delay in enumerate(dict.fromkeys(lag.args[1] for lag in equations.lags))
         }
         for delay, line in self.lines.items():
             self.delays[line] = setting.delay(scope(delay), len(structure.pulses) + len(self.delays))
-        watched = (*(lag.args[0] for lag in system.lags), *(system.signals if structure.recorded else ()))
+        watched = (
+            *(lag.args[0] for lag in equations.lags),
+            *(equations.signals if structure.recorded else ()),
+        )
         self.watched = {formula: f"formula {index}" for index, formula in enumerate(dict.fromkeys(watched))}
         channels += [Channel(name, structure.is_scaled(formula)) for formula, name in self.watched.items()]
         channels += [Channel(f"into {name}", name in structure.scaled) for name in structure.recorded]
@@ -86,14 +90,18 @@ class Run:
 
     def _scheme(self, name: str, rank: int) -> AgeScheme:
         """The cheapest that is right for a compartment of no family."""
-        structure, ageing, origin = self.structure, self.system.ageing[name], self.structure.origins[name]
+        structure, ageing, origin = (
+            self.structure,
+            self.equations.compartments[name],
+            self.structure.origins[name],
+        )
         chain, is_scaled = structure.chains.get(name), name in structure.scaled
         if chain and ageing.after:
             return WeightedLine(ageing, chain, origin, self.setting, is_scaled, rank)
         if chain:
             return Stages(name, chain, origin, self.setting)
         kind = Cells if name in structure.meshed else DelayLines
-        return kind(ageing, origin, self.setting, name in self.system.infected, is_scaled, rank)
+        return kind(ageing, origin, self.setting, name in self.equations.infected, is_scaled, rank)
 
     def counted(self, compartment: str) -> list[str]:
         """The states that are in a compartment's units."""
@@ -109,11 +117,11 @@ class Run:
 
     def everywhere(self, value: Any, name: str) -> Array:
         """The sum over the groups of a compartment or a named flow."""
-        return over(jnp.sum, value, self.system.strata_of[name])
+        return over(jnp.sum, value, self.equations.strata_of[name])
 
     def as_named(self, flow: Flow, people: Array) -> Array:
         """What a flow adds to its name's total, which may have fewer strata than the flow."""
-        strata = self.system.strata_of
+        strata = self.equations.strata_of
         return over(
             jnp.sum,
             people,
@@ -163,7 +171,7 @@ class Run:
             name: lax.stop_gradient(
                 sum(jnp.sum(jnp.abs(state[age_class.key])) for age_class in self.classes[name])
             )
-            for name in self.system.infected
+            for name in self.equations.infected
         }
         everyone = sum(self.everywhere(size, name) for name, size in sizes.items())
         is_followed = (everyone > 0) & ~(self.setting.scope(HAS_SPECKS) & is_speck(everyone))

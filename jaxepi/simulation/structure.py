@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from jaxepi.equations.flows import Pulse
+from jaxepi.equations.form import Equations
 from jaxepi.model.expression import ZERO, Expr, walk
-from jaxepi.model.flows import Flow
 from jaxepi.model.packing import Packing
-from jaxepi.model.system import System
 from jaxepi.simulation.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.stages import Chain, chain_for
@@ -17,7 +17,7 @@ from jaxepi.simulation.rt import Rt
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    system: System
+    equations: Equations
     origins: dict[str, Origin]
     history: dict[str, Expr]
     recorded: tuple[str, ...] = ()  # compartments whose inflow is kept, with every signal, for the whole run
@@ -29,13 +29,16 @@ class Structure:
         """For each compartment that has one. A compartment with a dose at an age is at least its own."""
         found = (
             (name, ageing.family or (name,) * bool(ageing.doses))
-            for name, ageing in self.system.ageing.items()
+            for name, ageing in self.equations.compartments.items()
         )
         return {name: family for name, family in found if family}
 
     @cached_property
     def chains(self) -> dict[str, Chain]:
-        found = {name: chain_for(ageing, self.origins[name]) for name, ageing in self.system.ageing.items()}
+        found = {
+            name: chain_for(ageing, self.origins[name])
+            for name, ageing in self.equations.compartments.items()
+        }
         return {name: chain for name, chain in found.items() if chain and name not in self.families}
 
     @cached_property
@@ -43,7 +46,7 @@ class Structure:
         """Compartments that need cells. The others are exact."""
         return tuple(
             name
-            for name, ageing in self.system.ageing.items()
+            for name, ageing in self.equations.compartments.items()
             if name not in self.chains
             and (
                 name in self.families
@@ -59,24 +62,24 @@ class Structure:
         That needs the flows among them to shrink with them, which imported cases do not. And the members of a
         family must count in one unit.
         """
-        infected = set(self.system.infected)
+        infected = set(self.equations.infected)
         is_mixed = any(
             not infected.isdisjoint(one) and not infected.issuperset(one) for one in self.families.values()
         )
-        return () if self.system.spontaneous or is_mixed else self.system.infected
+        return () if self.equations.spontaneous or is_mixed else self.equations.infected
 
     @cached_property
     def kin(self) -> dict[str, tuple[str, ...]]:
         """For each compartment, those that flows join it to. They count in one unit, and others may not."""
-        kin: dict[str, tuple[str, ...]] = {name: (name,) for name in self.system.compartments}
-        for flow in self.system.flows:
+        kin: dict[str, tuple[str, ...]] = {name: (name,) for name in self.equations.compartments}
+        for flow in self.equations.flows:
             if flow.source and flow.target:
                 joined = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
                 kin |= dict.fromkeys(joined, joined)
         return kin
 
     def is_scaled(self, formula: Expr) -> bool:
-        return bool(self.scaled) and self.system.needs_infection(formula)
+        return bool(self.scaled) and self.equations.needs_infection(formula)
 
     @cached_property
     def is_logarithmic(self) -> bool:
@@ -85,24 +88,24 @@ class Structure:
         Where they have a past it changes between steps only: they can then run out at a finite time. So it
         does where they count in several units, since their sum then grows at a pace that depends on those.
         """
-        has_past = any(self.system.ageing[name].is_aged for name in self.scaled)
+        has_past = any(self.equations.compartments[name].is_aged for name in self.scaled)
         has_one_unit = len({self.kin[name] for name in self.scaled}) == 1
-        return has_one_unit and not has_past and not any(map(self.is_scaled, self.system.lags))
+        return has_one_unit and not has_past and not any(map(self.is_scaled, self.equations.lags))
 
     @cached_property
     def is_scale_alone(self) -> bool:
         """Whether the common factor says all that there is to say of the infected."""
-        first, *others = self.system.infected
-        return self.is_logarithmic and not others and not self.system.strata_of[first]
+        first, *others = self.equations.infected
+        return self.is_logarithmic and not others and not self.equations.strata_of[first]
 
     @cached_property
     def groups(self) -> int:
-        return math.prod(map(len, self.system.strata))
+        return math.prod(map(len, self.equations.strata))
 
     @cached_property
-    def pulses(self) -> tuple[tuple[Flow, ...], ...]:
+    def pulses(self) -> tuple[tuple[Pulse, ...], ...]:
         """Each pulse of the model's list, as its flows from one or more sources."""
-        flows = [flow for flow in self.system.flows if flow.kind == "fraction"]
+        flows = self.equations.pulses
         entries = dict.fromkeys(flow.entry for flow in flows)
         return tuple(tuple(flow for flow in flows if flow.entry == entry) for entry in entries)
 
@@ -111,14 +114,16 @@ class Structure:
         family = self.families.get(compartment, (compartment,))
         count = float(any(self.origins[name].newcomers is not ZERO for name in family))
         arrivals = [
-            flow for flow in self.system.flows if flow.target in family and not self.system.carries_age(flow)
+            flow
+            for flow in self.equations.flows
+            if flow.target in family and not self.equations.carries_age(flow)
         ]
-        for flow in {flow.entry: flow for flow in arrivals if flow.kind == "fraction"}.values():
+        for pulse in {flow.entry: flow for flow in self.equations.pulses if flow in arrivals}.values():
             # Each group may send its own, at times of its own.
-            is_staggered = any(time.indices for time in flow.times) and (
-                flow.route or compartment in self.families
+            is_staggered = any(time.indices for time in pulse.times) and (
+                pulse.route or compartment in self.families
             )
-            count += math.inf if flow.repeats or is_staggered else len(flow.times)
+            count += math.inf if pulse.repeats or is_staggered else len(pulse.times)
         gates = [flow for flow in arrivals if flow.kind in ("after", "dose")]
         for flow, source in ((flow, str(flow.source)) for flow in gates):
             count += flow.kind == "after" and self.origins[source].density is not None
@@ -134,7 +139,7 @@ class Structure:
         """The comparisons of the population that switch a flow, inner ones first, each with its flow's place."""
         return {
             node: flow.place
-            for flow in self.system.flows
+            for flow in self.equations.flows
             if flow.kind in ("rate", "total")
             for node in walk(flow.amount)
             if node.op in ("less", "less_equal")
@@ -145,16 +150,16 @@ class Structure:
     @cached_property
     def saved(self) -> Packing:
         """What is saved at each time."""
-        system = self.system
+        equations = self.equations
         return Packing(
-            {name: system.strata_of[name] for name in system.compartments}
-            | {CUMULATIVE.of(name).name: system.strata_of[name] for name in system.flow_names}
+            {name: equations.strata_of[name] for name in equations.compartments}
+            | {CUMULATIVE.of(name).name: equations.strata_of[name] for name in equations.flow_names}
             | dict.fromkeys((*[RT.name] * bool(self.rt), *self.observed), ())
         )
 
     @cached_property
     def peaks(self) -> Packing:
-        return Packing({name: self.system.strata_of[name] for name in self.system.infected})
+        return Packing({name: self.equations.strata_of[name] for name in self.equations.infected})
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

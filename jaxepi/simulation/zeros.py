@@ -49,14 +49,14 @@ def _dusted_with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def with_specks(structure: Structure, scope: Scope) -> Scope:
     """With the factors of every flow and start `lifted`. What else the parameters decide stays exact."""
-    system = structure.system
-    amounts = [(flow.target, flow.amount) for flow in system.flows if flow.kind != "after"]
+    equations = structure.equations
+    amounts = [(flow.target, flow.amount) for flow in equations.flows if flow.kind != "after"]
     amounts += [(target, origin.density or origin.newcomers) for target, origin in structure.origins.items()]
     # In single precision, a speck of infection would soon be an outbreak.
     specks = {
-        target: by_precision(1e-140, 0 if target in system.infected else 1e-18) for target, _ in amounts
+        target: by_precision(1e-140, 0 if target in equations.infected else 1e-18) for target, _ in amounts
     }
-    scope.hoist(system.formulas)
+    scope.hoist(equations.formulas)
     exact = {
         factor: (scope(factor), specks[target]) for target, amount in amounts for factor in _factors(amount)
     }

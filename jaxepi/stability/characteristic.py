@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxepi.stability.line import Line
-from jaxepi.stability.linear import Aged, Jacobians, Linearisation, Resting
+from jaxepi.stability.linear import Aged, Resting, ScalarJacobians, ScalarLinearisation
 from jaxepi.stability.profile import Profile
 
 _ENTRIES_AT_ONCE = 2**17
@@ -119,13 +119,15 @@ def _flushed(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < 1e-70, 0, values)
 
 
-def assembled(linear: Linearisation, slopes: Jacobians, profiles: Mapping[str, Profile]) -> Characteristic:
+def assembled(
+    linear: ScalarLinearisation, slopes: ScalarJacobians, profiles: Mapping[str, Profile]
+) -> Characteristic:
     count, size = len(slopes.levels), len(linear.variables)
     widening = ((0, 0), (0, 0), (0, size - len(linear.read)))
     constant, lagged = (_flushed(np.pad(part, widening)) for part in (slopes.constant, slopes.lagged))
     is_dynamic = np.tile(linear.is_plain_size, (count, 1))
     lines = []
-    for index, lag in enumerate(linear.system.lags):
+    for index, lag in enumerate(linear.equations.lags):
         exit = np.tile(np.eye(size)[linear.variables.index(lag)], (count, 1))
         lines.append(Line.lag(np.asarray(slopes.delays[:, index]), lagged[:, index], exit))
     for compartment, aged in linear.aged.items():

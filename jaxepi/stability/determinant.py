@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxepi.engine.device import Points, rows, set_rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.equations.form import Equations
 from jaxepi.model.expression import size
-from jaxepi.model.system import System
 from jaxepi.stability.characteristic import assembled
-from jaxepi.stability.linear import Jacobians, Linearisation, Resting, is_conserving
+from jaxepi.stability.linear import Resting, ScalarJacobians, ScalarLinearisation, is_conserving
 from jaxepi.stability.polynomials import NODES
 from jaxepi.stability.profile import Profile, profile
 from jaxepi.stability.roots import Roots, no_roots, rightmost_roots
@@ -24,13 +24,13 @@ _START, _WIDTH = "panel start", "panel width"
 class ByDeterminant:
     """Lags and ages are Laplace transforms in the characteristic matrix, so every frequency is exact."""
 
-    def __init__(self, system: System, conserved: Collection[str | None]) -> None:
-        self._linear = linear = Linearisation(system)
+    def __init__(self, equations: Equations, conserved: Collection[str | None]) -> None:
+        self._linear = linear = ScalarLinearisation(equations)
         owners = [None if node.op == "lag" else node.data for node in linear.variables]
         self._is_conserved = np.array([bool(owner) and owner in conserved for owner in owners])
-        self._is_infected = np.array([owner in system.infected for owner in owners])
+        self._is_infected = np.array([owner in equations.infected for owner in owners])
         self._sizes = [linear.read.index(size(owner)) if owner else 0 for owner in owners]
-        self.seconds_per_point = 3e-4 if linear.aged or system.lags else 3e-5
+        self.seconds_per_point = 3e-4 if linear.aged or equations.lags else 3e-5
         self.at_once, self.worth_native = 4096, 2048
         if not all(aged.is_stepwise for aged in linear.aged.values()):
             self.seconds_per_point, self.at_once, self.worth_native = 5e-4, 2048, 512
@@ -40,13 +40,13 @@ class ByDeterminant:
             self.seconds_per_point, self.at_once = 10 * self.seconds_per_point, 256
         self._on_panel = Kernel(self._curves, 512)
 
-    def at_rest(self, values: Mapping[str, Array], state: SteadyState) -> Jacobians:
+    def at_rest(self, values: Mapping[str, Array], state: SteadyState) -> ScalarJacobians:
         return self._linear.at(values, state)
 
     def _curves(self, values: Mapping[str, Array], compartment: str) -> Array:
         return self._linear.curves(compartment, values, values[_START] + values[_WIDTH] * jnp.asarray(NODES))
 
-    def __call__(self, points: Points, slopes: Jacobians) -> Roots:
+    def __call__(self, points: Points, slopes: ScalarJacobians) -> Roots:
         linear, found = self._linear, no_roots(points.count)
         smooth = np.flatnonzero(
             np.isfinite(slopes.constant).all((1, 2)) & np.isfinite(slopes.lagged).all((1, 2))

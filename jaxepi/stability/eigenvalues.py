@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxepi.engine.device import Device, Points, rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.equations.form import Equations
 from jaxepi.errors import InputError
-from jaxepi.model.system import System
 from jaxepi.stability.grouped import AtRest, GroupedLinearisation
 from jaxepi.stability.linear import is_conserving
 from jaxepi.stability.roots import Roots, judged
 from jaxepi.stability.spectrum import MOST_UNKNOWNS, Linear, eigenvalue_roots
-from jaxepi.stability.transport import Transport, lag
+from jaxepi.stability.transport import DiscreteTransport, lag
 from jaxepi.steady.states import SteadyState
 
 _FEWEST_NODES = 8
@@ -27,11 +27,13 @@ class ByEigenvalues:
 
     at_once, worth_native = 1, 2048
 
-    def __init__(self, system: System, conserved: Collection[str | None]) -> None:
-        self._linear = linear = GroupedLinearisation(system)
+    def __init__(self, equations: Equations, conserved: Collection[str | None]) -> None:
+        self._linear = linear = GroupedLinearisation(equations)
         variables = linear.variables
         self._is_conserved = variables.where(lambda node: node.op == "size" and node.data in conserved)
-        self._is_infected = variables.where(lambda node: node.op == "size" and node.data in system.infected)
+        self._is_infected = variables.where(
+            lambda node: node.op == "size" and node.data in equations.infected
+        )
         carried = (
             sum(family.count for family in linear.families)
             + variables.where(lambda node: node.op == "lag").sum()
@@ -82,7 +84,7 @@ class ByEigenvalues:
             return np.where(np.abs(found) < 1e-70, 0, found)
 
         transports = [
-            Transport(
+            DiscreteTransport(
                 partial(slopes, number),
                 ages,
                 1.0 * unit[linear.indices(family, "inflow")],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxepi.stability.transport import Transport, Unresolved, rule
+from jaxepi.stability.transport import DiscreteTransport, Unresolved, rule
 
 
 class Piece(NamedTuple):
@@ -32,7 +32,7 @@ class Course(NamedTuple):
 
 
 def course(
-    transport: Transport, levels: np.ndarray, sizes: np.ndarray, frequency: float, more: int
+    transport: DiscreteTransport, levels: np.ndarray, sizes: np.ndarray, frequency: float, more: int
 ) -> Course:
     """With `more` nodes on each panel than the frequency needs. `sizes` are the variables that count its states."""
     count, panels, end = transport.states, [], 0.0
@@ -55,13 +55,15 @@ def course(
     return Course(transport.entry, panels, _pool(transport, end, density, missing, more))
 
 
-def _jump(transport: Transport, age: float, density: np.ndarray) -> np.ndarray:
+def _jump(transport: DiscreteTransport, age: float, density: np.ndarray) -> np.ndarray:
     if age in transport.edges:
         return transport.jump(age, density)
     return np.diag(np.arange(sum(transport.entry.shape)) < transport.states).astype(float)
 
 
-def _pool(transport: Transport, start: float, density: np.ndarray, missing: np.ndarray, more: int) -> Piece:
+def _pool(
+    transport: DiscreteTransport, start: float, density: np.ndarray, missing: np.ndarray, more: int
+) -> Piece:
     # Where the rates still drift, each resolution stops them at another age. A root that depends on that is doubted.
     count, age, alive = transport.states, np.array([(2 + more) * start or 1.0]), transport.alive(start)
     jump, rates = _jump(transport, start, density), transport.rates(start, age)

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.equations.cohorts import without_lags
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import arriving, by_group, group_count, strata_of_signal
 from jaxepi.model import algebra
-from jaxepi.model.across import across, arriving, own
+from jaxepi.model.across import across, own
 from jaxepi.model.expression import AGE, ONE, Expr, size
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import System
 from jaxepi.numerics.edges import ages_of
 from jaxepi.stability.linear import TRACE
-from jaxepi.steady.cohorts import without_lags
-from jaxepi.steady.groups import by_group, group_count, strata_of_signal
 from jaxepi.steady.states import SteadyState
 
 Values = Mapping[str, Array]
@@ -31,8 +31,8 @@ RATES, AFTERS, FIRST_DOSE = range(3)  # the flows that `along_age` lets act
 class Vector:
     """Some quantities, each in all its groups, side by side."""
 
-    def __init__(self, strata: Mapping[Any, Sequence[Stratum]], system: System) -> None:
-        self.strata, self._system = strata, system
+    def __init__(self, strata: Mapping[Any, Sequence[Stratum]], equations: Equations) -> None:
+        self.strata, self._system = strata, equations
         ends = np.cumsum([0, *map(group_count, strata.values())])
         self.places = {key: slice(*map(int, ends[at : at + 2])) for at, key in enumerate(strata)}
         self.count = int(ends[-1])
@@ -77,25 +77,27 @@ class GroupedLinearisation:
     A family holds the aged compartments among which people keep their age, or one alone. Its states are their groups.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        aged = {name: ageing for name, ageing in system.ageing.items() if ageing.is_aged}
-        strata = {node: self._strata_of(node) for node in (*system.signals, *system.lags)}
-        strata |= {Expr("inflow", data=name): system.strata_of[name] for name in aged}
-        self.variables, self._aged = Vector(strata, system), aged
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        aged = {name: ageing for name, ageing in equations.compartments.items() if ageing.is_aged}
+        strata = {node: self._strata_of(node) for node in (*equations.signals, *equations.lags)}
+        strata |= {Expr("inflow", data=name): equations.strata_of[name] for name in aged}
+        self.variables, self._aged = Vector(strata, equations), aged
         self.is_dynamic = self.variables.where(lambda node: node.op == "size" and node.data not in aged)
         families = dict.fromkeys(ageing.family or (name,) for name, ageing in aged.items())
-        self.families = [Vector({name: system.strata_of[name] for name in one}, system) for one in families]
+        self.families = [
+            Vector({name: equations.strata_of[name] for name in one}, equations) for one in families
+        ]
 
     def _strata_of(self, node: Expr) -> tuple[Stratum, ...]:
         if node.op != "lag":
-            return strata_of_signal(node, self.system)
+            return strata_of_signal(node, self.equations)
         found = self._varying(node)
-        return tuple(stratum for stratum in self.system.strata if stratum in found)
+        return tuple(stratum for stratum in self.equations.strata if stratum in found)
 
     def _varying(self, node: Expr) -> set[Stratum]:
         if node.op in ("size", "integral"):
-            return set(strata_of_signal(node, self.system))
+            return set(strata_of_signal(node, self.equations))
         if node.op == "index":
             return {node.data[0].stratum} if node.data[0].is_own else set()
         found = set[Stratum]().union(*map(self._varying, node.args))
@@ -109,15 +111,15 @@ class GroupedLinearisation:
         return np.r_[tuple(self.variables.places[Expr(kind, data=name)] for name in family.strata)]  # type: ignore[no-any-return]
 
     def _doses(self, family: Vector) -> list[Flow]:
-        return [flow for flow in self.system.flows if flow.kind == "dose" and flow.source in family.strata]
+        return [flow for flow in self.equations.flows if flow.kind == "dose" and flow.source in family.strata]
 
     def is_stepwise(self, family: Vector) -> bool:
         return all(self._aged[name].is_stepwise for name in family.strata)
 
     def at_rest(self, values: Values, state: SteadyState) -> AtRest:
         """For one group, inside `across`."""
-        scope, lags = Scope.of(values), self.system.lags
-        known = {one: jnp.maximum(state.signals[without_lags(one)], TRACE) for one in self.system.signals}
+        scope, lags = Scope.of(values), self.equations.lags
+        known = {one: jnp.maximum(state.signals[without_lags(one)], TRACE) for one in self.equations.signals}
         for lag in lags:
             known[lag] = scope.given(known)(lag.args[0])
         known |= {self._receiver(name): state.inflows[name] for name in self._aged}
@@ -129,15 +131,15 @@ class GroupedLinearisation:
 
     def _ages(self, family: Vector, scope: Scope) -> Ages:
         def everywhere(ages: Array) -> Array:
-            return by_group(ages, self.system.strata, self.system).ravel()
+            return by_group(ages, self.equations.strata, self.equations).ravel()
 
         ageings = [self._aged[name] for name in family.strata]
         curves = [formula for ageing in ageings for formula in ageing.formulas]
         return Ages(
             everywhere(ages_of(scope, *algebra.breakpoints(curves, AGE))),
             everywhere(ages_of(scope, algebra.landmarks(curves, AGE))),
-            family.joined({one.compartment: scope(one.after.amount) for one in ageings if one.after}, np.inf),
-            tuple(everywhere(jnp.asarray([scope(flow.times[0])], float)) for flow in self._doses(family)),
+            family.joined({one.name: scope(one.after.age) for one in ageings if one.after}, np.inf),
+            tuple(everywhere(jnp.asarray([scope(flow.timing[0])], float)) for flow in self._doses(family)),
         )
 
     def _scope(self, values: Values, levels: Array) -> Scope:
@@ -149,8 +151,8 @@ class GroupedLinearisation:
 
         def gains(values: Values, levels: Array) -> Array:
             scope = self._scope(values, levels)
-            found = {lag: scope(lag.args[0]) for lag in self.system.lags}
-            for flow in (flow for flow in self.system.flows if flow.source not in self._aged):
+            found = {lag: scope(lag.args[0]) for lag in self.equations.lags}
+            for flow in (flow for flow in self.equations.flows if flow.source not in self._aged):
                 people = scope(size(str(flow.source)) if flow.kind == "rate" else ONE)
 
                 def leaving(amount: Expr, people: Array = people) -> Array:
@@ -162,7 +164,9 @@ class GroupedLinearisation:
                     _add(found, self._receiver(flow.target), arriving(flow, leaving, scope))
             return self.variables.joined(found)
 
-        return jax.jacfwd(lambda at: across(self.system.strata, lambda one: gains(one, at), values))(levels)  # type: ignore[no-any-return]
+        return jax.jacfwd(lambda at: across(self.equations.strata, lambda one: gains(one, at), values))(
+            levels
+        )  # type: ignore[no-any-return]
 
     def along_age(
         self, values: Values, family: Vector, age: Array, acting: Array, densities: Array, levels: Array
@@ -193,11 +197,11 @@ class GroupedLinearisation:
 
                     _add(found, name, -leaving(flow.amount))
                     if flow.target:
-                        end = flow.target if self.system.carries_age(flow) else self._receiver(flow.target)
+                        end = flow.target if self.equations.carries_age(flow) else self._receiver(flow.target)
                         _add(found, end, arriving(flow, leaving, scope))
             return jnp.concatenate([family.joined(found), self.variables.joined(found)])
 
-        return across(self.system.strata, gains, values)  # type: ignore[no-any-return]
+        return across(self.equations.strata, gains, values)  # type: ignore[no-any-return]
 
 
 def _add(gains: dict[Any, Array], key: Any, amount: Array) -> None:
@@ -208,9 +212,9 @@ def _share(flow: Flow, amount: Expr, scope: Scope) -> Array:
     """Of those in the source who have this age."""
     match flow.kind:
         case "after":
-            return jnp.asarray(scope(AGE) >= (1 - SAME_AGE) * scope(flow.amount), float)
+            return jnp.asarray(scope(AGE) >= (1 - SAME_AGE) * scope(flow.timing[0]), float)
         case "dose":
-            is_due = jnp.abs(scope(AGE) - scope(flow.times[0])) <= SAME_AGE * scope(AGE)
+            is_due = jnp.abs(scope(AGE) - scope(flow.timing[0])) <= SAME_AGE * scope(AGE)
             return jnp.where(is_due, scope(amount), 0)
         case "total":
             return scope(amount) / scope(size(str(flow.source)))

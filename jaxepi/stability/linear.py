@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.equations.cohorts import without_lags
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, name, size, total
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
 from jaxepi.numerics.edges import ages_of
-from jaxepi.steady.cohorts import without_lags
 from jaxepi.steady.states import SteadyState
 
 TRACE = 1e-100  # stands for an empty compartment, where a rate may be 0/0 or have a kink
@@ -37,7 +37,7 @@ class Resting(NamedTuple):
     size: Array
 
 
-class Jacobians(NamedTuple):
+class ScalarJacobians(NamedTuple):
     levels: Array  # of all that formulas read
     constant: Array  # by variable and level: what acts at once, and not through an age or a lag
     lagged: Array  # by lag and level
@@ -58,13 +58,13 @@ class Aged:
     is_stepwise: bool
 
 
-class Linearisation:
+class ScalarLinearisation:
     """The variables are the sizes, integrals and lags, and then each aged compartment's inflow and pool."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.read = (*system.signals, *system.lags)
-        self._aged = [compartment for compartment, ageing in system.ageing.items() if ageing.is_aged]
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.read = (*equations.signals, *equations.lags)
+        self._aged = [compartment for compartment, ageing in equations.compartments.items() if ageing.is_aged]
         extra = (Expr(kind, data=compartment) for compartment in self._aged for kind in ("inflow", "pool"))
         self.variables = (*self.read, *extra)
         self.is_plain_size = [node.op == "size" and node.data not in self._aged for node in self.variables]
@@ -79,7 +79,7 @@ class Linearisation:
         return {compartment: self._describe(compartment) for compartment in self._aged}
 
     def _describe(self, compartment: str) -> Aged:
-        ageing = self.system.ageing[compartment]
+        ageing = self.equations.compartments[compartment]
         rates = [(flow.target, _per_head(flow)) for flow in ageing.exits if flow.kind != "after"]
         weights = {self.variables.index(size(compartment)): ONE}
         weights |= {self.variables.index(integral): integral.args[0] for integral in ageing.integrals}
@@ -102,7 +102,7 @@ class Linearisation:
     def _immediate(self) -> list[Expr]:
         """For each variable, the flows that do not come out of an aged compartment."""
         gains = [ZERO] * len(self.variables)
-        for flow in self.system.flows:
+        for flow in self.equations.flows:
             if flow.source not in self._aged:
                 people = flow.amount * size(str(flow.source)) if flow.kind == "rate" else flow.amount
                 for end, change in ((flow.source, -people), (flow.target, people)):
@@ -110,9 +110,9 @@ class Linearisation:
                         gains[self._receiver(end)] += change
         return gains
 
-    def at(self, values: Mapping[str, Array], state: SteadyState) -> Jacobians:
-        scope, lags = Scope.of(values), self.system.lags
-        known = {one: jnp.maximum(state.signals[without_lags(one)], TRACE) for one in self.system.signals}
+    def at(self, values: Mapping[str, Array], state: SteadyState) -> ScalarJacobians:
+        scope, lags = Scope.of(values), self.equations.lags
+        known = {one: jnp.maximum(state.signals[without_lags(one)], TRACE) for one in self.equations.signals}
         for lag in lags:
             known[lag] = jnp.asarray(scope.given(known)(lag.args[0]))
         levels = jnp.stack([known[node] for node in self.read])
@@ -124,7 +124,7 @@ class Linearisation:
             )
 
         slopes = jax.jacfwd(changes)(levels)
-        return Jacobians(
+        return ScalarJacobians(
             levels,
             slopes[: len(self.variables)],
             slopes[len(self.variables) :],
@@ -133,11 +133,11 @@ class Linearisation:
         )
 
     def _resting(self, compartment: str, scope: Scope, state: SteadyState) -> Resting:
-        ageing = self.system.ageing[compartment]
+        ageing = self.equations.compartments[compartment]
         return Resting(
             ages_of(scope, *ageing.breakpoints),
             ages_of(scope, algebra.landmarks(ageing.formulas, AGE)),
-            jnp.asarray(scope(ageing.after.amount) if ageing.after else jnp.inf),
+            jnp.asarray(scope(ageing.after.age) if ageing.after else jnp.inf),
             state.inflows[compartment],
             state.values[compartment],
         )

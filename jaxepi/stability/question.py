@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, rows, set_rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.equations.cohorts import cohort_exits
 from jaxepi.model import Model
 from jaxepi.model.across import across
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.question import Answers, Question
 from jaxepi.stability.columns import KINDS
 from jaxepi.stability.determinant import ByDeterminant
 from jaxepi.stability.roots import no_roots
 from jaxepi.status import Status
-from jaxepi.steady.cohorts import cohort_exits
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import with_enough_effort
 
@@ -33,19 +33,21 @@ class StabilityQuestion(Question):
 
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
-        system = self._steady.system
+        equations = self._steady.equations
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
-        conserved = {flow.source for flow in cohort_exits(system)}
+        conserved = {flow.source for flow in cohort_exits(equations)}
         conserved |= set(self._steady.closed)
         method: Any = ByDeterminant
-        if system.strata or any(ageing.family or ageing.doses for ageing in system.ageing.values()):
+        if equations.strata or any(
+            ageing.family or ageing.doses for ageing in equations.compartments.values()
+        ):
             from jaxepi.stability.eigenvalues import ByEigenvalues as method  # SciPy is slow to import
 
-        self._method = method(system, conserved)
+        self._method = method(equations, conserved)
         self.columns = KINDS
         self.used_names = frozenset(self._steady.resolver.used)
         self.seconds_per_point, self.worth_native = self._method.seconds_per_point, self._method.worth_native
-        self._at_rest = Kernel(self._linearised, 8 if system.strata else 64)
+        self._at_rest = Kernel(self._linearised, 8 if equations.strata else 64)
 
     def _linearised(
         self, values: Mapping[str, Array], age_resolution: AgeResolution
@@ -59,7 +61,7 @@ class StabilityQuestion(Question):
                 of_r0.code == Status.invalid, state.status
             )
 
-        return across(self._steady.system.strata, in_group, values)  # type: ignore[no-any-return]
+        return across(self._steady.equations.strata, in_group, values)  # type: ignore[no-any-return]
 
     def __call__(self, points: Points) -> Answers:
         # Roots are differences of rates, which single precision would lose.

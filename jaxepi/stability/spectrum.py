@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxepi.stability.echo import ceiling
 from jaxepi.stability.generator import Course, Generator, course, generator
 from jaxepi.stability.known import ZERO, cleaned, rightmost, rightmost_pair
-from jaxepi.stability.transport import Transport, Unresolved
+from jaxepi.stability.transport import DiscreteTransport, Unresolved
 
 MOST_UNKNOWNS = 3000
 _ENOUGH_FOR_A_PAIR = 1000  # or twice what the root took
@@ -26,7 +26,7 @@ class Linear(NamedTuple):
     is_dynamic: np.ndarray
     is_conserved: np.ndarray
     allowed: np.ndarray  # the error in a size or an integral over age, and infinity for any other
-    transports: Sequence[Transport]
+    transports: Sequence[DiscreteTransport]
     sizes: Sequence[np.ndarray]  # for each transport, the variables that count its states
 
 
@@ -122,18 +122,18 @@ def _spectrum(linear: Linear, frequency: float, more: int) -> _Spectrum:
     return _Spectrum(fine, errors, courses)
 
 
-def _eigenvalues(system: Generator, linear: Linear, is_shaken: bool) -> np.ndarray:
+def _eigenvalues(equations: Generator, linear: Linear, is_shaken: bool) -> np.ndarray:
     """Of each block that has no feedback from the others. Shaking the last digits shows what rounding can do."""
-    matrix = system.matrix.copy()
+    matrix = equations.matrix.copy()
     matrix.data[np.abs(matrix.data) < 1e-70] = 0  # what the trace of people in an empty compartment adds
     matrix.eliminate_zeros()
     _, labels = connected_components(matrix, connection="strong")
-    conserves = np.abs(system.counts[np.flatnonzero(linear.is_conserved)]).sum(0) > 0
-    feedback = sparse.coo_array(matrix - system.transport)
+    conserves = np.abs(equations.counts[np.flatnonzero(linear.is_conserved)]).sum(0) > 0
+    feedback = sparse.coo_array(matrix - equations.transport)
     is_fed = (labels[feedback.row] == labels[feedback.col]) & (np.abs(feedback.data) >= 1e-70)
     found, random = [np.zeros(0, complex)], np.random.default_rng(0)
     # Transport alone has no root: whatever enters has left a finite time later.
-    for label in np.union1d(labels[system.is_plain], labels[feedback.row[is_fed]]):
+    for label in np.union1d(labels[equations.is_plain], labels[feedback.row[is_fed]]):
         inside = np.flatnonzero(labels == label)
         block = matrix[inside][:, inside].toarray()
         if is_shaken and len(inside) > 1:

@@ -68,7 +68,7 @@ class Panel:
         return int(np.ceil(min(needed, 1e9)))
 
 
-class Transport:
+class DiscreteTransport:
     """Densities x with x' = A(a) x, which jump at doses and `after`s, and which the variables read by weights W(a)."""
 
     def __init__(self, slopes: Slopes, ages: Ages, entry: np.ndarray, is_stepwise: bool) -> None:
@@ -203,7 +203,7 @@ class _Scale(NamedTuple):
     stay: float
 
 
-def lag(delays: np.ndarray, entry: np.ndarray, variables: Sequence[int]) -> Transport:
+def lag(delays: np.ndarray, entry: np.ndarray, variables: Sequence[int]) -> DiscreteTransport:
     """What enters comes out unchanged after its delay, as the value of these variables."""
     count, width = entry.shape
 
@@ -215,4 +215,4 @@ def lag(delays: np.ndarray, entry: np.ndarray, variables: Sequence[int]) -> Tran
             found[:, count + np.asarray(variables), range(count)] = is_due
         return found
 
-    return Transport(slopes, Ages(np.zeros(0), np.zeros(0), delays, ()), entry, True)
+    return DiscreteTransport(slopes, Ages(np.zeros(0), np.zeros(0), delays, ()), entry, True)

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.causes import Cause
-from jaxepi.model.across import arriving, over
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import arriving, group_count
+from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
 from jaxepi.numerics.precision import accuracy, by_precision, regularisation
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.elimination import Link, carried, eliminated, joined, passed, then
-from jaxepi.steady.groups import group_count
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
 from jaxepi.steady.yields import Yield, Yields
@@ -50,7 +50,7 @@ class Entrants(NamedTuple):
 class Balance(NamedTuple):
     """A state in which every compartment loses what it gains. Sizes and flows are this group's."""
 
-    system: System
+    equations: Equations
     sizes: dict[str, Array]
     signals: dict[Expr, Array]  # every size and integral
     flows: dict[Flow, Array]
@@ -63,11 +63,11 @@ class Balance(NamedTuple):
     @property
     def error(self) -> Array:
         own = largest(error for errors in self.errors.values() for error in errors)
-        return over(jnp.max, own, self.system.strata)
+        return over(jnp.max, own, self.equations.strata)
 
     @property
     def is_valid(self) -> Array:
-        return over(jnp.all, every(is_sound for _, is_sound in self.checks), self.system.strata)
+        return over(jnp.all, every(is_sound for _, is_sound in self.checks), self.equations.strata)
 
     def arrivals(self, flow: Flow) -> Array:
         """What a flow brings to this group of its target."""
@@ -92,7 +92,7 @@ class Balance(NamedTuple):
             status = status.unless(
                 largest(errors) <= accuracy(), Status.inaccurate, Cause.AGE_INTEGRAL, member
             )
-        return status.over(self.system.strata)
+        return status.over(self.equations.strata)
 
     def status(self) -> SolverStatus:
         """Whether this is a state of rest, too."""
@@ -102,7 +102,7 @@ class Balance(NamedTuple):
                 status = status.unless(self.sizes[member] >= 0, Status.no_steady_state, Cause.DRAINED, member)
         for member, is_bounded in self.is_bounded.items():
             status = status.unless(is_bounded, Status.no_steady_state, Cause.FILLS, member)
-        return status.over(self.system.strata)
+        return status.over(self.equations.strata)
 
 
 def balance(
@@ -133,7 +133,7 @@ def balance(
             ledger.add_exit(flow)
     entrants, is_regular = ledger.solved(start or {}, discount)
 
-    wanted = [signal for signal in point.system.signals if signal.data in network.members]
+    wanted = [signal for signal in point.equations.signals if signal.data in network.members]
     if discount is not None:
         wanted = [signal for signal in wanted if signal in network.unknowns]
     found = {signal: entrants.total(yields.signal(signal), signal.data) for signal in wanted}
@@ -146,7 +146,7 @@ def balance(
     checks = yields.checks + ledger.checks(flows, must_be_finite=discount is None)
     is_bounded = _are_bounded(network, sizes, ledger.gains, start or {})
     return Balance(
-        network.system, sizes, found, flows, entrants, yields.errors, checks, is_regular, is_bounded
+        network.equations, sizes, found, flows, entrants, yields.errors, checks, is_regular, is_bounded
     )
 
 
@@ -231,7 +231,7 @@ class _Ledger:
         gains = {member: self._blocks.gathered(gain, member) for member, gain in gains.items()}
         is_closed = any(population.is_closed for population in self._network.populations)
         entering, is_regular = eliminated(self._links, losses, gains, is_closed)
-        return Entrants(entering, self._yields), over(jnp.all, is_regular, self._network.system.strata)
+        return Entrants(entering, self._yields), over(jnp.all, is_regular, self._network.equations.strata)
 
     def checks(self, flows: Mapping[Flow, Array], must_be_finite: bool) -> list[tuple[Flow, Array]]:
         found = []
@@ -249,7 +249,7 @@ def _are_bounded(
     network: Network, sizes: Mapping[str, Array], gains: Mapping[str, Any], start: Mapping[str, Array]
 ) -> dict[str, Array]:
     def in_all(values: Mapping[str, Any], members: tuple[str, ...]) -> Any:
-        strata = network.system.strata_of
+        strata = network.equations.strata_of
         return sum(over(jnp.sum, jnp.abs(values[name]), strata[name]) for name in members if name in values)
 
     found: dict[str, Array] = {}

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
+from jaxepi.equations.vector import Layout
 from jaxepi.model import algebra
 from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, Expr
@@ -14,7 +15,6 @@ from jaxepi.numerics.roots import excess, last_true
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, every
-from jaxepi.steady.groups import Unknowns
 from jaxepi.steady.network import whole
 from jaxepi.steady.point import Point
 from jaxepi.steady.states import Start, SteadyState, moderated
@@ -32,18 +32,18 @@ class Branch:
     """
 
     def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
-        system = point.system
-        self.point, self.start, self.network = point, start, whole(system)
+        equations = point.equations
+        self.point, self.start, self.network = point, start, whole(equations)
         point.prepare(self.network)
-        read = algebra.signals_in(*(flow.amount for flow in system.infections))
-        signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in system.infected)))
-        self.unknowns = unknowns = Unknowns(signals, system, point.scope)
-        self.is_held = unknowns.where(lambda signal: signal.data in system.infected)
+        read = algebra.signals_in(*(flow.amount for flow in equations.infections))
+        signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in equations.infected)))
+        self.unknowns = unknowns = Layout.of_signals(signals, equations)
+        self.is_held = unknowns.where(lambda signal: signal.data in equations.infected)
         self.is_crowded = any(population.is_crowded for population in self.network.populations)
         has_hosts = unknowns.where(lambda signal: self.network.population_of(signal.data).hosts)
         self.has_scale = bool((self.is_held & has_hosts).any())
-        resting = unknowns.vector(free.signals)
-        units = unknowns.vector({s: self._people(s.data, free) * self._typical(s, free) for s in signals})
+        resting = unknowns.stacked(free.signals)
+        units = unknowns.stacked({s: self._people(s.data, free) * self._typical(s, free) for s in signals})
         if self.has_scale and (is_shed := self.is_held & ~has_hosts).any():
             units = self._with_reservoirs(units, resting, is_shed)
         self.units, self.guess = lax.stop_gradient((units, resting / units))
@@ -57,7 +57,7 @@ class Branch:
             else self.network.population_of(own.hosts[0])
         )
         sizes = self.start if self.start and counted.is_closed else free.values
-        strata = self.point.system.strata_of
+        strata = self.point.equations.strata_of
         people = sum(
             (over(jnp.sum, sizes[one], strata[one]) for one in counted.members if one in sizes), jnp.zeros(())
         )
@@ -68,13 +68,13 @@ class Branch:
         if signal.op == "size":
             return jnp.ones(())
         signals = free.signals | {
-            s: jnp.asarray(1e-30) for s in free.signals if s.data in self.point.system.infected
+            s: jnp.asarray(1e-30) for s in free.signals if s.data in self.point.equations.infected
         }
         if signal.data not in self.point.grids:  # it depends on the ages at which people come
             found = balance(self.network, self.point, signals, self.start)
             weight = found.signals[signal] / found.sizes[signal.data]
             return jnp.where(weight > 0, weight, 1)
-        rates = tuple(flow.amount for flow in self.point.system.ageing[signal.data].rates)
+        rates = tuple(flow.amount for flow in self.point.equations.compartments[signal.data].rates)
         stay, scope = self.point.stay(signal.data, rates, signals), self.point.scope.given(signals)
         weight = stay.total(signal.args[0], scope, signals, []) / stay.total(ONE, scope, signals, [])
         return jnp.where(weight > 0, weight, 1)
@@ -92,8 +92,8 @@ class Branch:
         return jnp.where(is_shed & (held > 0) & (held < jnp.inf), held, units)
 
     def _respond(self, trial: Array) -> tuple[Balance, Array]:
-        found = balance(self.network, self.point, self.unknowns.values(trial), self.start)
-        return found, self.unknowns.vector(found.signals)
+        found = balance(self.network, self.point, self.unknowns.own(trial, self.point.scope), self.start)
+        return found, self.unknowns.stacked(found.signals)
 
     def _units_at(self, log_level: Array) -> Array:
         return self.units * jnp.where(self.is_held, jnp.exp(log_level), 1)
@@ -111,7 +111,9 @@ class Branch:
             held = jnp.where(is_level_free, image, held)
         # The trace of every strain keeps it able to invade.
         held = jnp.maximum(held, by_precision(1e-20, 1e-9))
-        return jnp.where(self.is_held, held, moderated(self.network, self.unknowns, shares, image))
+        return jnp.where(
+            self.is_held, held, moderated(self.network, self.unknowns, self.point.scope, shares, image)
+        )
 
     @property
     def even(self) -> Array:
@@ -196,12 +198,12 @@ class Branch:
 
     def unless_decided_by_history(self, status: SolverStatus, found: Balance) -> SolverStatus:
         """With no other way out, a compartment that a total empties has no size of its own."""
-        system = self.point.system
+        equations = self.point.equations
         for member in dict.fromkeys(
-            flow.source for flow in system.flows if flow.kind == "total" and flow.source
+            flow.source for flow in equations.flows if flow.kind == "total" and flow.source
         ):
-            has_exit = sum(found.flows[flow] for flow in system.ageing[member].rates) > 0
-            if system.strata:  # a total may act on some groups only
-                has_exit |= every(found.flows[flow] == 0 for flow in system.ageing[member].exits)
+            has_exit = sum(found.flows[flow] for flow in equations.compartments[member].rates) > 0
+            if equations.strata:  # a total may act on some groups only
+                has_exit |= every(found.flows[flow] == 0 for flow in equations.compartments[member].exits)
             status = status.unless(has_exit, Status.no_steady_state, Cause.UNDECIDED, member)
-        return status.over(system.strata)
+        return status.over(equations.strata)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
+from jaxepi.equations.populations import has_rival_strains
 from jaxepi.model import algebra
 from jaxepi.numerics.fixed_point import constant
 from jaxepi.numerics.roots import Scan, last_true, newton_in_bracket, sharpened
@@ -16,7 +17,6 @@ from jaxepi.status import Status
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.branch import Branch
 from jaxepi.steady.point import Point
-from jaxepi.steady.populations import has_rival_strains
 from jaxepi.steady.states import Start, SteadyState, state_of
 
 
@@ -34,7 +34,7 @@ def _along_branch(branch: Branch) -> _Outcome:
     count, top = scan.crossings.sum(dtype=jnp.int32), last_true(~jnp.isnan(scan.values))
     keeps_growing = scan.values[top] > 0
     level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
-    if branch.is_crowded or has_rival_strains(branch.point.system) or not branch.has_scale:
+    if branch.is_crowded or has_rival_strains(branch.point.equations) or not branch.has_scale:
         # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
         level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[top], level))
         count, keeps_growing = count + keeps_growing, jnp.asarray(False)
@@ -134,14 +134,14 @@ def _from_above(branch: Branch) -> _Outcome:
 
 def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:
     """The endemic state with most infection, or else the disease-free one, and the number of endemic states."""
-    system = point.system
+    equations = point.equations
     if not any(
-        signal.data in system.infected
-        for signal in algebra.signals_in(*(f.amount for f in system.infections))
+        signal.data in equations.infected
+        for signal in algebra.signals_in(*(f.amount for f in equations.infections))
     ):
         return free, jnp.zeros((), jnp.int32)
     branch = Branch(point, start, free)
-    found, is_found, count, keeps_growing, scan = (_from_above if system.strata else _along_branch)(branch)
+    found, is_found, count, keeps_growing, scan = (_from_above if equations.strata else _along_branch)(branch)
     lost = SolverStatus.ok().unless(
         False, Status.no_steady_state, Cause.COLLAPSE if branch.is_crowded else Cause.UNSETTLED
     )

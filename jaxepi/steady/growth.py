@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.age.graded import Graded
+from jaxepi.age.panels import reach
+from jaxepi.age.stay import Curved
 from jaxepi.causes import Cause
+from jaxepi.equations.form import Equations
 from jaxepi.model import algebra
 from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, ZERO, Expr, total
-from jaxepi.model.system import System
-from jaxepi.numerics.graded import Graded
-from jaxepi.numerics.panels import reach
 from jaxepi.numerics.precision import accuracy, age_range, by_precision
 from jaxepi.numerics.roots import log_ratio, newton_in_bracket
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.numerics.stay import Curved
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, largest
 from jaxepi.steady.network import Network
@@ -28,7 +28,7 @@ from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import Result, next_generation
 
 
-def growth_rate(growing: System, point: Point, free: Balance) -> Result:
+def growth_rate(growing: Equations, point: Point, free: Balance) -> Result:
     """NaN where there is no root."""
     network, drivers = _chain_of_infection(growing)
     grids = {member: point.grids[member] for member in network.members if member in point.grids}
@@ -61,46 +61,48 @@ def growth_rate(growing: System, point: Point, free: Balance) -> Result:
     else:
         is_root &= is_exact | (jnp.abs(rate) * age_range()[1] > by_precision(1e6, 1e3))
         is_sure = (~is_root | is_exact) & (place < far - 1)
-    if any(point.system.ageing[member].is_aged for member in set(network.members) - set(grids)):
+    if any(point.equations.compartments[member].is_aged for member in set(network.members) - set(grids)):
         # A family is followed only until its densities overflow, and the search may have ended at that.
         is_sure &= is_root | (ratios[2] == 0) | (jnp.abs(rate) * age_range()[1] <= by_precision(1e6, 1e3))
     status = SolverStatus.ok().unless(is_sure, Status.inaccurate, Cause.QUADRATURE)
     return Result(jnp.where(is_root, rate, jnp.nan), status)
 
 
-def _chain_of_infection(system: System) -> tuple[Network, tuple[Expr, ...]]:
+def _chain_of_infection(equations: Equations) -> tuple[Network, tuple[Expr, ...]]:
     """The compartments that lead on to new cases, and the sizes and integrals that cause them.
 
     Any other infected compartment may empty more slowly than new cases decline, and must not hold the root back.
     """
-    whole = Network(system, system.infected, breeds=False)
-    amounts = [flow.amount for flow in whole.flows if flow in system.infections or flow.kind == "total"]
+    whole = Network(equations, equations.infected, breeds=False)
+    amounts = [flow.amount for flow in whole.flows if flow in equations.infections or flow.kind == "total"]
     drivers = [
         signal
         for signal in whole.unknowns
-        if any(algebra.without(amount, system.infected, but=signal) is not ZERO for amount in amounts)
+        if any(algebra.without(amount, equations.infected, but=signal) is not ZERO for amount in amounts)
     ]
     needed = {signal.data for signal in drivers}
-    for _ in system.infected:
+    for _ in equations.infected:
         needed |= {flow.source for flow in whole.flows if flow.target in needed}
-    network = Network(system, tuple(member for member in system.infected if member in needed), breeds=False)
+    network = Network(
+        equations, tuple(member for member in equations.infected if member in needed), breeds=False
+    )
     return network, tuple(signal for signal in drivers if signal in network.unknowns)
 
 
 def _pace(network: Network, point: Point, free: Balance) -> Array:
     """One over the longest time spent in a compartment. Faster rates are searched on a logarithmic scale."""
-    system = point.system
-    signals = {signal: free.signals.get(signal, jnp.asarray(1e-30)) for signal in system.signals}
+    equations = point.equations
+    signals = {signal: free.signals.get(signal, jnp.asarray(1e-30)) for signal in equations.signals}
     scope = point.scope.given(signals)
     times = []
     for compartment in network.members:
-        rates = tuple(flow.amount for flow in system.ageing[compartment].rates)
+        rates = tuple(flow.amount for flow in equations.compartments[compartment].rates)
         if compartment in point.grids:
             times.append(point.stay(compartment, rates, signals).total(ONE, scope, signals, []))
-        elif (ageing := system.ageing[compartment]).is_aged:
+        elif (ageing := equations.compartments[compartment]).is_aged:
             stay = reach(scope, total(rates), 1.0)
-            times.append(jnp.minimum(stay, scope(ageing.after.amount)) if ageing.after else stay)
+            times.append(jnp.minimum(stay, scope(ageing.after.age)) if ageing.after else stay)
         else:
             times.append(1 / sum(map(scope, rates), jnp.zeros(())))
-    longest, endless = over(jnp.max, largest(times), system.strata), by_precision(1e13, 1e9)
+    longest, endless = over(jnp.max, largest(times), equations.strata), by_precision(1e13, 1e9)
     return 1 / jnp.where((longest > 0) & (longest < endless), longest, endless)

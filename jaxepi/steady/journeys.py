@@ -12,34 +12,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.lifetimes import Lifetimes, lifetimes
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.age.stay import curves_of
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import Blocks
+from jaxepi.equations.stationary import NoSteadyState
+from jaxepi.equations.transport import Amount, States, Transport, Weight, amount_in, formulas_of
 from jaxepi.model import algebra
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
-from jaxepi.numerics.lifetimes import Lifetimes, lifetimes
-from jaxepi.numerics.panels import AgeResolution
-from jaxepi.numerics.stay import curves_of
-from jaxepi.steady.family import Amount, Family, States, Weight, amount_in, formulas_of
-from jaxepi.steady.groups import Blocks
-from jaxepi.steady.network import Network, NoSteadyState
+from jaxepi.steady.network import Network
 
 _MOST_STATES, _MOST_IN_A_LEVEL = 1000, 100
 
 
-def families_of(system: System) -> list[tuple[str, ...]]:
+def families_of(equations: Equations) -> list[tuple[str, ...]]:
     """A compartment with a dose is followed in the same way, as a family of one."""
-    ageings = system.ageing.values()
-    return list(dict.fromkeys(one.family or (one.compartment,) for one in ageings if one.family or one.doses))
+    ageings = equations.compartments.values()
+    return list(dict.fromkeys(one.family or (one.name,) for one in ageings if one.family or one.doses))
 
 
-def require_small_families(system: System) -> None:
+def require_small_families(equations: Equations) -> None:
     """The work grows as the cube of the states that exchange people, but for those along an ordered stratum."""
-    for members in families_of(system):
-        moves = [flow for flow in system.flows if flow.source in members and system.carries_age(flow)]
-        states = States(system, Scope({}), members, moves)
-        is_curved = not all(system.ageing[member].is_stepwise for member in members)
+    for members in families_of(equations):
+        moves = [flow for flow in equations.flows if flow.source in members and equations.carries_age(flow)]
+        states = States(equations, Scope({}), members, moves)
+        is_curved = not all(equations.compartments[member].is_stepwise for member in members)
         if len(states) > _MOST_STATES or (is_curved and len(states) > _MOST_IN_A_LEVEL * states.levels):
             raise NoSteadyState(
                 f"people keep their age among {len(states):,} groups of {', '.join(members)}. "
@@ -81,12 +82,12 @@ class Part:
         return [member for member in self.members if any(member in found for found in self.reach.values())]
 
 
-def parts_of(network: Network, system: System) -> list[Part]:
-    """`system` is the whole one, which decides whose age matters."""
+def parts_of(network: Network, equations: Equations) -> list[Part]:
+    """`equations` is the whole one, which decides whose age matters."""
     closed = {member for one in network.populations if one.is_closed for member in one.members}
-    entered = closed | {flow.target for flow in network.flows if not system.carries_age(flow)}
+    entered = closed | {flow.target for flow in network.flows if not equations.carries_age(flow)}
     parts = []
-    for family in families_of(system):
+    for family in families_of(equations):
         members = tuple(member for member in family if member in network.members)
         entries = tuple(member for member in members if member in entered)
         flows = [flow for flow in network.flows if flow.source in members]
@@ -97,11 +98,11 @@ def parts_of(network: Network, system: System) -> list[Part]:
     return parts
 
 
-def weights_of(system: System, member: str, flows: Iterable[Flow], may_read_state: bool) -> list[Expr]:
+def weights_of(equations: Equations, member: str, flows: Iterable[Flow], may_read_state: bool) -> list[Expr]:
     """The curves that a member's rates and integrals are made of, and if allowed those that are not made of curves."""
-    rates = [flow for flow in (*system.ageing[member].rates, *flows) if flow.kind == "rate"]
+    rates = [flow for flow in (*equations.compartments[member].rates, *flows) if flow.kind == "rate"]
     formulas = [formula for flow in rates if flow.source == member for formula in formulas_of(flow)]
-    weights = [signal.args[0] for signal in system.ageing[member].integrals]
+    weights = [signal.args[0] for signal in equations.compartments[member].integrals]
     used = [one for flow in flows if flow in rates and flow.source == member for one in formulas_of(flow)]
     whole = [one for one in (*used, *weights) if may_read_state and algebra.separate(one) is None]
     return [*curves_of([*formulas, *weights]), *whole]
@@ -110,9 +111,9 @@ def weights_of(system: System, member: str, flows: Iterable[Flow], may_read_stat
 class Followed:
     """Rows of people, followed from age 0 through a family's chain. The numbers are this group's, by row."""
 
-    def __init__(self, family: Family, entering: Array, age_resolution: AgeResolution) -> None:
+    def __init__(self, family: Transport, entering: Array, age_resolution: AgeResolution) -> None:
         self.family = family
-        self.found: Lifetimes = lifetimes(family.chain(age_resolution), entering, age_resolution)
+        self.found: Lifetimes = lifetimes(family.chain(age_resolution.splits), entering, age_resolution)
         self._own = {
             member: [family.states.of_group(one, member) for one in self.found] for member in family.weights
         }
@@ -139,7 +140,7 @@ class Followed:
             return reduce(operator.add, parts, jnp.zeros_like(values[0]))
         return values[slots.index(weight)] if weight in slots and has_same_signals else None
 
-    def jumping(self, flow: Flow, amount: Expr) -> Array:
+    def jumping(self, flow: Any, amount: Expr) -> Array:
         """Those who take a dose or an `after`, if this is its amount."""
         source = str(flow.source)
         people = self._own[source][0][self.family.weights[source].index(flow)]
@@ -151,19 +152,19 @@ class Journeys:
     """Of one entrant to each entry and group of a part. `scope` has the signals that its rates read."""
 
     def __init__(
-        self, system: System, scope: Scope, age_resolution: AgeResolution, part: Part, discount: Any
+        self, equations: Equations, scope: Scope, age_resolution: AgeResolution, part: Part, discount: Any
     ) -> None:
-        self.part, self._system, self._effort, self._discount = part, system, age_resolution, discount
+        self.part, self._system, self._effort, self._discount = part, equations, age_resolution, discount
         self._scope = scope.hoist(formula for flow in part.flows for formula in flow.formulas)
         self.followed = self._follow(
             self._scope,
-            {member: weights_of(system, member, part.flows, part.reads_state) for member in part.followed},
+            {member: weights_of(equations, member, part.flows, part.reads_state) for member in part.followed},
         )
 
     def _follow(self, scope: Scope, weights: Mapping[str, Sequence[Expr]]) -> Followed:
         amounts: dict[Flow, Amount] = dict.fromkeys(self.part.flows, amount_in(self._scope))
         discounts = dict.fromkeys(weights, self._discount)
-        family = Family(self._system, scope, amounts, self.part.moves, weights, discounts)
+        family = Transport(self._system, scope, amounts, self.part.moves, weights, discounts)
         places = np.concatenate([family.states.places[entry] for entry in self.part.entries])
         return Followed(family, jnp.asarray(np.eye(len(family.states))[places]), self._effort)
 

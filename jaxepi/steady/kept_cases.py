@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.model.across import arriving
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.transport import Amount, Transport, amount_in
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, regularisation, tiny
 from jaxepi.steady.balance import Balance
-from jaxepi.steady.family import Amount, Family, amount_in
 from jaxepi.steady.journeys import Followed, reached, weights_of
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
@@ -47,26 +47,26 @@ def kept_cases(
     network: Network, point: Point, free: Balance, around: Around, growth: Array | None
 ) -> KeptCases:
     """In a network of infected compartments. With `growth`, they count for less the longer ago they were infected."""
-    system = point.system
+    equations = point.equations
     infections = [
-        flow for flow in network.flows if flow in network.system.infections and system.carries_age(flow)
+        flow for flow in network.flows if flow in network.equations.infections and equations.carries_age(flow)
     ]
     if not infections:
         return KeptCases({}, {}, {}, [])
-    before = [flow for flow in free.system.flows if system.carries_age(flow)]
+    before = [flow for flow in free.equations.flows if equations.carries_age(flow)]
     after = [
         flow
         for flow in network.flows
-        if system.carries_age(flow) and flow.source in network.members and flow.target in network.members
+        if equations.carries_age(flow) and flow.source in network.members and flow.target in network.members
     ]
     hosts = reached((flow.source for flow in infections), [(flow.target, flow.source) for flow in before])
     cases = reached((flow.target for flow in infections), [(flow.source, flow.target) for flow in after])
     exits = [flow for flow in network.flows if flow.source in cases]
-    formulas = [flow.amount for flow in (*free.system.flows, *network.flows)]
+    formulas = [flow.amount for flow in (*free.equations.flows, *network.flows)]
     at_free, driving, limit = (point.scope.given(signals).hoist(formulas) for signals in around)
 
     amounts: dict[Flow, Amount] = {
-        flow: amount_in(at_free) for flow in free.system.flows if flow.source in hosts
+        flow: amount_in(at_free) for flow in free.equations.flows if flow.source in hosts
     }
     amounts |= dict.fromkeys(infections, partial(_with_trace, at_free, driving, limit)) | dict.fromkeys(
         exits, amount_in(limit)
@@ -76,14 +76,14 @@ def kept_cases(
         + infections
         + [one for one in after if one in exits]
     )
-    members = [member for member in system.compartments if member in hosts | cases]
+    members = [member for member in equations.compartments if member in hosts | cases]
     weights = {
-        member: weights_of(network.system, member, exits, True) * (member in cases) for member in members
+        member: weights_of(network.equations, member, exits, True) * (member in cases) for member in members
     }
     discounts = {
         member: growth if growth is not None and member in cases else regularisation() for member in members
     }
-    family = Family(system, limit, amounts, moves, weights, discounts)
+    family = Transport(equations, limit, amounts, moves, weights, discounts)
 
     blocks = free.entrants.yields.blocks
     entering = {

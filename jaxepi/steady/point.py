@@ -8,15 +8,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.graded import Grid, grid_for
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.age.stay import curves_of
+from jaxepi.equations.form import Equations
+from jaxepi.equations.validity import parameter_status
 from jaxepi.model import algebra
 from jaxepi.model.expression import Expr, names_in
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
-from jaxepi.numerics.graded import Grid, grid_for
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import regularisation
-from jaxepi.numerics.status import parameter_status
-from jaxepi.numerics.stay import curves_of
 from jaxepi.steady.journeys import Journeys, Part, parts_of
 from jaxepi.steady.network import Network
 
@@ -59,25 +59,30 @@ class Point:
 
     def __init__(
         self,
-        system: System,
+        equations: Equations,
         scope: Scope,
         age_resolution: AgeResolution,
         like: Point | None = None,
         changed: str = "",
     ) -> None:
         """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
-        self.system, self.scope, self.age_resolution = system, scope.hoist(system.formulas), age_resolution
+        self.equations, self.scope, self.age_resolution = (
+            equations,
+            scope.hoist(equations.formulas),
+            age_resolution,
+        )
         self.grids: dict[str, Grid] = {}
         self._stays: dict[tuple, Stay] = {}
         self._journeys: dict[Part, Journeys] = {}
-        for compartment, ageing in system.ageing.items():
+        for compartment, ageing in equations.compartments.items():
             if not ageing.is_aged or ageing.family or ageing.doses:
                 continue
-            is_alike = like and like.system.ageing[compartment] == ageing
+            is_alike = like and like.equations.compartments[compartment] == ageing
             if (
                 like
                 and is_alike
-                and changed not in names_in(*(flow.amount for flow in ageing.exits), *ageing.integrals)
+                and changed
+                not in names_in(*(one for flow in ageing.exits for one in flow.formulas), *ageing.integrals)
             ):
                 self.grids[compartment] = like.grids[compartment]
                 self._stays |= {key: stay for key, stay in like._stays.items() if key[0] == compartment}
@@ -86,11 +91,11 @@ class Point:
             rates = tuple(flow.amount for flow in ageing.rates)
             if not any(rate.has_state for rate in rates):
                 self._stays[compartment, rates] = self.stay(compartment, rates, {})
-        self.status = parameter_status(system, scope).over(system.strata)
+        self.status = parameter_status(equations, scope).over(equations.strata)
 
     def prepare(self, network: Network) -> None:
         """Follow now the families whose rates do not read the population, so that a loop need not."""
-        for part in parts_of(network, self.system):
+        for part in parts_of(network, self.equations):
             if part.entries and not part.reads_state:
                 self._journeys[part] = self.journeys(part, {})
 
@@ -98,14 +103,14 @@ class Point:
         if discount is None and part in self._journeys:
             return self._journeys[part]
         extra = regularisation() if discount is None else discount
-        return Journeys(self.system, self.scope.given(signals), self.age_resolution, part, extra)
+        return Journeys(self.equations, self.scope.given(signals), self.age_resolution, part, extra)
 
     def stay(
         self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None
     ) -> Stay:
         if discount is None and (compartment, rates) in self._stays:
             return self._stays[compartment, rates]
-        curves = curves_of(self.system.ageing[compartment].formulas)
+        curves = curves_of(self.equations.compartments[compartment].formulas)
         return Stay(
             self.grids[compartment],
             rates,

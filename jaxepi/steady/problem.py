@@ -12,7 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.density import Density
+from jaxepi.age.resolution import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.causes import Cause
+from jaxepi.equations import stationary
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import by_group
+from jaxepi.equations.lowering import lower
+from jaxepi.equations.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.across import across
@@ -22,20 +29,14 @@ from jaxepi.model.integrals import Integrals
 from jaxepi.model.names import Resolver, scale_of
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import array_input, split
-from jaxepi.model.system import System, bind
-from jaxepi.numerics.density import Density
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, AgeResolution
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
-from jaxepi.steady import network
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.critical import Threshold, threshold
 from jaxepi.steady.endemic import endemic_state
-from jaxepi.steady.groups import by_group
 from jaxepi.steady.growth import growth_rate
 from jaxepi.steady.journeys import require_small_families
 from jaxepi.steady.point import Point
-from jaxepi.steady.populations import is_wholly_closed, populations_of, sized_by_start
 from jaxepi.steady.reproduction import Result, reproduction_number
 from jaxepi.steady.search import search_for
 from jaxepi.steady.states import Start, SteadyState, disease_free_balance, state_of
@@ -59,9 +60,9 @@ class Steady:
     ) -> None:
         self.model, self.inputs, self.initial = model, tuple(inputs), initial
         self.resolver = Resolver(model, inputs, scaled)
-        self.system = self._bound()
-        network.require_steady(self.system)
-        self.rest = network.at_rest(self.system)
+        self.equations = self._bound()
+        stationary.require_steady(self.equations)
+        self.rest = stationary.at_rest(self.equations)
         closed = (one for one in populations_of(self.rest) if one.is_closed and sized_by_start(self.rest))
         self.closed = tuple(member for population in closed for member in population.members)
         given = state_formulas(self.resolver, initial or {}, "initial") if self.closed else {}
@@ -72,8 +73,8 @@ class Steady:
             self._observe(tree, place)
         require_small_families(self.rest)
 
-    def _bound(self) -> System:
-        return bind(self.resolver)
+    def _bound(self) -> Equations:
+        return lower(self.resolver)
 
     def rebound(self, inputs: Collection[str], scaled: Collection[str] = ()) -> Self:
         return type(self)(self.model, inputs, self.initial, scaled)
@@ -85,8 +86,8 @@ class Steady:
             raise InputError(
                 f"{place}: at equilibrium there is no time `t`, and no age `a` outside integral()"
             )
-        self.system = replace(self.system, observed=(*self.system.observed, formula))
-        self.rest = network.at_rest(self.system)
+        self.equations = replace(self.equations, observed=(*self.equations.observed, formula))
+        self.rest = stationary.at_rest(self.equations)
         for flow in (flow for flow in flows if flow not in self.rest.flows):
             raise InputError(
                 f"{place}: {flow.place} is a `total`, which does not say at what age people leave. "
@@ -98,17 +99,17 @@ class Steady:
             one for one in sized_by_start(self.rest) if self.first_state.keys().isdisjoint(one.uninfected)
         ]
         is_whole = is_wholly_closed(self.rest)
-        if unsized and not (is_whole and set(self.first_state) - set(self.system.infected)):
+        if unsized and not (is_whole and set(self.first_state) - set(self.equations.infected)):
             which = "" if is_whole else f" of {', '.join(unsized[0].members)}"
-            raise network.NoSteadyState(
+            raise stationary.NoSteadyState(
                 f"the population{which} is closed, so its disease-free state depends on where it starts: "
                 "give `initial` (in a sweep file, under [simulate])"
             )
         for compartment, formula in self.first_state.items():
-            ageing = self.rest.ageing[compartment]
+            ageing = self.rest.compartments[compartment]
             ways_out = {flow.target for flow in ageing.exits if not self.rest.needs_infection(flow.amount)}
             if formula.has_age and (ageing.family or ageing.doses):
-                raise network.NoSteadyState(
+                raise stationary.NoSteadyState(
                     f"initial.{compartment}: in a closed population, R0 needs a number here, not a density, "
                     "because of keep_age, at_age or moves between groups"
                 )
@@ -116,9 +117,9 @@ class Steady:
                 formula.has_age
                 and ageing.is_aged
                 and len(ways_out) > 1
-                and compartment not in self.system.infected
+                and compartment not in self.equations.infected
             ):
-                raise network.NoSteadyState(
+                raise stationary.NoSteadyState(
                     f"initial.{compartment}: in a closed population, R0 needs a number here, not a density, "
                     f"because people leave {compartment} for more than one place"
                 )
@@ -126,7 +127,7 @@ class Steady:
     @cached_property
     def needs_panels(self) -> bool:
         """Whether more effort could give a better answer."""
-        return any(not ageing.is_stepwise for ageing in self.rest.ageing.values())
+        return any(not ageing.is_stepwise for ageing in self.rest.compartments.values())
 
     def require_parameter(self, parameter: str) -> None:
         word, subscripts = split(parameter)
@@ -159,7 +160,7 @@ class Steady:
         self, question: Callable[[SteadyPoint], Answer], values: Inputs, age_resolution: AgeResolution
     ) -> Answer:
         """Of the whole model. The question must give every group the same answer."""
-        return across(self.system.strata, lambda own: question(self.at(own, age_resolution)), values)  # type: ignore[no-any-return]
+        return across(self.equations.strata, lambda own: question(self.at(own, age_resolution)), values)  # type: ignore[no-any-return]
 
 
 class SteadyPoint:
@@ -191,7 +192,7 @@ class SteadyPoint:
         return reproduction_number(self._point, *self._free)
 
     def growth_rate(self) -> Result:
-        return growth_rate(network.growing(self._steady.system), self._point, self._free[0])
+        return growth_rate(stationary.growing(self._steady.equations), self._point, self._free[0])
 
     def disease_free(self) -> SteadyState:
         return state_of(self._point, *self._free)
@@ -210,8 +211,11 @@ class SteadyPoint:
 
     def by_group(self, state: SteadyState) -> dict[str, Array]:
         """Each compartment and named flow, with an axis for each of its strata."""
-        system = self._steady.rest
-        return {word: by_group(value, system.strata_of[word], system) for word, value in state.values.items()}
+        equations = self._steady.rest
+        return {
+            word: by_group(value, equations.strata_of[word], equations)
+            for word, value in state.values.items()
+        }
 
     def critical(self, parameter: str) -> Threshold:
         steady, point = self._steady, self._point

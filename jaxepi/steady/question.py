@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.resolution import AGE_RESOLUTIONS, NARROW_PANELS, AgeResolution
 from jaxepi.engine.device import Points, set_rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.equations.groups import group_count
 from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.model.integrals import integrals_in
 from jaxepi.model.strata import array_input, elements, spelt, split
-from jaxepi.numerics.panels import AGE_RESOLUTIONS, NARROW_PANELS, AgeResolution
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.column import Column, each
 from jaxepi.question.question import Answers, Question, names_of
 from jaxepi.status import Status
 from jaxepi.steady import columns as kinds
-from jaxepi.steady.groups import group_count
 from jaxepi.steady.problem import Steady, SteadyPoint
 from jaxepi.steady.section import Outputs
 from jaxepi.steady.states import SteadyState
@@ -95,7 +95,7 @@ def by_column(table: Mapping[str, Any], columns: Sequence[Column], steady: Stead
     found = dict(table)
     for holder in dict.fromkeys(_holder(column) for column in columns if column.name not in table):
         word = holder.subject.partition("[")[0]
-        strata, values = steady.system.strata_of[word], table[holder.name]
+        strata, values = steady.equations.strata_of[word], table[holder.name]
         flat = values.reshape(*values.shape[: -len(strata)], group_count(strata))
         found |= {holder.of(name).name: flat[..., place] for place, name in enumerate(elements(word, strata))}
     return {column.name: found[column.name] for column in columns}
@@ -151,7 +151,7 @@ class SteadyQuestion(Question):
         for column in (column for column in self.columns if column.about == ("parameters",)):
             with located(f"[outputs]: {'elasticities' if column.kind == kinds.ELASTICITY else 'critical'}"):
                 steady.require_parameter(column.subject)
-        groups = group_count(steady.system.strata)
+        groups = group_count(steady.equations.strata)
         self.seconds_per_point = 1e-7 * len(self.columns) * (3 if steady.needs_panels else 1) * groups**2
         self._kernel = Kernel(self._answer, min(max(2**16 // groups**2, 1), 256))
 

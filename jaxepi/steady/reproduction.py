@@ -9,19 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxepi.causes import Cause
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.stationary import GROWTH
+from jaxepi.equations.vector import Layout
 from jaxepi.model import algebra
-from jaxepi.model.across import arriving, over
+from jaxepi.model.across import over
 from jaxepi.model.expression import Expr, size, walk
-from jaxepi.model.flows import Flow
-from jaxepi.model.system import System
 from jaxepi.numerics.precision import accuracy, by_precision
 from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
-from jaxepi.steady.groups import Unknowns
 from jaxepi.steady.kept_cases import Around, kept_cases
-from jaxepi.steady.network import GROWTH, Network
+from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
 
 
@@ -31,7 +33,7 @@ class Result(NamedTuple):
 
 
 def _new_cases(
-    system: System, point: Point, free: Balance, given: Signals, errors: list[Array]
+    equations: Equations, point: Point, free: Balance, given: Signals, errors: list[Array]
 ) -> tuple[Signals, dict[Flow, Array]]:
     """Among the disease-free: the signals, and the cases that each infection brings to this group."""
     signals = dict(given)
@@ -47,11 +49,11 @@ def _new_cases(
             flow, scope if flow.kind == "total" else partial(susceptible, str(flow.source)), scope
         )
 
-    for signal in system.signals:
+    for signal in equations.signals:
         if free.entrants.yields.is_aged(signal.data) and signal.args and signal.args[0].has_state:
             signals[signal] = susceptible(signal.data, signal.args[0])
     scope = point.scope.given(signals)
-    return signals, {flow: cases(flow) for flow in system.infections}
+    return signals, {flow: cases(flow) for flow in equations.infections}
 
 
 def next_generation(
@@ -62,28 +64,34 @@ def next_generation(
     The matrix acts on `drivers`, the infected sizes and integrals that flows read, in all groups: it gives
     those of the cases that they cause. With `growth`, cases count for less the later they come.
     """
-    system = network.system
+    equations = network.equations
     if not drivers:
         return jnp.zeros(()), jnp.zeros(()), SolverStatus.ok()
     fixed = free.signals | ({} if growth is None else {GROWTH: growth})
-    nobody = {signal: jnp.zeros(()) for signal in system.signals if signal.data in system.infected}
+    nobody = {signal: jnp.zeros(()) for signal in equations.signals if signal.data in equations.infected}
 
-    unknowns = Unknowns(drivers, system, point.scope)
+    unknowns = Layout.of_signals(drivers, equations)
 
     def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, SolverStatus, Array]]:
         errors: list[Array] = []
-        signals, cases = _new_cases(system, point, free, fixed | nobody | unknowns.values(trial), errors)
+        signals, cases = _new_cases(
+            equations, point, free, fixed | nobody | unknowns.own(trial, point.scope), errors
+        )
         # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
-        limit = fixed | dict.fromkeys(nobody, jnp.asarray(1e-30)) | unknowns.values(jnp.asarray(1e-30 * few))
+        limit = (
+            fixed
+            | dict.fromkeys(nobody, jnp.asarray(1e-30))
+            | unknowns.own(jnp.asarray(1e-30 * few), point.scope)
+        )
         kept = kept_cases(network, point, free, Around(fixed | nobody, signals, limit), growth)
         arrivals: dict[str, Array] = {}
         for flow, people in (*cases.items(), *kept.arrivals.items()):
-            if not point.system.carries_age(flow):
+            if not point.equations.carries_age(flow):
                 arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + people
         found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
         found = kept.added_to(found)
-        error = jnp.maximum(found.error, over(jnp.max, largest(errors), system.strata))
-        return (unknowns.vector(found.signals), list(cases.values())), (
+        error = jnp.maximum(found.error, over(jnp.max, largest(errors), equations.strata))
+        return (unknowns.stacked(found.signals), list(cases.values())), (
             error,
             found.validity(),
             found.is_regular,
@@ -95,18 +103,20 @@ def next_generation(
         )
         value = spectral_radius(matrix)
         if growth is None:
-            for flow, cases in zip(system.infections, slopes, strict=True):
+            for flow, cases in zip(equations.infections, slopes, strict=True):
                 status = status.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
             # Someone who never stops infecting has no bound but the trickle's.
             return (
                 jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value),
                 error,
-                status.over(system.strata),
+                status.over(equations.strata),
             )
         return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, status
 
     value, error, status = radius(np.ones(len(unknowns)))
-    rates = (flow.amount for flow in network.flows if flow.source in system.infected and flow.kind == "rate")
+    rates = (
+        flow.amount for flow in network.flows if flow.source in equations.infected and flow.kind == "rate"
+    )
     if any(_reads_several(rate, drivers) for rate in rates):
         # Such a rate could depend on the mix of cases, and then there is no matrix.
         spread = jnp.abs(radius(1.0 + np.arange(len(unknowns)))[0] / value - 1)
@@ -125,7 +135,7 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
 
 def reproduction_number(point: Point, free: Balance, status: SolverStatus) -> Result:
     """The `status` is that on the disease-free state."""
-    network = Network(point.system, point.system.infected, breeds=False)
+    network = Network(point.equations, point.equations.infected, breeds=False)
     point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")

@@ -7,10 +7,10 @@ import copy
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.groups import Blocks
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.model.flows import Flow
 from jaxepi.steady.elimination import Link, joined, then
-from jaxepi.steady.groups import Blocks
 from jaxepi.steady.journeys import Journeys, parts_of
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point, Signals
@@ -24,9 +24,11 @@ class Yields:
 
     def __init__(self, network: Network, point: Point, signals: Signals, discount: Array | None) -> None:
         self._point, self._signals, self.scope = point, signals, point.scope.given(signals)
-        self.blocks, self._given = Blocks(network.moving, network.system, point.scope), signals
+        self.blocks, self._given = Blocks(network.moving, network.equations, point.scope), signals
         rates = {
-            member: network.system.ageing[member].rates for member in network.members if member in point.grids
+            member: network.equations.compartments[member].rates
+            for member in network.members
+            if member in point.grids
         }
         self._stays = {
             member: point.stay(member, tuple(flow.amount for flow in flows), signals, discount)
@@ -34,14 +36,14 @@ class Yields:
         }
         # Of the integrals taken so far.
         self.errors: dict[str, list[Array]] = {member: [] for member in rates}
-        self.checks = [
+        self.checks: list[tuple[Flow, Array]] = [
             (flow, self._stays[member].is_sound[flow.amount]) for member in rates for flow in rates[member]
         ]
         self._follow_families(network, discount)
 
     def _follow_families(self, network: Network, discount: Array | None) -> None:
         self._parts = {
-            member: part for part in parts_of(network, self._point.system) for member in part.members
+            member: part for part in parts_of(network, self._point.equations) for member in part.members
         }
         self._journeys: dict[str, Journeys] = {}
         for part in dict.fromkeys(part for part in self._parts.values() if part.entries):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi.engine.device import Device, Points
+from jaxepi.equations.stationary import NoSteadyState
 from jaxepi.errors import InputError, located
 from jaxepi.model.integrals import integrals_in
 from jaxepi.question.column import STATUS, refuse_twins
@@ -15,7 +16,6 @@ from jaxepi.question.question import Answers, Question, worst
 from jaxepi.simulation.question import DensityQuestion, SimulateQuestion
 from jaxepi.simulation.section import Simulate, saved_times, stored_ages
 from jaxepi.status import Status
-from jaxepi.steady.network import NoSteadyState
 from jaxepi.steady.question import NoReproductionNumber, SteadyQuestion
 from jaxepi.steady.section import Outputs
 from jaxepi.sweep.request import Request

@@ -7,13 +7,14 @@ import pytest
 
 import jaxepi
 from jaxepi import InputError, Model
-from jaxepi.model import describe
-from jaxepi.model.across import across, arriving, own, whole
+from jaxepi.equations.describe import describe
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.lowering import lower
+from jaxepi.model.across import across, own, whole
 from jaxepi.model.columns import column_formula
 from jaxepi.model.expression import TIME, size, walk
 from jaxepi.model.names import Resolver
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import bind
 
 RANDOM = np.random.default_rng(3)
 S, I, W = RANDOM.uniform(1, 2, (3, 2)), RANDOM.uniform(1, 2, (3, 2)), 0.7  # noqa: E741
@@ -32,16 +33,16 @@ def model_of(*flows, **parameters):
     )
 
 
-def evaluated(system, read, inputs=None):
+def evaluated(equations, read, inputs=None):
     """`read(scope)` gives pairs of a value and its strata."""
 
     def solver(values):
         scope = Scope.of(values)
-        state = {size("S"): own(S, system.strata, scope), size("I"): own(I, system.strata, scope)}
+        state = {size("S"): own(S, equations.strata, scope), size("I"): own(I, equations.strata, scope)}
         scope = scope.given(state | {size("W"): np.asarray(W), TIME: np.asarray(3.0)})
         return [whole(value, strata) for value, strata in read(scope)]
 
-    return jax.jit(lambda values: across(system.strata, solver, values))(inputs or {})
+    return jax.jit(lambda values: across(equations.strata, solver, values))(inputs or {})
 
 
 def test_formulas_equal_numpy():
@@ -74,11 +75,13 @@ def test_formulas_equal_numpy():
         "mixed[age, site]": 1,
         "listed[age]": ["1/k", 2, "I[young, 7]"],
     }
-    system = bind(
+    equations = lower(
         Resolver(model_of(*({"from": "I", "rate": text} for text in expected), **parameters), ["given"])
     )
     found = evaluated(
-        system, lambda scope: [(scope(flow.amount), system.strata) for flow in system.flows], {"given": 0.25}
+        equations,
+        lambda scope: [(scope(flow.amount), equations.strata) for flow in equations.flows],
+        {"given": 0.25},
     )
     for (text, wanted), value in zip(expected.items(), found, strict=True):
         np.testing.assert_allclose(value, np.broadcast_to(wanted, (3, 2)), rtol=1e-13, err_msg=text)
@@ -99,14 +102,14 @@ def test_people_arrive_where_a_flow_says():
         ({"from": "W", "to": "S", "total": "n[age]"}, column + zero),
         ({"from": "I", "to": "W", "total": "n[age]"}, 20),
     ]
-    system = bind(Resolver(model_of(*(flow for flow, _ in flows)), ()))
+    equations = lower(Resolver(model_of(*(flow for flow, _ in flows)), ()))
 
     def read(scope):
-        for flow in system.flows:
-            yield arriving(flow, scope, scope), system.strata_of[flow.target]
-            yield scope(flow.amount), system.strata_of[flow.source or flow.target]
+        for flow in equations.flows:
+            yield arriving(flow, scope, scope), equations.strata_of[flow.target]
+            yield scope(flow.amount), equations.strata_of[flow.source or flow.target]
 
-    found = evaluated(system, lambda scope: list(read(scope)))
+    found = evaluated(equations, lambda scope: list(read(scope)))
     for (flow, wanted), arrived, left in zip(flows, found[::2], found[1::2], strict=True):
         np.testing.assert_allclose(arrived, wanted, rtol=1e-13, err_msg=str(flow))
         assert left.sum() == pytest.approx(arrived.sum())
@@ -115,8 +118,10 @@ def test_people_arrive_where_a_flow_says():
 def test_an_input_replaces_one_group_or_all():
     model = model_of({"from": "I", "rate": "n[age] + 10*same[age] + 100*c[age, mid]"})
     inputs = {"n[ Mid ]": 0.5, "same": 2.0, "same[young]": 1.0, "c[:]": C.T}
-    system = bind(Resolver(model, inputs))
-    [found] = evaluated(system, lambda scope: [(scope(system.flows[0].amount), system.strata)], inputs)
+    equations = lower(Resolver(model, inputs))
+    [found] = evaluated(
+        equations, lambda scope: [(scope(equations.flows[0].amount), equations.strata)], inputs
+    )
     np.testing.assert_allclose(found[:, 0], np.array([12, 20.5, 25]) + 100 * C[1])
 
 
@@ -144,7 +149,7 @@ def test_an_input_replaces_one_group_or_all():
 )
 def test_a_fault_is_named(flow, parameters, message):
     with pytest.raises(InputError, match=message):
-        bind(Resolver(model_of({"from": "I", **flow}, **parameters), ()))
+        lower(Resolver(model_of({"from": "I", **flow}, **parameters), ()))
 
 
 def test_strata_are_checked():
@@ -166,8 +171,8 @@ def test_the_tree_does_not_grow_with_the_groups():
     def nodes(count):
         flows = [{"from": "I", "rate": "sum(c[age, h]*I[h]*n[h] for h in age)"}]
         parameters = {"c[age, age]": np.eye(count), "n[age]": 1} | {f"n[{k}]": k for k in range(1, count)}
-        system = bind(Resolver(Model(["I[age]"], ["I"], flows, parameters, strata={"age": count}), ()))
-        return len(list(walk(*system.formulas)))
+        equations = lower(Resolver(Model(["I[age]"], ["I"], flows, parameters, strata={"age": count}), ()))
+        return len(list(walk(*equations.formulas)))
 
     assert nodes(300) == nodes(3)
 

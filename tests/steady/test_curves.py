@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxepi
-from jaxepi.numerics.panels import AGE_RESOLUTIONS
+from jaxepi.age.resolution import AGE_RESOLUTIONS
 from jaxepi.steady.problem import Steady
 
 START = {"S": 1}

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import jaxepi
 from jaxepi import InputError, Model
-from jaxepi.numerics.panels import AGE_RESOLUTIONS
+from jaxepi.age.resolution import AGE_RESOLUTIONS
 from jaxepi.steady.problem import Steady
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.age.stay import curves_of
+from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import Ageing
-from jaxepi.numerics.panels import gauss, lagrange, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, lagrange
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.stay import curves_of
 from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulation.age.nodes import Basis, Nodes
 from jaxepi.simulation.age.origin import Origin, resting_inflow
@@ -37,13 +38,13 @@ def _operators(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def crossing(people: Array, speeds: Array) -> Array:
     """People who pass the end of each cell in a unit of time. `people` is by node and cell; `speeds` is 1/width."""
-    return speeds * times(people.T, _operators(len(people))[2])
+    return speeds * matmul(people.T, _operators(len(people))[2])
 
 
 def upwind(people: Array, speeds: Array, entering: Array) -> Array:
     """The change in people that ageing makes, when so many enter each cell in a unit of time."""
     moves, entry, _ = (matrix.astype(people.dtype) for matrix in _operators(len(people)))
-    return speeds * times(people.T, moves.T).T + entry[:, None] * entering
+    return speeds * matmul(people.T, moves.T).T + entry[:, None] * entering
 
 
 def fading(scope: Scope, curve: Expr, age: Array, horizon: Array) -> Array:
@@ -63,7 +64,7 @@ class Cells(AgeScheme):
 
     def __init__(
         self,
-        ageing: Ageing,
+        ageing: Compartment,
         origin: Origin,
         setting: Setting,
         is_infected: bool,
@@ -72,7 +73,7 @@ class Cells(AgeScheme):
         mesh: AgeMesh | None = None,
     ) -> None:
         super().__init__()
-        self.name, self.origin, self.has_end = ageing.compartment, origin, ageing.after is not None
+        self.name, self.origin, self.has_end = ageing.name, origin, ageing.after is not None
         self.mesh = mesh = mesh or age_mesh(ageing, origin, setting, is_infected)
         scope, count = setting.scope, setting.resolution.mesh.nodes
         widths, end = jnp.diff(mesh.edges, axis=0), mesh.edges[-1]
@@ -112,7 +113,7 @@ class Cells(AgeScheme):
         self.overdue, self.survival, self.breakpoints = start.overdue, start.survival, mesh.breakpoints
         self.is_valid, self.error = mesh.is_valid, mesh.error
         if ageing.after:
-            after = scope(ageing.after.amount)
+            after = scope(ageing.after.age)
             self.delays[self.name] = setting.delay(jnp.minimum(after, 1 / tiny()), rank)
             self.channels.append(Channel(f"{self.name} inflow", is_scaled))
             self.first_state[f"{self.name} survival"] = start.survival
@@ -128,7 +129,7 @@ class Cells(AgeScheme):
         self.slowed_from = jnp.where(is_slowed, self.mesh.edges[-1], jnp.inf)
         return {curve: share * old(curve) for curve in rates}
 
-    def _add_tails(self, ageing: Ageing, setting: Setting, age: Array) -> None:
+    def _add_tails(self, ageing: Compartment, setting: Setting, age: Array) -> None:
         """Old cases stay in the pool for long, and a trace of infectivity there would outlast a collapsing epidemic.
 
         So each weight counts them in a state of its own, which fades as the weight does. It errs towards infection,

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.age.density import Density
+from jaxepi.age.stay import Steps, exposure, time_spent
+from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import AGE, total
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import Ageing
-from jaxepi.numerics.density import Density
-from jaxepi.numerics.panels import before
+from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import tiny
-from jaxepi.numerics.stay import Steps, exposure, time_spent
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
 from jaxepi.simulation.history import Channel
@@ -34,7 +34,7 @@ class _Stretches(NamedTuple):
     is_valid: Array
 
 
-def _stretches(ageing: Ageing, origin: Origin, scope: Scope) -> _Stretches:
+def _stretches(ageing: Compartment, origin: Origin, scope: Scope) -> _Stretches:
     steps = Steps(ageing, scope)
     entering = hazards = jnp.zeros_like(steps.lengths)
     people, is_valid = jnp.zeros_like(steps.edges), jnp.asarray(True)
@@ -42,11 +42,11 @@ def _stretches(ageing: Ageing, origin: Origin, scope: Scope) -> _Stretches:
         density = Density(scope, origin.density)
         people, is_valid = density.between(steps.edges), density.is_valid
     elif origin.resting_hazard and not ageing.is_aged:
-        people = people.at[0].set(scope(resting_size(ageing.compartment)))
+        people = people.at[0].set(scope(resting_size(ageing.name)))
     elif origin.resting_hazard:
         hazards += steps.scope(origin.resting_hazard)
-        entering = scope(resting_inflow(ageing.compartment)) * jnp.exp(
-            -before(exposure(hazards, steps.lengths))
+        entering = scope(resting_inflow(ageing.name)) * jnp.exp(
+            -sums_before(exposure(hazards, steps.lengths))
         )
         people = jnp.append(jnp.where(entering > 0, entering * time_spent(hazards, steps.lengths), 0), 0)
     return _Stretches(steps.edges, steps.lengths, steps.ages, people, entering, hazards, is_valid)
@@ -54,11 +54,17 @@ def _stretches(ageing: Ageing, origin: Origin, scope: Scope) -> _Stretches:
 
 class DelayLines(AgeScheme):
     def __init__(
-        self, ageing: Ageing, origin: Origin, setting: Setting, is_anchored: bool, is_scaled: bool, rank: int
+        self,
+        ageing: Compartment,
+        origin: Origin,
+        setting: Setting,
+        is_anchored: bool,
+        is_scaled: bool,
+        rank: int,
     ) -> None:
         """A line that `is_anchored` is `recounted`, as the infected must be."""
         super().__init__()
-        self.name, self.origin, self.is_scaled = ageing.compartment, origin, is_scaled
+        self.name, self.origin, self.is_scaled = ageing.name, origin, is_scaled
         self.at_start = found = _stretches(ageing, origin, setting.scope)
         self.classes = [
             AgeClass.at(

@@ -18,18 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.model.across import arriving, own, whole
+from jaxepi.equations.flows import AgeJump, Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.transport import at_dose
+from jaxepi.model.across import own, whole
 from jaxepi.model.expression import AGE, ZERO, Expr, size
-from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import System
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.cells import crossing, upwind
 from jaxepi.simulation.age.members import Member, crossed, shared_mesh
 from jaxepi.simulation.age.origin import Origin, resting_inflow
 from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
 from jaxepi.simulation.history import Channel
-from jaxepi.steady.family import at_dose
 
 Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes, if its amount is the formula
 
@@ -37,24 +38,27 @@ Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes,
 class Family:
     def __init__(
         self,
-        system: System,
+        equations: Equations,
         names: Sequence[str],
         origins: Mapping[str, Origin],
         setting: Setting,
         is_scaled: bool,
         rank: int,
     ) -> None:
-        self.system, self.names, self.origins, self.setting = system, tuple(names), origins, setting
-        exits = [flow for name in names for flow in system.ageing[name].exits]
-        self.strata = crossed([flow for flow in exits if system.carries_age(flow)], system.strata)
-        self.moves = [flow for flow in exits if system.carries_age(flow) and flow.kind in ("rate", "total")]
-        self.doses, self.afters = (
-            [flow for flow in exits if flow.kind == kind] for kind in ("dose", "after")
-        )
-        mesh = shared_mesh(system, names, origins, setting, self.strata)
-        has_tails = len(names) == 1 and names[0] in system.infected and not self.afters
+        self.equations, self.names, self.origins, self.setting = equations, tuple(names), origins, setting
+        exits = [flow for name in names for flow in equations.compartments[name].exits]
+        self.strata = crossed([flow for flow in exits if equations.carries_age(flow)], equations.strata)
+        self.moves = [
+            flow for flow in exits if equations.carries_age(flow) and flow.kind in ("rate", "total")
+        ]
+        own_terms = [equations.compartments[name] for name in names]
+        self.doses = [dose for one in own_terms for dose in one.doses]
+        self.afters = [one.after for one in own_terms if one.after]
+        mesh = shared_mesh(equations, names, origins, setting, self.strata)
+        has_tails = len(names) == 1 and names[0] in equations.infected and not self.afters
         self.members = {
-            name: Member(system.ageing[name], origins[name], setting, mesh, has_tails) for name in names
+            name: Member(equations.compartments[name], origins[name], setting, mesh, has_tails)
+            for name in names
         }
         self.first = first = self.members[names[0]]
         self.speeds = first.speeds if first.kept is None else first.speeds * first.kept
@@ -64,14 +68,15 @@ class Family:
         self.past = {str(after.source): jnp.cumsum(self.at[after]) > 0 for after in self.afters}  # by edge
         for name, member in self.members.items():
             member.require_sound(
-                system.ageing[name], ~self.past[name][:-1] if name in self.past else jnp.asarray(True)
+                equations.compartments[name],
+                ~self.past[name][:-1] if name in self.past else jnp.asarray(True),
             )
         self._add_lines(is_scaled, rank)
         self._send_on_overdue()
 
-    def _edge(self, gate: Flow, edges: Array) -> Array:
+    def _edge(self, gate: AgeJump, edges: Array) -> Array:
         """Flags by edge, of which one is set unless nobody lives to reach the gate."""
-        age, least = self.setting.scope(age_of(gate)), int(gate.kind == "after")
+        age, least = self.setting.scope(gate.age), int(gate.kind == "after")
         nearest = least + jnp.argmin(jnp.abs(edges[least:] - age))
         is_reached = (age <= edges[-1] * (1 + by_precision(1e-9, 1e-5))) | (age <= self.setting.tick)
         member = self.members[str(gate.source)]
@@ -83,26 +88,28 @@ class Family:
         return (np.arange(len(edges)) == nearest) & is_reached
 
     def _add_lines(self, is_scaled: bool, rank: int) -> None:
-        system, first, origins = self.system, self.first, [self.origins[name] for name in self.names]
+        equations, first, origins = self.equations, self.first, [self.origins[name] for name in self.names]
         is_mixed = any(one.resting_hazard for one in origins) and any(one.density for one in origins)
         entered = {
-            flow.target for flow in system.flows if flow.kind != "fraction" and not system.carries_age(flow)
+            flow.target
+            for flow in equations.flows
+            if flow.kind != "fraction" and not equations.carries_age(flow)
         }
         self.entries = [name for name in self.names if name in entered or self.origins[name].density]
         alike = (
-            flow for flow in self.afters if not any(one.stratum in self.strata for one in flow.amount.indices)
+            flow for flow in self.afters if not any(one.stratum in self.strata for one in flow.age.indices)
         )
         self.lines = {after: f"{after.source} line" for after in alike if self.entries and not is_mixed}
         for place, (after, line) in enumerate(self.lines.items()):
             first.delays[line] = self.setting.delay(
-                jnp.minimum(self.setting.scope(after.amount), 1 / tiny()), rank + place
+                jnp.minimum(self.setting.scope(after.age), 1 / tiny()), rank + place
             )
         if not self.lines:
             return
         first.channels += [Channel(f"{name} inflow", is_scaled) for name in self.entries]
         # The chances are held in a unit that makes them about 1, whatever the unit of time.
         self.unit = lax.stop_gradient(first.mesh.edges[-1] / first.survival.size) + tiny()
-        strata = [[one for one in system.strata_of[name] if one in self.strata] for name in self.entries]
+        strata = [[one for one in equations.strata_of[name] if one in self.strata] for name in self.entries]
         counts = [math.prod(map(len, one)) for one in strata]
         self.sources = dict(zip(self.entries, strata, strict=True))
         self.is_entry = dict.fromkeys(self.names, jnp.zeros(sum(counts)))  # by entry: 1 if it is this group's
@@ -137,7 +144,7 @@ class Family:
                 late = jnp.where(self.is_late(name, one, None), member.first_state[one.key], 0)
                 member.first_state[one.key] = member.first_state[one.key] - late
                 member.overdue += jnp.sum(one.people(late))
-                if self.system.carries_age(after):
+                if self.equations.carries_age(after):
                     target = self.members[str(after.target)]
                     key = target.classes[place].key
                     target.first_state[key] = target.first_state[key] + passed_on(
@@ -146,10 +153,10 @@ class Family:
 
     def is_late(self, name: str, one: AgeClass, now: Moment | None) -> Array:
         """Which of a class are older than their compartment's `after`."""
-        if not (after := self.system.ageing[name].after):
+        if not (after := self.equations.compartments[name].after):
             return jnp.asarray(False)
         if now and one.key in now.births:
-            return now.side - now.births[one.key] > self.setting.scope(after.amount)
+            return now.side - now.births[one.key] > self.setting.scope(after.age)
         return self.past[name][:-1] if one is self.members[name].cells else self.past[name][-1]
 
     def carried(self, flows: Sequence[Flow], state: State, share: Share, scope: Scope) -> State:
@@ -180,7 +187,7 @@ class Family:
                     late = jnp.where(self.is_late(name, one, now), arrivals[key], 0)
                     arrivals[key] -= late
                     overdue[name] += jnp.sum(one.people(late)) if key == one.key else 0
-                    if self.system.carries_age(after):
+                    if self.equations.carries_age(after):
                         there = list(self.held[str(after.target)])[place]
                         arrivals[there] = arrivals.get(there, 0) + passed_on(after, late, now.scope)
         return arrivals, overdue
@@ -192,17 +199,17 @@ class Family:
         return jnp.append(entering, crossing(cells, self.speeds))
 
     def gated(
-        self, scope: Scope, reaching: State, exact: Mapping[Flow, Array]
-    ) -> tuple[State, dict[Flow, Array], State]:
+        self, scope: Scope, reaching: State, exact: Mapping[AgeJump, Array]
+    ) -> tuple[State, dict[AgeJump, Array], State]:
         """By edge: those who go on, and who take each `after`. Then how many more the cells let out than `exact`."""
         onward, leaving, surplus = dict(reaching), {}, {}
         for dose in self.doses:
 
-            def taken(term: Expr, dose: Flow = dose) -> Array:
+            def taken(term: Expr, dose: AgeJump = dose) -> Array:
                 return jnp.where(self.at[dose], reaching[str(dose.source)] * at_dose(scope, dose)(term), 0)
 
             onward[str(dose.source)] -= taken(dose.amount)
-            if self.system.carries_age(dose):
+            if self.equations.carries_age(dose):
                 onward[str(dose.target)] += arriving(dose, taken, scope)
         for after in self.afters:
             name = str(after.source)
@@ -211,18 +218,18 @@ class Family:
             if after in exact:
                 leaving[after] = jnp.where(self.at[after], exact[after], blurred)
                 surplus[name] = jnp.sum(blurred - leaving[after])
-            if self.system.carries_age(after):
+            if self.equations.carries_age(after):
                 onward[str(after.target)] += passed_on(after, leaving[after], scope)
         return onward, leaving, surplus
 
-    def _chances(self, scope: Scope, state: State) -> tuple[State, dict[Flow, Array], State]:
+    def _chances(self, scope: Scope, state: State) -> tuple[State, dict[AgeJump, Array], State]:
         reaching = {
             name: self.reaching(state[f"{name} chances"], self.is_entry[name] / self.unit)
             for name in self.names
         }
         return self.gated(scope, reaching, {})
 
-    def _exact(self, now: Moment) -> dict[Flow, Array]:
+    def _exact(self, now: Moment) -> dict[AgeJump, Array]:
         """People who reach each `after` in a unit of time."""
         found, leaving = {}, self._chances(now.scope, now.state)[1] if self.lines else {}
         for after, line in self.lines.items():
@@ -240,7 +247,9 @@ class Family:
             found[after] = jnp.sum(jnp.concatenate(entered) * chances)
         return found
 
-    def _people_gated(self, now: Moment, born: Mapping[str, Any]) -> tuple[State, dict[Flow, Array], State]:
+    def _people_gated(
+        self, now: Moment, born: Mapping[str, Any]
+    ) -> tuple[State, dict[AgeJump, Array], State]:
         reaching = {
             name: self.reaching(now.state[member.cells.key], born.get(name, 0.0))
             for name, member in self.members.items()
@@ -253,7 +262,7 @@ class Family:
         overdue = now.once((self, "moved"), partial(self.moved, now, now.state))[1]
         return self._people_gated(now, {})[1][after].sum() + overdue[name]
 
-    def dosed(self, now: Moment, dose: Flow, term: Expr, born: Array | float) -> Array:
+    def dosed(self, now: Moment, dose: AgeJump, term: Expr, born: Array | float) -> Array:
         """People who take a dose in a unit of time, if so many are `born` into its source."""
         reaching = self.reaching(now.state[self.members[str(dose.source)].cells.key], born)
         return jnp.where(self.at[dose], reaching, 0).sum() * at_dose(now.scope, dose)(term)
@@ -277,7 +286,7 @@ class Family:
             rates |= {key: passing - rate * now.state[key] for key, rate in member.tails.items()}
             rates[member.cells.key] = self.aged(now.state[member.cells.key], entering[:-1] * member.has_width)
             rates[member.pool.key] = passing + surplus.get(name, 0)
-            if name in surplus and name in self.system.infected:
+            if name in surplus and name in self.equations.infected:
                 # What the pool holds is error, and it must die away faster than an epidemic can.
                 leak = 6 * self.past[name][-1] / (member.mesh.edges[-1] + tiny())
                 rates[member.pool.key] -= leak * now.state[member.pool.key]
@@ -293,8 +302,8 @@ class Family:
         return rates, {f"{name} inflow": now.inflow(name) for name in self.entries if self.lines}
 
 
-def may_be_at_birth(dose: Flow) -> bool:
-    return dose.times[0].op != "constant" or dose.times[0] is ZERO
+def may_be_at_birth(dose: AgeJump) -> bool:
+    return dose.age.op != "constant" or dose.age is ZERO
 
 
 def share_of(people: Array, value_of: Callable[[Expr], Any], fraction: Expr) -> Array:

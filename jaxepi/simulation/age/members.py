@@ -7,12 +7,12 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.model.expression import AGE, ZERO, Expr, apply, total
-from jaxepi.model.flows import Flow, age_of
+from jaxepi.age.density import Density
+from jaxepi.age.stay import curves_of, least_hazard
+from jaxepi.equations.flows import AgeJump, Flow, Rate
+from jaxepi.equations.form import Compartment, Equations
+from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply, total
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import Ageing, System
-from jaxepi.numerics.density import Density
-from jaxepi.numerics.stay import curves_of, least_hazard
 from jaxepi.simulation.age.cells import Cells
 from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulation.age.nodes import split_hazard
@@ -33,17 +33,17 @@ def crossed(flows: Sequence[Flow], strata: Sequence[Stratum]) -> tuple[Stratum, 
 
 
 def shared_mesh(
-    system: System,
+    equations: Equations,
     members: Sequence[str],
     origins: Mapping[str, Origin],
     setting: Setting,
     strata: Sequence[Stratum],
 ) -> AgeMesh:
     """For one compartment that has all the members' curves, and that people leave no faster than any of them."""
-    ageings = [system.ageing[member] for member in members]
+    ageings = [equations.compartments[member] for member in members]
     exits = [flow for ageing in ageings for flow in ageing.exits]
     leaving = [
-        replace(one, exits=tuple(f for f in one.exits if not system.carries_age(f))) for one in ageings
+        replace(one, exits=tuple(f for f in one.exits if not equations.carries_age(f))) for one in ageings
     ]
     hazard = reduce(lambda x, y: x if x is y else apply("minimum", x, y), map(least_hazard, leaving))
     if len(members) > 1:
@@ -56,13 +56,14 @@ def shared_mesh(
             for one in leaving
         )
         hazard = total(sorted(common)) + reduce(lambda x, y: apply("minimum", x, y), others)
-    outline = [Flow(members[0], None, "rate", hazard)]
+    outline: list[Flow] = [Rate(source=members[0], target=None, amount=hazard)]
     if all(ageing.after for ageing in ageings):
-        afters = dict.fromkeys(flow.amount for flow in exits if flow.kind == "after")
-        outline.append(Flow(members[0], None, "after", reduce(lambda x, y: apply("maximum", x, y), afters)))
-    gates = [apply("less", AGE, age_of(flow)) for flow in exits if flow.kind in ("dose", "after")]
+        afters = dict.fromkeys(one.after.age for one in ageings if one.after)
+        latest = reduce(lambda x, y: apply("maximum", x, y), afters)
+        outline.append(AgeJump(source=members[0], target=None, amount=ONE, age=latest, is_final=True))
+    gates = [apply("less", AGE, flow.age) for flow in exits if isinstance(flow, AgeJump)]
     weights = dict.fromkeys((*(formula for ageing in ageings for formula in ageing.formulas), *gates))
-    ageing = Ageing(
+    ageing = Compartment(
         members[0], tuple(outline), tuple(Expr("integral", (one,), members[0]) for one in weights)
     )
     density = total(origins[member].density or ZERO for member in members)
@@ -70,10 +71,12 @@ def shared_mesh(
     origin = Origin(
         density=None if density is ZERO else density, resting_hazard=hazard if is_resting else None
     )
-    mesh = age_mesh(ageing, origin, setting, any(member in system.infected for member in members), strata)
+    mesh = age_mesh(ageing, origin, setting, any(member in equations.infected for member in members), strata)
 
     # A survival can be taken out of the cells only if it is the same on both sides of every move.
-    left_in = set(curves_of([flow.amount for flow in exits if len(members) > 1 or system.carries_age(flow)]))
+    left_in = set(
+        curves_of([flow.amount for flow in exits if len(members) > 1 or equations.carries_age(flow)])
+    )
     for curve, factor in split_hazard(ageings[0])[0].items():
         if any(index.stratum in strata for index in (curve * factor).indices):
             left_in.add(curve)
@@ -84,7 +87,7 @@ class Member(Cells):
     """Its family does the ageing for it."""
 
     def __init__(
-        self, ageing: Ageing, origin: Origin, setting: Setting, mesh: AgeMesh, has_tails: bool
+        self, ageing: Compartment, origin: Origin, setting: Setting, mesh: AgeMesh, has_tails: bool
     ) -> None:
         endless = replace(ageing, exits=tuple(flow for flow in ageing.exits if flow.kind != "after"))
         density = Density(setting.scope, origin.density) if origin.density else None
@@ -99,7 +102,7 @@ class Member(Cells):
         )
         self.is_valid &= density.is_valid if density else True
 
-    def require_sound(self, ageing: Ageing, is_reached: Array) -> None:
+    def require_sound(self, ageing: Compartment, is_reached: Array) -> None:
         for flow in (flow for flow in ageing.rates if flow.amount.has_age and not flow.amount.is_dynamic):
             rate = self.cells.known[flow.amount]
             self.is_valid &= jnp.all(~is_reached | ~self.has_width | ((rate >= 0) & (rate < jnp.inf)))

@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.age.density import Density
+from jaxepi.age.panels import NODES, WEIGHTS, Panels, fitted, reach
+from jaxepi.age.stay import curves_of, least_hazard
+from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.across import over, whole
 from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import Ageing
-from jaxepi.numerics.density import Density
 from jaxepi.numerics.edges import ages_of, inserted
-from jaxepi.numerics.panels import NODES, WEIGHTS, Panels, fitted, reach, times
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.stay import curves_of, least_hazard
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.scheme import Setting
 from jaxepi.simulation.age.steep import Onset, is_steep, last_age, onset
@@ -53,7 +54,7 @@ class _Sampled(NamedTuple):
 
 
 def age_mesh(
-    ageing: Ageing, origin: Origin, setting: Setting, is_infected: bool, strata: Sequence[Stratum] = ()
+    ageing: Compartment, origin: Origin, setting: Setting, is_infected: bool, strata: Sequence[Stratum] = ()
 ) -> AgeMesh:
     """All groups of the `strata` get the same edges."""
     scope, mesh = setting.scope, setting.resolution.mesh
@@ -69,7 +70,7 @@ def age_mesh(
     if first.finite:
         age_resolution = age_resolution._replace(splits=max(age_resolution.splits, _STEEP_SPLITS))
     *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
-    after = over(jnp.max, scope(ageing.after.amount), strata) if ageing.after else jnp.asarray(jnp.inf)
+    after = over(jnp.max, scope(ageing.after.age), strata) if ageing.after else jnp.asarray(jnp.inf)
 
     def sampled(is_outline: bool) -> _Sampled:
         panels = fitted(
@@ -183,7 +184,7 @@ def _roughness(panels: Panels, shares: list[Array], is_infinite: Array | None) -
     """The cells for a unit of age that would even out the error in these curves, up to a factor."""
     per_age = jnp.zeros_like(panels.widths)
     for share in shares:
-        roughness = jnp.nan_to_num(jnp.abs(times(share, _ROUGHNESS)).sum(-1) * panels.widths)
+        roughness = jnp.nan_to_num(jnp.abs(matmul(share, _ROUGHNESS)).sum(-1) * panels.widths)
         own = roughness ** (1 / 7) / (panels.widths + tiny())
         if is_infinite is not None:
             # The nodes' weights take a pole at age 0 exactly, so it needs no cells of its own.

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.stay import curves_of
+from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, total
-from jaxepi.model.system import Ageing
 from jaxepi.numerics.precision import tiny
-from jaxepi.numerics.stay import curves_of
 from jaxepi.simulation.age.mesh import AgeMesh
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.projection import Projection
@@ -71,7 +71,7 @@ class Start(NamedTuple):
 class Basis:
     """The values of a compartment's curves at the nodes, by node and cell."""
 
-    def __init__(self, ageing: Ageing, origin: Origin, mesh: AgeMesh, nodes: int) -> None:
+    def __init__(self, ageing: Compartment, origin: Origin, mesh: AgeMesh, nodes: int) -> None:
         self._ageing, self._origin, self._mesh, self._nodes = ageing, origin, mesh, nodes
         self._fine = fine = Projection(mesh.panels, mesh.edges, nodes)
         self._scope = fine.panels.scope(mesh.scope)
@@ -121,16 +121,16 @@ class Basis:
         if self.kept is not None:
             survival *= jnp.cumprod(jnp.append(1, self.kept[:-1]))
         if mesh.density:
-            after = mesh.scope(self._ageing.after.amount) if self._ageing.after else jnp.inf
+            after = mesh.scope(self._ageing.after.age) if self._ageing.after else jnp.inf
             _, beyond, overdue = mesh.density.between(jnp.stack([0.0, mesh.edges[-1], after]))
             return Start(self._given(), beyond, overdue, fine.sizes)
         if not self._origin.resting_hazard:
             return Start(jnp.zeros_like(survival), zero, zero, survival)
         exposure = fine.panels.cumulative(self._values(self._origin.resting_hazard))[0]
         survival = fine.moments(jnp.exp(-exposure if self.kept is None else self._exposure - exposure))
-        state = mesh.scope(resting_inflow(self._ageing.compartment)) * survival
+        state = mesh.scope(resting_inflow(self._ageing.name)) * survival
         people = state if self.shares is None else state * self.shares
-        return Start(state, mesh.scope(resting_size(self._ageing.compartment)) - people.sum(), zero, survival)
+        return Start(state, mesh.scope(resting_size(self._ageing.name)) - people.sum(), zero, survival)
 
     def _given(self) -> Array:
         """The state for a density at time 0, with the right number of people in each cell."""
@@ -145,7 +145,7 @@ class Basis:
         return state + fine.sizes * missing / ((fine.sizes * self.shares).sum(0) + tiny())
 
 
-def split_hazard(ageing: Ageing) -> tuple[dict[Expr, Expr], Expr]:
+def split_hazard(ageing: Compartment) -> tuple[dict[Expr, Expr], Expr]:
     """The curves of the hazard whose factors never change, with those factors, and all the rest of it."""
     fixed: dict[Expr, Expr] = {}
     changing = []

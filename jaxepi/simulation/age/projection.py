@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import legendre
 
-from jaxepi.numerics.panels import WEIGHTS, Panels, before, gauss, lagrange, times
+from jaxepi.age.panels import WEIGHTS, Panels
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, lagrange, sums_before
 from jaxepi.numerics.precision import tiny
 
 
@@ -29,7 +31,7 @@ class Projection:
 
     def running(self, values: Array) -> Array:
         """The integral from the start of its cell to each age."""
-        return self.panels.cumulative(values)[0] - self.on_panels(before(self.totals(values)))
+        return self.panels.cumulative(values)[0] - self.on_panels(sums_before(self.totals(values)))
 
     def moments(self, values: Array) -> Array:
         """The integral against each node's Lagrange polynomial."""
@@ -39,7 +41,7 @@ class Projection:
             for other in self._roots[self._roots != node]:
                 basis = basis * ((self._place - float(other)) * float(1 / (node - other)))
             bases.append(basis)
-        parts = self.panels.widths * times(jnp.stack(bases), WEIGHTS)
+        parts = self.panels.widths * matmul(jnp.stack(bases), WEIGHTS)
         return jnp.where(self._is_in, parts[:, :, None], 0).sum(1)
 
     def best(self, values: Array) -> Array:
@@ -50,5 +52,5 @@ class Projection:
         """Radau's projection: the `best`, with its highest degree changed so that it starts each cell at 1."""
         best, highest = self.best(values), [0] * (len(self._roots) - 1) + [1]
         shape = legendre.legval(2 * self._roots - 1, highest) / legendre.legval(-1, highest)
-        start = times(best.T, legendre.legval(-1, lagrange(self._roots)))
+        start = matmul(best.T, legendre.legval(-1, lagrange(self._roots)))
         return best + shape[:, None].astype(best.dtype) * (1 - start)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply
-from jaxepi.model.system import Ageing
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
 
@@ -27,7 +27,7 @@ class Chain(NamedTuple):
     weights: dict[Expr, Coefficients]
 
 
-def chain_for(ageing: Ageing, origin: Origin) -> Chain | None:
+def chain_for(ageing: Compartment, origin: Origin) -> Chain | None:
     """The chain that stands for a compartment's ages, if one does."""
     if ageing.is_stepwise or origin.density or any(f.amount.has_age for f in ageing.exits):
         return None

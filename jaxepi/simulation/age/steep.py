@@ -12,7 +12,8 @@ from numpy.polynomial import legendre
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, COMPARISONS, LOGIC, PROFILES, ZERO, Expr, apply, name, rewrite, walk
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import gauss, lagrange, times
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, lagrange
 from jaxepi.numerics.precision import by_precision, tiny
 
 _BOUNDED = (
@@ -74,14 +75,14 @@ def onset(scope: Scope, curves: Sequence[Expr], hazard: Expr, span: Array) -> On
     shares, slopes = (array.astype(span.dtype) for array in (_NODES**power, power * _NODES ** (power - 1)))
     early = scope.given({AGE: jnp.maximum(span * shares, tiny() ** 2)})
     rates = early(hazard) * slopes * span
-    survival, lost = jnp.exp(-times(rates, _RUNNING)), times(rates, _WEIGHTS)
+    survival, lost = jnp.exp(-matmul(rates, _RUNNING)), matmul(rates, _WEIGHTS)
     is_slight = lost < 1e-4
     stay = jnp.where(is_slight, 1 - lost / 2, -jnp.expm1(-lost) / jnp.where(is_slight, 1, lost))
 
     inputs, finite, is_infinite = {}, {}, jnp.asarray(False)
     for index, curve in enumerate(steep):
         values, mean = early(curve), name(f"first mean {index}")
-        inputs[mean] = times(values * slopes * survival, _WEIGHTS) / stay
+        inputs[mean] = matmul(values * slopes * survival, _WEIGHTS) / stay
         finite[curve] = apply("where", apply("less", AGE, name("first span")), mean, curve)
         is_infinite |= jnp.abs(values[len(values) // 2]) > 1.01 * jnp.abs(values[-1])
     span = jnp.where(is_infinite, span, 0)

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import AGE, ZERO, Expr
-from jaxepi.model.system import Ageing
-from jaxepi.numerics.panels import gauss
+from jaxepi.numerics.polynomials import gauss
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.delay_lines import DelayLines
 from jaxepi.simulation.age.nodes import Nodes
@@ -28,7 +28,7 @@ _NODES = 32  # which integrate any shape as far as it counts
 
 class WeightedLine(DelayLines):
     def __init__(
-        self, ageing: Ageing, chain: Chain, origin: Origin, setting: Setting, is_scaled: bool, rank: int
+        self, ageing: Compartment, chain: Chain, origin: Origin, setting: Setting, is_scaled: bool, rank: int
     ) -> None:
         # An error in a weight that grows with age would grow too, so the line is recounted even if uninfected.
         super().__init__(ageing, origin, setting, True, is_scaled, rank)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.panels import polynomial
+from jaxepi.numerics.polynomials import polynomial
 
 State = dict[str, Array]
 

@@ -7,14 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.age.density import Density
+from jaxepi.age.panels import fitted
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations.flows import Pulse
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.density import Density
 from jaxepi.numerics.edges import ages_of
-from jaxepi.numerics.panels import AgeResolution, fitted, gauss
 from jaxepi.numerics.piecewise import Piecewise
+from jaxepi.numerics.polynomials import gauss
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulation.age.origin import resting_inflow, resting_size
 from jaxepi.simulation.past.recording import Past
@@ -54,7 +56,7 @@ class First:
 
     def __init__(self, past: Past, compartment: str) -> None:
         self.scope, self.origin = past.scope, past.structure.origins[compartment]
-        self._compartment, self._is_aged = compartment, past.system.ageing[compartment].is_aged
+        self._compartment, self._is_aged = compartment, past.equations.compartments[compartment].is_aged
 
     @cached_property
     def resting_hazard(self) -> Expr:
@@ -108,7 +110,7 @@ def exposure_in_step(past: Past, hazard: Expr, step: Array, births: Array, until
     return lax.fori_loop(0, len(jumps) - 1, add_stretch, jnp.zeros_like(high))
 
 
-def kept_by_pulse(past: Past, pulse: Flow, after: Array, time: Array, births: Array, until: Array) -> Array:
+def kept_by_pulse(past: Past, pulse: Pulse, after: Array, time: Array, births: Array, until: Array) -> Array:
     """The share of each cohort that is left by a pulse at `time`, the end of a step that began at `after`."""
     marks = [past.scope(mark) for mark in pulse.times]
 

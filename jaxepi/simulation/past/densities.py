@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.equations.form import Compartment
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
 from jaxepi.model.expression import ZERO, Expr, apply, constant, size, total
 from jaxepi.model.packing import Packing
-from jaxepi.model.system import Ageing
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulation.past.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
@@ -41,7 +41,7 @@ class Densities:
         self.simulation = Simulation(
             model, inputs, simulate, recorded=sorted({*self.compartments, *self._kept})
         )
-        self.stored = Packing({name: self.simulation.system.strata_of[name] for name in self.compartments})
+        self.stored = Packing({name: self.simulation.equations.strata_of[name] for name in self.compartments})
 
     def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
@@ -66,7 +66,7 @@ class Densities:
         return {name: saved[..., index].reshape(shape) for name, index in self.stored.places.items()}
 
     def _density(self, past: Past, compartment: str) -> Array:
-        ageing, first, scope = past.system.ageing[compartment], First(past, compartment), past.scope
+        ageing, first, scope = past.equations.compartments[compartment], First(past, compartment), past.scope
         fixed, changing = _hazards(ageing)
         times, ages = jnp.asarray(self.times, float)[:, None], jnp.asarray(self.ages, float)
         births = times - ages
@@ -83,7 +83,7 @@ class Densities:
         )
         density = entered * jnp.exp(jnp.minimum(exposure(first_ages) - exposure(ages), 1))
 
-        pulses = [flow for flow in ageing.exits if flow.kind == "fraction"]
+        pulses = ageing.pulses
 
         def pulsed(density: Array, after: Array, time: Array) -> Array:
             for pulse in pulses:
@@ -99,12 +99,12 @@ class Densities:
 
         if pulses or changing is not ZERO:
             density = lax.fori_loop(0, past.steps, advance, pulsed(density, -past.horizon, jnp.zeros(())))
-        return jnp.where(ages <= scope(ageing.after.amount), density, 0) if ageing.after else density
+        return jnp.where(ages <= scope(ageing.after.age), density, 0) if ageing.after else density
 
 
-def _hazards(ageing: Ageing) -> tuple[Expr, Expr]:
+def _hazards(ageing: Compartment) -> tuple[Expr, Expr]:
     """The part that depends on age alone, and the part that changes with time."""
-    people = apply("maximum", size(ageing.compartment), constant(tiny() ** 2))
+    people = apply("maximum", size(ageing.name), constant(tiny() ** 2))
     rates = [flow.amount for flow in ageing.rates]
     rates += [flow.amount / people for flow in ageing.exits if flow.kind == "total"]
     return total(rate for rate in rates if not rate.is_dynamic), total(

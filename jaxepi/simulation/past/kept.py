@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.equations.flows import Flow, Pulse
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.transport import at_dose
 from jaxepi.model import algebra
-from jaxepi.model.across import arriving, whole
+from jaxepi.model.across import whole
 from jaxepi.model.expression import AGE, ZERO, Expr, size
-from jaxepi.model.flows import Flow, age_of
+from jaxepi.model.flows import WrittenFlow
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import tiny
@@ -25,12 +28,11 @@ from jaxepi.simulation.age.origin import resting_inflow
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.past.cohorts import kept_by_pulse
 from jaxepi.simulation.past.recording import Past
-from jaxepi.steady.family import at_dose
 
 ScopeAt = Callable[[Array], Scope]
 
 
-def feeding(flows: Sequence[Flow], wanted: Iterable[str]) -> tuple[str, ...]:
+def feeding(flows: Sequence[WrittenFlow], wanted: Iterable[str]) -> tuple[str, ...]:
     """Those of the `wanted` compartments that need this method, and all from which people bring them their age."""
     found = {
         name
@@ -60,15 +62,15 @@ def _phis(z: Array) -> list[Array]:
 
 class Characteristics:
     def __init__(self, past: Past, members: Sequence[str]) -> None:
-        self.past, self.members, system = past, members, past.system
-        self.flows = [flow for flow in system.flows if flow.source in members]
+        self.past, self.members, equations = past, members, past.equations
+        self.flows = [flow for flow in equations.flows if flow.source in members]
         self.gates = sorted(
-            (one for one in self.flows if one.kind in ("dose", "after")), key=lambda one: one.kind == "after"
+            (one for one in equations.jumps if one.source in members), key=lambda one: one.is_final
         )
         places, switches = algebra.breakpoints([flow.amount for flow in self.flows], AGE)
-        places += tuple(map(age_of, self.gates))
+        places += tuple(gate.age for gate in self.gates)
         indices = frozenset().union(*(formula.indices for formula in (*places, *switches)))
-        strata = [stratum for stratum in system.strata if stratum.own in indices]
+        strata = [stratum for stratum in equations.strata if stratum.own in indices]
         knots = whole(ages_of(past.scope, places, switches), strata).ravel()
         self.knots = jnp.concatenate([-jnp.ones(1), jnp.sort(knots), jnp.full(1, jnp.inf)])
 
@@ -128,7 +130,7 @@ class Characteristics:
     ) -> State:
         before = people
         for gate in self.gates:
-            source, own_age = str(gate.source), self.past.scope(age_of(gate))
+            source, own_age = str(gate.source), self.past.scope(gate.age)
             if gate.kind == "dose":
                 leaving = partial(
                     share_of,
@@ -200,10 +202,10 @@ class Characteristics:
 
             def pulsed(people: State, after: Array, time: Array) -> State:
                 born = jnp.where(is_new, birth, birth - 2 * past.moment)
-                for pulse in (flow for flow in self.flows if flow.kind == "fraction"):
+                for pulse in (flow for flow in past.equations.pulses if flow.source in self.members):
                     source = str(pulse.source)
 
-                    def share(term: Expr, pulse: Flow = pulse) -> Array:
+                    def share(term: Expr, pulse: Pulse = pulse) -> Array:
                         return 1 - kept_by_pulse(past, replace(pulse, amount=term), after, time, born, until)
 
                     leaving = partial(share_of, people[source], share)

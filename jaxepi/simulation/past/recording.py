@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.panels import times
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.history import RowFormat
@@ -28,7 +28,7 @@ class Past:
     """At one point."""
 
     def __init__(self, run: Run, rows: Array, count: Array) -> None:
-        self.structure, self.system, self.scope = run.structure, run.system, Scope(run.setting.inputs)
+        self.structure, self.equations, self.scope = run.structure, run.equations, Scope(run.setting.inputs)
         self._format, self._watched, self._rows = run.row_format, run.watched, rows
         self.horizon, self.steps = run.setting.horizon, count
         self.moment = self.horizon * by_precision(1e-12, 1e-6)  # times closer than this are one time
@@ -39,7 +39,7 @@ class Past:
         columns = self._format.columns[name]
         terms = len(columns)
         return Piecewise(
-            self.edges, times(self._rows[:, columns.start : columns.stop], _CENTRED[:terms, :terms])
+            self.edges, matmul(self._rows[:, columns.start : columns.stop], _CENTRED[:terms, :terms])
         )
 
     def _channel(self, name: str, time: Array, side: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
+from jaxepi.equations.populations import is_net_of_deaths
 from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.precision import by_precision
@@ -18,7 +19,6 @@ from jaxepi.simulation.resolution import LEAST_SHARE
 from jaxepi.simulation.run import SCALE
 from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
 from jaxepi.status import Status
-from jaxepi.steady.populations import is_net_of_deaths
 
 
 def _least() -> float:
@@ -47,7 +47,7 @@ class Errors:
             name: jnp.maximum(size, jnp.abs(run.size(after, name))) for name, size in self.first.items()
         }
         self.means = {
-            name: over(jnp.mean, size, run.system.strata_of[name]) for name, size in self.sizes.items()
+            name: over(jnp.mean, size, run.equations.strata_of[name]) for name, size in self.sizes.items()
         }
         self.everyone = {
             kin: sum(now.convert(self.means[name], name, None) for name in kin)
@@ -57,7 +57,7 @@ class Errors:
         self.floors: State = {}  # of the channels that count people
         found = [(name, self._of_compartment(name)) for name in run.schemes]
         found += [(name, [self._of_total(name)]) for name in run.totals]
-        found += [(run.system.infected[0], [self.largest[SCALE]])] if SCALE in self.largest else []
+        found += [(run.equations.infected[0], [self.largest[SCALE]])] if SCALE in self.largest else []
         found += [
             ("a delayed value", [self.brevity * x for x in _history_errors(now, step, highest, self.floors)])
         ]
@@ -68,16 +68,18 @@ class Errors:
 
     def _of_compartment(self, name: str) -> list[Array]:
         run, largest, after, found = self.run, self.largest, self.after, []
-        scheme, kin, ageing = run.schemes[name], run.structure.kin[name], run.system.ageing[name]
+        scheme, kin, ageing = run.schemes[name], run.structure.kin[name], run.equations.compartments[name]
         is_faint = run.setting.scope(HAS_SPECKS) & is_speck(self.sizes[name])
         scale, slack = self.sizes[name] + _least(), jnp.where(is_faint, 0, self.slack)
-        if run.system.strata_of[name]:
+        if run.equations.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * jnp.where(is_faint, 0, self.means[name])
-        if name in run.system.infected:
+        if name in run.equations.infected:
             imported = (
-                jnp.maximum(slack, self.least_slack) if self.least_slack and run.system.spontaneous else slack
+                jnp.maximum(slack, self.least_slack)
+                if self.least_slack and run.equations.spontaneous
+                else slack
             )
-            spare = slack * sum(self.means[other] for other in kin if other in run.system.infected)
+            spare = slack * sum(self.means[other] for other in kin if other in run.equations.infected)
             scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[kin])
             if ageing.after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
@@ -103,10 +105,13 @@ class Errors:
         )
 
     def _of_total(self, name: str) -> Array:
-        key, flow = self.run.totals[name], next(flow for flow in self.run.system.flows if flow.name == name)
+        key, flow = (
+            self.run.totals[name],
+            next(flow for flow in self.run.equations.flows if flow.name == name),
+        )
         kin = self.run.structure.kin[str(flow.source or flow.target)]
         scale = jnp.abs(self.after[key])
-        if strata := self.run.system.strata_of[name]:
+        if strata := self.run.equations.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
         ratio = self.largest[key] / (scale + (self.slack + self.least_slack) * self.everyone[kin] + _least())
         return jnp.where(self._is_empty(kin), self.brevity * ratio, ratio)
@@ -172,11 +177,11 @@ def _on_flows(now: Instant) -> SolverStatus:
     run, status = now.run, SolverStatus.ok()
     noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
     now = now.without_ripples()
-    for flow in run.system.flows:
+    for flow in run.equations.flows:
         if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
             continue
         lowest = -noise * (1 if flow.kind == "rate" else _people(now, flow.source or str(flow.target)))
-        lowest = jnp.asarray(-jnp.inf) if is_net_of_deaths(run.system, flow) else lowest
+        lowest = jnp.asarray(-jnp.inf) if is_net_of_deaths(run.equations, flow) else lowest
         for age_class in run.classes[str(flow.source)] if flow.amount.has_age else [None]:
             value = (age_class.scope(now) if age_class else now.scope)(flow.amount)
             is_sound = (value >= (lowest if flow.amount.has_state else 0)) & (value < jnp.inf)
@@ -193,7 +198,7 @@ def _people(now: Instant, compartment: str) -> Array:
 def _on_drains(now: Instant, sizes: State, highest: State) -> SolverStatus:
     """No total may take more from a compartment than it holds."""
     run, status = now.run, SolverStatus.ok()
-    for name, ageing in run.system.ageing.items():
+    for name, ageing in run.equations.compartments.items():
         if (drain := now.drain(name)) is None:
             continue
         if ageing.is_aged:

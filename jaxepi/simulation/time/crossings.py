@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxepi.causes import Cause
 from jaxepi.model.across import whole
 from jaxepi.numerics.lanes import when
-from jaxepi.numerics.panels import polynomial
+from jaxepi.numerics.polynomials import polynomial
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.model.across import arriving
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.groups import arriving
 from jaxepi.model.expression import ZERO, Expr
-from jaxepi.model.flows import Flow
 from jaxepi.model.knots import knot_after
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
@@ -44,7 +44,7 @@ class Events:
             zeros != 0,
         )
         for name, origin in run.structure.origins.items():
-            cause = Cause.BAD_AGES if run.system.ageing[name].is_aged else Cause.BAD_START
+            cause = Cause.BAD_AGES if run.equations.compartments[name].is_aged else Cause.BAD_START
             status = population.status.unless(run.schemes[name].is_valid, Status.invalid, cause, name)
             if origin.newcomers is not ZERO:
                 people = self.setting.scope(origin.newcomers) + zeros
@@ -53,12 +53,12 @@ class Events:
                     (people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name
                 )
             population = population._replace(status=status)
-            after = run.system.ageing[name].after
+            after = run.equations.compartments[name].after
             if after and any(
                 run.structure.origins[one].density for one in run.structure.families.get(name, [name])
             ):
                 overdue = run.schemes[name].overdue
-                if not run.system.carries_age(after):
+                if not run.equations.carries_age(after):
                     population = self.slots.enter(
                         population,
                         after.target,
@@ -96,7 +96,7 @@ class Events:
 
             def kept(age_class: AgeClass, flow: Flow = flow) -> Array:
                 # A delay line holds the logarithm of what is kept, which needs more than a speck.
-                least = 0 if flow.source in self.run.system.infected else by_precision(1e-8, 1e-5)
+                least = 0 if flow.source in self.run.equations.infected else by_precision(1e-8, 1e-5)
                 share = 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
                 return lifted(share, jnp.full_like(share, least))
 
@@ -115,7 +115,7 @@ class Events:
             population = self.slots.counted(population, flow, now.convert(people, flow.source, None))
         arrivals, is_due_there = jnp.zeros(()), is_due
         for flow in flows:
-            if self.run.system.carries_age(flow):
+            if self.run.equations.carries_age(flow):
                 population = self._carried(population, flow, now, is_due)
                 continue
 
@@ -124,7 +124,7 @@ class Events:
 
             arrivals += now.convert(arriving(flow, leaving, now.scope), flow.source, flow.target)
             is_due_there |= self.slots.is_due_there(flow, is_due)
-        if all(map(self.run.system.carries_age, flows)):
+        if all(map(self.run.equations.carries_age, flows)):
             return population
         return self.slots.enter(population, flows[0].target, arrivals, now.time, is_due_there)
 

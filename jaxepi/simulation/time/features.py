@@ -84,7 +84,7 @@ def features_of(run: Run) -> Features:
     searched = [node for node, root in roots.items() if root is None]
     views = [View(None, _to_search(searched), _curves(parts))]
     for compartment in run.cohorts:
-        aged = list(_state_free(run.system.ageing[compartment].formulas, AGE))
+        aged = list(_state_free(run.equations.compartments[compartment].formulas, AGE))
         # The compartment's scheme knows the ages at which a formula in age alone breaks, where they are plain.
         searched = [
             _with(node, AGE, TIME - BIRTHS)
@@ -106,14 +106,14 @@ def features_of(run: Run) -> Features:
 
 
 def _in_time(structure: Structure) -> Iterator[Expr]:
-    yield from structure.system.formulas
-    for lag in structure.system.lags:
+    yield from structure.equations.formulas
+    for lag in structure.equations.lags:
         yield from _earlier(structure, lag, TIME)
     for compartment, origin in structure.origins.items():
-        ageing = structure.system.ageing[compartment]
+        ageing = structure.equations.compartments[compartment]
         if origin.density:
             ends = () if compartment in structure.meshed else ageing.breakpoints[0]
-            for end in (*ends, *([ageing.after.amount] if ageing.after else [])):
+            for end in (*ends, *([ageing.after.age] if ageing.after else [])):
                 yield _with(origin.density, AGE, end - TIME)
 
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.model.across import arriving
+from jaxepi.equations.flows import AgeJump, Flow
+from jaxepi.equations.groups import arriving
+from jaxepi.equations.transport import at_dose
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
-from jaxepi.steady.family import at_dose
 
 
 class Population(NamedTuple):
@@ -32,17 +32,21 @@ class Population(NamedTuple):
 Observer = Callable[[Population], Instant]
 
 
-def _dosed(dose: Flow) -> str:
-    return f"dosed by {dose.place} in {dose.source_at}"
+def _dosed(dose: AgeJump) -> str:
+    return f"dosed by flow {dose.position}"
 
 
 class Slots:
     def __init__(self, run: Run) -> None:
         self.run, self.setting, scope = run, run.setting, run.setting.scope
         self.afters = {
-            name: scope(ageing.after.amount) for name, ageing in run.system.ageing.items() if ageing.after
+            name: scope(ageing.after.age)
+            for name, ageing in run.equations.compartments.items()
+            if ageing.after
         }
-        self.doses = [flow for flow in run.system.flows if flow.kind == "dose" and flow.source in run.cohorts]
+        self.doses = [
+            jump for jump in run.equations.jumps if not jump.is_final and jump.source in run.cohorts
+        ]
 
     def first_births(self, state: State) -> dict[str, Array]:
         run = self.run
@@ -97,7 +101,7 @@ class Slots:
         people, key = taken(flow.amount), self.run.cohorts[str(flow.source)].key
         population = population._replace(state=population.state | {key: population.state[key] - people})
         population = self.counted(population, flow, now.convert(people.sum(), flow.source, None))
-        if self.run.system.carries_age(flow):
+        if self.run.equations.carries_age(flow):
             key = self.run.cohorts[str(flow.target)].key
             return population._replace(
                 state=population.state | {key: population.state[key] + arriving(flow, taken, now.scope)}
@@ -107,12 +111,12 @@ class Slots:
         )
         return self.enter(population, flow.target, arrivals, now.time, self.is_due_there(flow, is_due))
 
-    def _dose_times(self, dose: Flow, population: Population) -> Array:
+    def _dose_times(self, dose: AgeJump, population: Population) -> Array:
         """By slot, and infinite once a cohort has had it."""
         births = population.births[self.run.cohorts[str(dose.source)].key]
         time = (
             births
-            + self.setting.scope(dose.times[0])
+            + self.setting.scope(dose.age)
             - self.setting.early(len(self.run.structure.pulses) + len(self.run.delays) + 1)
         )
         return jnp.where(population.births[_dosed(dose)] == births, jnp.inf, time)
@@ -148,7 +152,7 @@ class Slots:
             is_gone = jnp.abs(held) < 1e-20 * self.run.size(population.state, name)
             held = jnp.where(is_gone & ~(self.setting.scope(HAS_SPECKS) & is_speck(held)), 0, held)
             population = population._replace(state=population.state | {cohorts.key: held})
-            if after := self.run.system.ageing[name].after:
+            if after := self.run.equations.compartments[name].after:
                 is_due = (
                     self._departures(name, population.births[cohorts.key]) <= now.time + self.setting.tick
                 )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.numerics.lanes import any_lane, when
-from jaxepi.numerics.panels import polynomial
+from jaxepi.numerics.polynomials import polynomial
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.history import History, Window, put_row
@@ -80,7 +80,10 @@ class Stepper:
         status = loop.status.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
         status = status.unless(loop.saves == len(self.times) - 1, Status.inaccurate, Cause.STEP_LIMIT)
         totals, own = (
-            [loop.peaks[name, is_own and bool(run.system.strata_of[name])] for name in run.system.infected]
+            [
+                loop.peaks[name, is_own and bool(run.equations.strata_of[name])]
+                for name in run.equations.infected
+            ]
             for is_own in (False, True)
         )
         peaks, peak_times = (
@@ -106,7 +109,7 @@ class Stepper:
     def _first(self, status: SolverStatus) -> _Loop:
         run, zero, population = self.run, jnp.zeros(()), self.events.first()
         start = Instant(run, population.state, zero, zero, population.births, {})
-        for signal in run.system.signals if run.system.lags else ():
+        for signal in run.equations.signals if run.equations.lags else ():
             run.first_signals[signal] = start.scope(signal)
         history, channels, is_recorded = None, run.row_format.channels.values(), bool(run.structure.recorded)
         if channels:
@@ -127,8 +130,8 @@ class Stepper:
             ),
             {
                 (name, is_own): (zero, zero)
-                for name in run.system.infected
-                for is_own in (False, bool(run.system.strata_of[name]))
+                for name in run.equations.infected
+                for is_own in (False, bool(run.equations.strata_of[name]))
             },
             jnp.zeros((len(self.times), len(run.structure.columns))),
             jnp.zeros((), jnp.int32),

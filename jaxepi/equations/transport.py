@@ -6,32 +6,64 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.equations.flows import AgeJump, Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import Blocks, group_count
 from jaxepi.model import algebra
 from jaxepi.model.across import over, own, whole
 from jaxepi.model.expression import AGE, ONE, Expr
-from jaxepi.model.flows import Flow, age_of
 from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import System
 from jaxepi.numerics.edges import switching_ages
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.lifetimes import Chain, Rates
-from jaxepi.numerics.panels import AgeResolution
 from jaxepi.numerics.precision import age_range, by_precision
-from jaxepi.steady.groups import Blocks, group_count
 
 Weight = Expr | Flow  # a flow stands for those who reach the age of its dose or its `after`
 Amount = Callable[
     [Expr, Callable[[Scope], Scope]], Array
 ]  # a formula's value, once its scope is put at some ages
+
+
+class Coefficients(NamedTuple):
+    """Each by age first, and by state last."""
+
+    moves: Array  # from each state to each
+    losses: Array
+    weights: Array  # by integral. The first is 1
+    alarms: Array  # by alarm: whether anything is wrong if people are there
+
+
+class AgeOperator(NamedTuple):
+    """The callables are told which of the edges are meant by an array of flags."""
+
+    edges: Array  # the ages at which anything jumps or bends, in any order. Infinite for one that never comes
+    rates: Callable[
+        [Array, Array, Array], Coefficients
+    ]  # at ages, on the side of another age, with edges passed
+    jump: (
+        Callable[[Array], tuple[Array, Array]] | None
+    )  # at an edge: where people go, and which integrals count them
+    hides: (
+        Callable[[Array, Array], Array] | None
+    )  # whether nodes may miss a feature between two ages. None if stepwise
+    kinds: np.ndarray  # by state and kind, 1 or 0: the states of a kind are the groups of one compartment
+    levels: int  # see `collocation`
+    links: Array | np.ndarray  # by state and state: whether any move or jump could lead there
+
+    @property
+    def ranks(self) -> Array:
+        """Of the edges. Those that tie come in their given order."""
+        edges, places = self.edges, np.arange(len(self.edges))
+        is_earlier = (edges < edges[:, None]) | ((edges == edges[:, None]) & (places < places[:, None]))
+        return is_earlier.sum(-1, dtype=jnp.int32)
 
 
 def amount_in(scope: Scope) -> Amount:
@@ -43,8 +75,8 @@ def formulas_of(flow: Flow) -> tuple[Expr, ...]:
     return flow.amount, *(term for term, _ in (flow.route.parts if flow.route else ()))
 
 
-def at_dose(scope: Scope, dose: Flow) -> Scope:
-    age = jnp.asarray(scope(dose.times[0]))
+def at_dose(scope: Scope, dose: AgeJump) -> Scope:
+    age = jnp.asarray(scope(dose.age))
     return scope.at(AGE, age, age)
 
 
@@ -54,7 +86,9 @@ class States:
     If people only ever move one group on in some stratum, the states are in the order of that stratum.
     """
 
-    def __init__(self, system: System, scope: Scope, members: Sequence[str], moves: Sequence[Flow]) -> None:
+    def __init__(
+        self, equations: Equations, scope: Scope, members: Sequence[str], moves: Sequence[Flow]
+    ) -> None:
         routes = [flow.route for flow in moves if flow.route]
         steps = [
             (one, at) for route in routes for one, at in zip(route.target, route.subscripts, strict=True)
@@ -63,7 +97,7 @@ class States:
         crossed = crossed.union(*({*route.source} ^ {*route.target} for route in routes))
         self.members, self.blocks = (
             members,
-            Blocks([one for one in system.strata if one in crossed], system, scope),
+            Blocks([one for one in equations.strata if one in crossed], equations, scope),
         )
         ladders = [
             stratum
@@ -123,7 +157,7 @@ def _taken(values: Array, places: np.ndarray) -> Array:
     return values[places[0] : places[-1] + 1] if is_run else values[places]
 
 
-class Family:
+class Transport:
     """The rates and jumps of some members of a family.
 
     `flows` are all that leave them, and `moves` those after which people are followed further. `weights` are the
@@ -132,7 +166,7 @@ class Family:
 
     def __init__(
         self,
-        system: System,
+        equations: Equations,
         scope: Scope,
         flows: Mapping[Flow, Amount],
         moves: Sequence[Flow],
@@ -140,8 +174,10 @@ class Family:
         discounts: Mapping[str, Any],
     ) -> None:
         self._flows, self._moves, self._discounts = flows, moves, discounts
-        self.states = States(system, scope, tuple(weights), moves)
-        self._jumps = [flow for kind in ("dose", "after") for flow in flows if flow.kind == kind]
+        self.states = States(equations, scope, tuple(weights), moves)
+        self._jumps = sorted(
+            (flow for flow in flows if isinstance(flow, AgeJump)), key=lambda jump: jump.is_final
+        )
         self.weights: dict[str, list[Weight]] = {
             member: [*dict.fromkeys((ONE, *wanted)), *(flow for flow in self._jumps if flow.source == member)]
             for member, wanted in weights.items()
@@ -154,7 +190,7 @@ class Family:
         wanted = [weight for own in weights.values() for weight in own]
         rates = (flow.amount for flow in flows if flow.kind == "rate")
         self._curves = [formula for formula in (*rates, *wanted) if formula.has_age]
-        self._scope = scope.hoist([*wanted, *map(age_of, self._jumps)])
+        self._scope = scope.hoist([*wanted, *(jump.age for jump in self._jumps)])
         self._destinations = {
             flow: [
                 (term, self.states.destinations(flow, flows[flow](spread, lambda scope: scope)))
@@ -163,13 +199,11 @@ class Family:
             for flow in moves
         }
 
-    def chain(self, age_resolution: AgeResolution) -> Chain:
+    def chain(self, most_switches: int) -> AgeOperator:
         places, switches = algebra.breakpoints(self._curves, AGE)
         is_stepwise = not switches and all(map(algebra.is_stepwise, self._curves))
         strata = self._strata_in(*switches)
-        switching = switching_ages(
-            self._scope, switches, min(age_resolution.splits, 30) if strata else age_resolution.splits
-        )
+        switching = switching_ages(self._scope, switches, min(most_switches, 30) if strata else most_switches)
         self._sure_until = over(jnp.min, switching.sure_until, strata)
         numbers = [place.data for place in places if place.op == "constant"]  # a table may have thousands
         edges = [whole(switching.places, strata), jnp.asarray(numbers, float)]
@@ -179,10 +213,10 @@ class Family:
         self._first_edge: dict[Flow, int] = {}
         for flow in self._jumps:
             self._first_edge[flow] = sum(map(jnp.size, edges))
-            edges.append(whole(self._scope(age_of(flow)), self._strata_in(age_of(flow))))
+            edges.append(whole(self._scope(flow.age), self._strata_in(flow.age)))
         joined = jnp.concatenate([jnp.ravel(some) for some in edges])
         links = (matrix != 0 for parts in self._destinations.values() for _, matrix in parts)
-        return Chain(
+        return AgeOperator(
             jnp.where(joined >= 0, joined, jnp.where(joined < 0, 0, jnp.inf)),
             self._rates,
             self._jump if self._jumps else None,
@@ -192,20 +226,20 @@ class Family:
             reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
         )
 
-    def share(self, dose: Flow, term: Expr) -> Array:
+    def share(self, dose: AgeJump, term: Expr) -> Array:
         return self._flows[dose](term, lambda scope: at_dose(scope, dose))
 
     def _strata_in(self, *formulas: Expr) -> list[Stratum]:
         read = {one for formula in formulas for one in formula.indices}
         return [stratum for stratum in self.states.blocks.moving if stratum.own in read]
 
-    def _flag(self, flow: Flow, flags: Array) -> Array:
+    def _flag(self, flow: AgeJump, flags: Array) -> Array:
         """That of the edge at which this group's people take the jump."""
-        strata, first = self._strata_in(age_of(flow)), self._first_edge[flow]
+        strata, first = self._strata_in(flow.age), self._first_edge[flow]
         shape = [len(stratum) for stratum in strata]
         return own(flags[first : first + math.prod(shape)].reshape(shape), strata, self._scope)
 
-    def _is_due(self, jump: Flow, is_now: Array) -> Array:
+    def _is_due(self, jump: AgeJump, is_now: Array) -> Array:
         """Doses at one age all take their shares of those who reach it, so they are due at the first one's edge."""
         is_due = self._flag(jump, is_now)
         for other in reversed(self._jumps[: self._jumps.index(jump)] if jump.kind == "dose" else []):
@@ -213,13 +247,13 @@ class Family:
                 is_due = jnp.where(self._coincide(jump, other), self._flag(other, is_now), is_due)
         return is_due
 
-    def _coincide(self, dose: Flow, other: Flow) -> Array:
-        return jnp.asarray(self._scope(age_of(dose)) == self._scope(age_of(other)))
+    def _coincide(self, dose: AgeJump, other: AgeJump) -> Array:
+        return jnp.asarray(self._scope(dose.age) == self._scope(other.age))
 
     def dose_checks(self) -> list[tuple[Flow, Array]]:
         """That a share is not negative, and that those of one age take no more than everyone."""
         shares = {flow: self.share(flow, flow.amount) for flow in self._jumps if flow.kind == "dose"}
-        found = []
+        found: list[tuple[Flow, Array]] = []
         for dose, share in shares.items():
             rivals = (other for other in shares if other.source == dose.source)
             taken = sum(jnp.where(self._coincide(dose, other), shares[other], 0) for other in rivals)
@@ -248,20 +282,20 @@ class Family:
         }
         return self.states.joined(stacked, (count, most))
 
-    def _rates(self, ages: Array, side: Array, passed: Array) -> Rates:
+    def _rates(self, ages: Array, side: Array, passed: Array) -> Coefficients:
         count, scopes = len(ages), {}  # type: ignore[var-annotated]
 
         def at_ages(scope: Scope) -> Scope:
             return scopes.get(scope) or scopes.setdefault(scope, scope.at(AGE, ages, side))
 
         def rate(flow: Flow, term: Expr) -> Array:
-            if flow.kind == "rate":  # which may overflow or turn negative at ages that nobody reaches
+            if not isinstance(
+                flow, AgeJump
+            ):  # a rate may overflow or turn negative at ages that nobody reaches
                 amount = self._flows[flow]
                 return jnp.where(amount(flow.amount, at_ages) >= 0, _finite(amount(term, at_ages)), 0)
             # Whoever arrives older than an `after` leaves at once.
-            age = lax.stop_gradient(
-                jnp.maximum(self._scope(age_of(flow)), by_precision(age_range()[0], 1e-6))
-            )
+            age = lax.stop_gradient(jnp.maximum(self._scope(flow.age), by_precision(age_range()[0], 1e-6)))
             return jnp.where(
                 self._flag(flow, passed) & (flow.kind == "after"), by_precision(1e20, 1e10) / age, 0
             )
@@ -280,7 +314,7 @@ class Family:
         losses = dict(self._discounts)
         for flow in (flow for flow in self._flows if flow not in self._moves and flow.kind != "dose"):
             losses[str(flow.source)] = losses[str(flow.source)] + rate(flow, flow.amount)
-        return Rates(
+        return Coefficients(
             self._moved(("rate", "after"), rate, count),
             self.states.joined(losses, (count,)),
             self._slots(self.weights, weight, count),
@@ -288,10 +322,10 @@ class Family:
         )
 
     def _jump(self, is_now: Array) -> tuple[Array, Array]:
-        is_due = {flow: self._is_due(flow, is_now) for flow in self._jumps}
+        is_due: dict[Flow, Array] = {flow: self._is_due(flow, is_now) for flow in self._jumps}
 
-        def share(flow: Flow, term: Expr) -> Array:
-            return jnp.where(is_due[flow], 1.0 if flow.kind == "after" else self.share(flow, term), 0)
+        def share(flow: Any, term: Expr) -> Array:
+            return jnp.where(is_due[flow], self.share(flow, term), 0)
 
         def counts(key: Weight) -> Any:
             return jnp.where(is_due[key], 1.0, 0.0) if isinstance(key, Flow) else 0.0

@@ -15,9 +15,9 @@ from functools import cache
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.model.expression import ONE, ZERO, Expr, apply, constant, rewrite, size, total
-from jaxepi.model.flows import Flow
-from jaxepi.model.system import System
+from jaxepi.equations.flows import Flow, Flux, Rate
+from jaxepi.equations.form import Equations
+from jaxepi.model.expression import ZERO, Expr, apply, constant, rewrite, total
 from jaxepi.numerics.precision import by_precision, regularisation
 
 Monomial = frozenset[tuple[Hashable, int]]  # factors and their powers
@@ -29,37 +29,39 @@ def without_lags(formula: Expr) -> Expr:
     return rewrite(formula, lambda node: node.args[0] if node.op == "lag" else node)
 
 
-def cohort_exits(system: System) -> dict[Flow, tuple[Expr, Expr]]:
+def cohort_exits(equations: Equations) -> dict[Flow, tuple[Expr, Expr]]:
     """The lagged totals that take a fixed share of all who entered their source: that share, and the stay."""
     found: dict[Flow, tuple[Expr, Expr]] = {}
-    for compartment, ageing in system.ageing.items():
-        drains = [flow for flow in ageing.exits if flow.kind == "total"]
+    for compartment, ageing in equations.compartments.items():
+        drains = ageing.drains
         if ageing.is_aged or not drains:
             continue
-        entries = [flow for flow in system.flows if flow.target == compartment]
+        entries = [flow for flow in equations.flows if flow.target == compartment]
         if any(flow.route for flow in entries) or any(flow.route and flow.route.parts for flow in drains):
             continue
-        if all(flow.kind != "after" and not flow.amount.has_age for flow in entries):
-            inflow = total(f.amount * (ONE if f.kind == "total" else size(str(f.source))) for f in entries)
-            exits = {flow: exit for flow in drains if (exit := _share_and_stay(flow.amount, inflow))}
+        if all(isinstance(flow, Flux | Rate) and not flow.amount.has_age for flow in entries):
+            inflow = total(flow.outflow(flow.amount) for flow in entries)
+            exits: dict[Flow, tuple[Expr, Expr]] = {
+                flow: exit for flow in drains if (exit := _share_and_stay(flow.amount, inflow))
+            }
             found |= exits if len(exits) == len(drains) else {}
     return found
 
 
-def with_cohorts_as_rates(system: System, growth: Expr = ZERO) -> System:
+def with_cohorts_as_rates(equations: Equations, growth: Expr = ZERO) -> Equations:
     """`growth` is that of the inflow to infected compartments."""
-    exits = cohort_exits(system)
+    exits = cohort_exits(equations)
 
     def converted(flow: Flow) -> Flow:
         if flow not in exits:
             return flow
         own = [flow, *(other for other in exits if other.source == flow.source and other is not flow)]
-        hazard = total(other.amount for other in system.ageing[str(flow.source)].rates)
-        pace = growth if flow.source in system.infected else ZERO
+        hazard = total(other.amount for other in equations.compartments[str(flow.source)].rates)
+        pace = growth if flow.source in equations.infected else ZERO
         rate = apply("call", hazard, pace, *(part for one in own for part in exits[one]), data=_ExitRate())
-        return replace(flow, kind="rate", amount=rate)
+        return flow.recast(Rate, amount=rate)
 
-    return replace(system, flows=tuple(map(converted, system.flows)))
+    return replace(equations, flows=tuple(map(converted, equations.flows)))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The densities of a `Chain` as polynomials on panels of age, which are as wide as their error allows.
+"""The densities of a `AgeOperator` as polynomials on panels of age, which are as wide as their error allows.
 
 Each panel is one step of Radau collocation. A first, rough passage finds how much there is of each integral, and by
 what age it has all been seen. The second holds its errors to a share of that.
@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxepi.numerics.lifetimes import Chain
-from jaxepi.numerics.panels import AgeResolution, lagrange
+from jaxepi.age.propagators import collocation, generator, product, radau
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations.transport import AgeOperator
+from jaxepi.numerics.polynomials import lagrange
 from jaxepi.numerics.precision import age_range, by_precision, tiny
-from jaxepi.numerics.propagators import collocation, generator, product, radau
 
 STAGES = 13  # an odd number damps a stiff state without changing its sign
 _MOST_TRIES = 3000
@@ -59,7 +60,7 @@ def values_of(series: Array, nodes: np.ndarray) -> Array:
 
 
 def survival(
-    chain: Chain, wanted: np.ndarray, age_resolution: AgeResolution, period: Array, stretch: float
+    chain: AgeOperator, wanted: np.ndarray, age_resolution: AgeResolution, period: Array, stretch: float
 ) -> Survival:
     """Until exp(-depth) is left of the integrals that are `wanted`, by weight and kind.
 

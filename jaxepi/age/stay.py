@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.panels import NODES, Panels, fitted, reach
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, Expr, total
 from jaxepi.model.scope import Scope
-from jaxepi.model.system import Ageing
 from jaxepi.numerics.edges import ages_of, inserted, switching_ages
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import NODES, AgeResolution, Panels, before, fitted, reach
+from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import by_precision, tiny
 
 
@@ -51,7 +53,7 @@ def _fixed_parts(formula: Expr) -> list[Expr]:
     return [part for arg in formula.args for part in _fixed_parts(arg)]
 
 
-def least_hazard(ageing: Ageing) -> Expr:
+def least_hazard(ageing: Compartment) -> Expr:
     """The part of the hazard that acts whatever the time and the population."""
 
     def fixed_terms(rate: Expr) -> list[Expr]:
@@ -87,8 +89,8 @@ def exposure(rate: Array, length: Array) -> Array:
 class Steps:
     """Ages for a compartment whose rates are constant between breakpoints. Its integrals are exact."""
 
-    def __init__(self, ageing: Ageing, scope: Scope) -> None:
-        end = scope(ageing.after.amount) if ageing.after else jnp.inf
+    def __init__(self, ageing: Compartment, scope: Scope) -> None:
+        end = scope(ageing.after.age) if ageing.after else jnp.inf
         self.edges = inserted(jnp.stack([0.0, end]), ages_of(scope, *ageing.breakpoints))
         is_reached = jnp.isfinite(self.edges[:-1])
         starts = jnp.where(is_reached, self.edges[:-1], 0)
@@ -99,7 +101,7 @@ class Steps:
     def survival(self, hazard: Array, discount: Array) -> Survival:
         hazard = hazard + discount
         exposures = exposure(hazard, self.lengths)
-        times = jnp.exp(-before(exposures)) * time_spent(hazard, self.lengths)
+        times = jnp.exp(-sums_before(exposures)) * time_spent(hazard, self.lengths)
 
         def integrate(weight: Expr, on_grid: Scope) -> Estimate:
             return Estimate(weighted(times, on_grid(weight)).sum(), jnp.zeros(()))
@@ -113,12 +115,12 @@ class Steps:
 class Curved:
     """Ages for a compartment with smooth rates: panels, and then a last row of ages, whose ends watch the tail."""
 
-    def __init__(self, ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> None:
+    def __init__(self, ageing: Compartment, scope: Scope, age_resolution: AgeResolution) -> None:
         hazard = least_hazard(ageing)
         end = reach(scope, hazard, min(age_resolution.depth, by_precision(np.inf, 60)))
         self.tail_length = jnp.asarray(jnp.inf)
         if ageing.after:
-            after = scope(ageing.after.amount)
+            after = scope(ageing.after.age)
             end = jnp.where(after < end, after, end)
             self.tail_length = after - end
         curves = curves_of(ageing.formulas)
@@ -168,7 +170,7 @@ class Curved:
 
 
 def _unseen(
-    ageing: Ageing, curves: tuple[Expr, ...], scope: Scope, panels: Panels, tail_length: Array
+    ageing: Compartment, curves: tuple[Expr, ...], scope: Scope, panels: Panels, tail_length: Array
 ) -> tuple[Array, dict[Expr, Array]]:
     """1 if the panels may hide a feature, and else 0. Also each curve's height, if it has features beyond them."""
     end, (places, switches) = panels.edges[-1], ageing.breakpoints

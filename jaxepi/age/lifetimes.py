@@ -9,7 +9,6 @@ are still in at a jump. It stays large if people go round a cycle of states for 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,41 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.panels import AgeResolution
+from jaxepi.age.propagators import capped, collocation, exponential, generator, product, radau, time_left
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.equations.transport import AgeOperator
 from jaxepi.numerics.precision import accuracy, age_range, by_precision, regularisation, tiny
-from jaxepi.numerics.propagators import capped, collocation, exponential, generator, product, radau, time_left
-
-
-class Rates(NamedTuple):
-    """Each by age first, and by state last."""
-
-    moves: Array  # from each state to each
-    losses: Array
-    weights: Array  # by integral. The first is 1
-    alarms: Array  # by alarm: whether anything is wrong if people are there
-
-
-class Chain(NamedTuple):
-    """The callables are told which of the edges are meant by an array of flags."""
-
-    edges: Array  # the ages at which anything jumps or bends, in any order. Infinite for one that never comes
-    rates: Callable[[Array, Array, Array], Rates]  # at ages, on the side of another age, with edges passed
-    jump: (
-        Callable[[Array], tuple[Array, Array]] | None
-    )  # at an edge: where people go, and which integrals count them
-    hides: (
-        Callable[[Array, Array], Array] | None
-    )  # whether nodes may miss a feature between two ages. None if stepwise
-    kinds: np.ndarray  # by state and kind, 1 or 0: the states of a kind are the groups of one compartment
-    levels: int  # see `collocation`
-    links: Array | np.ndarray  # by state and state: whether any move or jump could lead there
-
-    @property
-    def ranks(self) -> Array:
-        """Of the edges. Those that tie come in their given order."""
-        edges, places = self.edges, np.arange(len(self.edges))
-        is_earlier = (edges < edges[:, None]) | ((edges == edges[:, None]) & (places < places[:, None]))
-        return is_earlier.sum(-1, dtype=jnp.int32)
 
 
 class Lifetimes(NamedTuple):
@@ -95,18 +63,18 @@ def _oldest() -> float:
     return age_range()[1] * by_precision(1e-3, 0.1)
 
 
-def _of_kind(values: Array, chain: Chain) -> Array:
+def _of_kind(values: Array, chain: AgeOperator) -> Array:
     """For each state, the sum over its kind."""
     kinds = chain.kinds.astype(values.dtype)
     return ((values[..., None] * kinds).sum(-2)[..., None, :] * kinds).sum(-1)
 
 
-def _usual(run: _Run, age: Array, chain: Chain) -> Array:
+def _usual(run: _Run, age: Array, chain: AgeOperator) -> Array:
     """The mean density of each state's kind up to this age."""
     return _of_kind(jnp.abs(run.integrals[0]), chain) / (age + tiny())
 
 
-def lifetimes(chain: Chain, entering: Array, age_resolution: AgeResolution) -> Lifetimes:
+def lifetimes(chain: AgeOperator, entering: Array, age_resolution: AgeResolution) -> Lifetimes:
     """Follow each row of `entering` from age 0."""
     edges, ranks, is_met = chain.edges, chain.ranks, chain.edges < jnp.inf
     last = is_met.sum(dtype=jnp.int32)
@@ -135,7 +103,7 @@ def lifetimes(chain: Chain, entering: Array, age_resolution: AgeResolution) -> L
     return Lifetimes(*_judged(chain, progress, age_resolution), progress.alarms)
 
 
-def _outset(chain: Chain, entering: Array) -> _Progress:
+def _outset(chain: AgeOperator, entering: Array) -> _Progress:
     shapes = jax.eval_shape(lambda: chain.rates(jnp.ones(1), jnp.ones(()), chain.edges < 0))
     nothing = jnp.zeros((shapes.weights.shape[1], *entering.shape))
     run, alarms = _Run(entering, nothing), jnp.zeros(shapes.alarms.shape[1:], bool)
@@ -152,7 +120,7 @@ def _outset(chain: Chain, entering: Array) -> _Progress:
     )
 
 
-def _jumped(chain: Chain, progress: _Progress, age: Array, is_now: Array) -> _Progress:
+def _jumped(chain: AgeOperator, progress: _Progress, age: Array, is_now: Array) -> _Progress:
     if chain.jump is None:
         return progress
     onward, counts = chain.jump(is_now)
@@ -169,7 +137,7 @@ def _jumped(chain: Chain, progress: _Progress, age: Array, is_now: Array) -> _Pr
 
 
 def _exactly(
-    chain: Chain, progress: _Progress, start: Array, length: Array | None, passed: Array
+    chain: AgeOperator, progress: _Progress, start: Array, length: Array | None, passed: Array
 ) -> _Progress:
     """Across a piece with constant rates. The last has no length."""
     inside = start + (1 + start if length is None else length / 2)
@@ -196,7 +164,7 @@ def _has_exploded(run: _Run) -> Array:
 
 
 def _in_steps(
-    chain: Chain,
+    chain: AgeOperator,
     progress: _Progress,
     start: Array,
     length: Array,
@@ -227,7 +195,7 @@ def _in_steps(
     return lax.while_loop(lambda state: ~state[2], attempt, first)[0]
 
 
-def _patience(chain: Chain, age_resolution: AgeResolution) -> int:
+def _patience(chain: AgeOperator, age_resolution: AgeResolution) -> int:
     return 600 + 20 * age_resolution.splits + 4 * len(chain.edges)
 
 
@@ -244,7 +212,7 @@ def _control(error: Array, age: Array, width: Array, overtime: Array) -> tuple[A
     return (excess <= 1) | is_shortest, 2.0 ** (jnp.clip(rungs, jnp.where(is_shortest, 1, -9), 9) / 3)
 
 
-def _is_spent(chain: Chain, run: _Run, age: Array) -> Array:
+def _is_spent(chain: AgeOperator, run: _Run, age: Array) -> Array:
     """Whether nobody is left to count, or not even the trickle will take them."""
     is_gone = jnp.abs(run.densities) <= by_precision(1e-40, 1e-15) * _usual(run, age, chain)
     return is_gone.all() | (age > 1e3 / regularisation())
@@ -256,7 +224,7 @@ def _stages() -> tuple[int, int]:
 
 
 def _step(
-    chain: Chain, old: _Progress, age: Array, width: Array, passed: Array, age_resolution: AgeResolution
+    chain: AgeOperator, old: _Progress, age: Array, width: Array, passed: Array, age_resolution: AgeResolution
 ) -> tuple[_Progress, Array]:
     """The progress after one step, and the largest relative error made in it."""
     assert chain.hides is not None
@@ -310,7 +278,7 @@ def _step(
     return new, jnp.where(is_blind, jnp.maximum(error, 1e4 * accuracy()), error)
 
 
-def _judged(chain: Chain, progress: _Progress, age_resolution: AgeResolution) -> tuple[Array, Array]:
+def _judged(chain: AgeOperator, progress: _Progress, age_resolution: AgeResolution) -> tuple[Array, Array]:
     """The integrals, which are vast where they were still growing at the end, and each state's largest error.
 
     They are NaN if the densities outgrew all bounds before anything could be seen of them.

@@ -14,17 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, Expr
-from jaxepi.model.scope import Scope
-from jaxepi.model.system import Ageing
-from jaxepi.numerics.edges import ages_of, switching_ages
-from jaxepi.numerics.features import may_hide
-from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import NODES, AgeResolution, Panels, before, reach
-from jaxepi.numerics.precision import accuracy, age_range, by_precision, tiny
-from jaxepi.numerics.scaled import scaled
-from jaxepi.numerics.stay import (
+from jaxepi.age.panels import NODES, Panels, reach
+from jaxepi.age.resolution import AgeResolution
+from jaxepi.age.scaled import scaled
+from jaxepi.age.stay import (
     Curved,
     Estimate,
     Steps,
@@ -34,6 +27,15 @@ from jaxepi.numerics.stay import (
     time_spent,
     weighted,
 )
+from jaxepi.equations.form import Compartment
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, Expr
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.edges import ages_of, switching_ages
+from jaxepi.numerics.features import may_hide
+from jaxepi.numerics.intervals import Bounds
+from jaxepi.numerics.polynomials import sums_before
+from jaxepi.numerics.precision import accuracy, age_range, by_precision, tiny
 
 _OUTER = np.array(
     [1.5, 4, 9, 18, 36.0]
@@ -79,9 +81,9 @@ class _Cohort:
         head, head_error = _beyond((self.rates * self.ages)[0, ::-1])
         head = jnp.where(jnp.isnan(head), 1 / tiny(), head)  # such as 1/a, which nobody survives
         varying, whole = self.panels.cumulative(surplus)
-        self.entering = head + before(flat) + before(self.panels.integrals(surplus))
+        self.entering = head + sums_before(flat) + sums_before(self.panels.integrals(surplus))
         self.exposure = (
-            head + varying + before(flat)[:, None] + least[:, None] * (self.ages - limits[:-1, None])
+            head + varying + sums_before(flat)[:, None] + least[:, None] * (self.ages - limits[:-1, None])
         )
         self.log_survival = -self.exposure - discount * self.ages
         self.at_end = _exp(-(head + whole + flat.sum()) - discount * limits[-1])
@@ -143,7 +145,7 @@ def _exp(exponent: Array) -> Array:
 class Graded:
     """Ages for a compartment with any rates and weights. The first and last panels are never split."""
 
-    def __init__(self, ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> None:
+    def __init__(self, ageing: Compartment, scope: Scope, age_resolution: AgeResolution) -> None:
         self._outer, self._is_discounted = scope, False
         # A wave needs panels in every period.
         has_waves = any(node.op in ("sin", "cos") for node in algebra.nodes_reading(ageing.formulas, AGE))
@@ -165,7 +167,7 @@ class Graded:
         )
         first, last = (
             _log_age(jnp.zeros(())),
-            _log_age(scope(ageing.after.amount) if ageing.after else jnp.inf),
+            _log_age(scope(ageing.after.age) if ageing.after else jnp.inf),
         )
         inner = _merged(jnp.append(usual, _log_age(known)), _log_age(switching.places))
         inner = jnp.where(inner < last, jnp.where(inner > first, inner, first), last)
@@ -273,7 +275,7 @@ def _log_age(age: Array | float) -> Array:
 Grid = Steps | Curved | Graded
 
 
-def grid_for(ageing: Ageing, scope: Scope, age_resolution: AgeResolution) -> Grid:
+def grid_for(ageing: Compartment, scope: Scope, age_resolution: AgeResolution) -> Grid:
     if ageing.is_stepwise:
         return Steps(ageing, scope)
     return (

@@ -5,14 +5,15 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxepi.equations.form import Equations
+from jaxepi.equations.lowering import lower
 from jaxepi.model import terms
-from jaxepi.model.flows import Flow
+from jaxepi.model.flows import WrittenFlow
 from jaxepi.model.model import Model
 from jaxepi.model.names import Resolver
 from jaxepi.model.profile import in_words
 from jaxepi.model.strata import SUBSCRIPTS
 from jaxepi.model.subscripts import spelling
-from jaxepi.model.system import System, bind
 
 _SUDDEN = ("fraction", "dose")
 _MOST_SHOWN = 8  # entries of a list
@@ -26,7 +27,7 @@ def describe(model: Model) -> str:
     resolver = Resolver(
         model, numbers | (model._mentioned - {*model._words, *model.compartments, *model.strata, *labels})
     )
-    writer, used = _Writer(model, bind(resolver)), resolver.used
+    writer, used = _Writer(model, lower(resolver)), resolver.used
     lines = [f"{model.name}: {model.description}" if model.description else model.name, ""]
     lines += [f"  {line}" for compartment in model.compartments for line in writer.equations(compartment)]
     lines += [f"  {writer.pulse(flow)}" for flow in model._flows if flow.kind in _SUDDEN]
@@ -76,25 +77,25 @@ def _sum(gains: list[str], losses: list[str]) -> str:
 
 
 class _Writer:
-    def __init__(self, model: Model, system: System) -> None:
-        self.model, self.system = model, system
-        self.by_age = {flow.entry for flow in system.flows if flow.amount.has_age}
+    def __init__(self, model: Model, equations: Equations) -> None:
+        self.model, self.form = model, equations
+        self.by_age = {flow.entry for flow in equations.flows if flow.amount.has_age}
 
-    def written(self, flow: Flow) -> Mapping[str, Any]:
+    def written(self, flow: WrittenFlow) -> Mapping[str, Any]:
         return self.model._written_flows[flow.entry - 1]
 
-    def amount(self, flow: Flow) -> str:
+    def amount(self, flow: WrittenFlow) -> str:
         written = self.written(flow)
         if flow.kind == "rate" and "after" in written:
             ((family, moments),) = written["after"].items()
             return f"hazard_{family}(a; mean {_text(moments['mean'])}, sd {_text(moments['sd'])})"
         return _factor(_text(written["fraction" if flow.kind == "dose" else flow.kind]))
 
-    def end(self, flow: Flow, is_source: bool) -> str:
+    def end(self, flow: WrittenFlow, is_source: bool) -> str:
         name, at = (flow.source, flow.source_at) if is_source else (flow.target, flow.target_at)
         return terms.subscripted(name, self.model._strata_of[name], at) if name else "death"
 
-    def people(self, flow: Flow) -> str:
+    def people(self, flow: WrittenFlow) -> str:
         """How many a flow moves in a unit of time."""
         if flow.kind == "total":
             return self.amount(flow)
@@ -107,10 +108,10 @@ class _Writer:
             return f"∫ {self.amount(flow)}*{source}(t, a) da"
         return f"{self.amount(flow)}*{source}"
 
-    def hazard(self, flow: Flow) -> str:
+    def hazard(self, flow: WrittenFlow) -> str:
         return self.amount(flow) + (f"/{self.end(flow, True)}" if flow.kind == "total" else "")
 
-    def term(self, flow: Flow, text: str, is_source: bool) -> str:
+    def term(self, flow: WrittenFlow, text: str, is_source: bool) -> str:
         name, at = (flow.source, flow.source_at) if is_source else (flow.target, flow.target_at)
         indices = terms.indices_of(flow, self.amount(flow), self.model._strata)
         if is_source:
@@ -132,17 +133,17 @@ class _Writer:
         name = spelling(word, self.model._strata_of[word])
         entries = [flow for flow in self.model._flows if flow.target == word and flow.kind != "fraction"]
         gains = [
-            self.term(flow, self.people(flow), False) for flow in entries if not self.system.carries_age(flow)
+            self.term(flow, self.people(flow), False) for flow in entries if not self.form.carries_age(flow)
         ]
         exits = [flow for flow in self.model._flows if flow.source == word and flow.kind not in _SUDDEN]
-        if not self.system.ageing[word].is_aged:
+        if not self.form.compartments[word].is_aged:
             return [
                 f"d{name}/dt = {_sum(gains, [self.term(flow, self.people(flow), True) for flow in exits])}"
             ]
         carried = [
             self.term(flow, f"{self.hazard(flow)}*{self.end(flow, True)}(t, a)", False)
             for flow in entries
-            if self.system.carries_age(flow) and flow.kind in ("rate", "total")
+            if self.form.carries_age(flow) and flow.kind in ("rate", "total")
         ]
         rates = [self.term(flow, self.hazard(flow), True) for flow in exits if flow.kind != "after"]
         losses = [f"{_factor(' + '.join(rates))}*{name}(t, a)"] if rates else []
@@ -154,15 +155,15 @@ class _Writer:
             *(
                 f"    at a = {self.amount(flow)}: {self.move(flow)}"
                 for flow in entries
-                if self.system.carries_age(flow) and flow.kind == "after"
+                if self.form.carries_age(flow) and flow.kind == "after"
             ),
         ]
 
-    def limit(self, flow: Flow) -> str:
+    def limit(self, flow: WrittenFlow) -> str:
         is_partial = any(one.op == "constant" for one in flow.source_at)
         return f",  for a < {self.amount(flow)}" + f" in {self.end(flow, True)}" * is_partial
 
-    def pulse(self, flow: Flow) -> str:
+    def pulse(self, flow: WrittenFlow) -> str:
         written = self.written(flow)
         if flow.kind == "dose":
             when = f"a = {_text(written['at_age'])}"
@@ -172,6 +173,6 @@ class _Writer:
             when = f"t = {', '.join(map(_text, written['at']))}"
         return f"at {when}: a share {self.amount(flow)} of {self.move(flow)}"
 
-    def move(self, flow: Flow) -> str:
-        keeps = ", and keeps its age" * self.system.carries_age(flow)
+    def move(self, flow: WrittenFlow) -> str:
+        keeps = ", and keeps its age" * self.form.carries_age(flow)
         return f"{self.end(flow, True)} goes to {self.end(flow, False)}{keeps}"

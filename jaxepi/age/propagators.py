@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxepi.numerics.panels import lagrange
+from jaxepi.numerics.polynomials import lagrange
 from jaxepi.numerics.precision import by_precision, tiny
 
 

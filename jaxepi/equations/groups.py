@@ -1,72 +1,61 @@
 """Between one group's numbers, which formulas give, and the vectors and matrices that join the groups."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.model.across import own, whole
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.model.across import over, own, picked, whole
 from jaxepi.model.expression import Expr
-from jaxepi.model.flows import Flow
+from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
-from jaxepi.model.system import System
 
 
 def group_count(strata: Iterable[Stratum]) -> int:
     return math.prod(map(len, strata))
 
 
-def by_group(value: Any, strata: Sequence[Stratum], system: System) -> Array:
+def by_group(value: Any, strata: Sequence[Stratum], equations: Equations) -> Array:
     """An array with an axis for each of these strata, of a value that is the same along all the others."""
-    for stratum in system.strata:
+    for stratum in equations.strata:
         value = value if stratum in strata else whole(value, [stratum])[0]
     return whole(value, strata)
 
 
-def strata_of_signal(signal: Expr, system: System) -> tuple[Stratum, ...]:
+def strata_of_signal(signal: Expr, equations: Equations) -> tuple[Stratum, ...]:
     """Its compartment's, and any others by which its weight varies."""
-    found = {*system.strata_of[signal.data], *(index.stratum for index in signal.indices)}
+    found = {*equations.strata_of[signal.data], *(index.stratum for index in signal.indices)}
     for leaf in (leaf for weight in signal.args for leaf in weight.leaves if leaf.op in ("size", "integral")):
-        found.update(strata_of_signal(leaf, system))
-    return tuple(stratum for stratum in system.strata if stratum in found)
+        found.update(strata_of_signal(leaf, equations))
+    return tuple(stratum for stratum in equations.strata if stratum in found)
 
 
-class Unknowns:
-    """Some sizes and integrals, in all their groups, as one vector."""
+def arriving(flow: Flow, leaving: Callable[[Expr], Array], value_of: Callable[[Expr], Array]) -> Array:
+    """What a flow brings to this group of its target.
 
-    def __init__(self, signals: Iterable[Expr], system: System, scope: Scope) -> None:
-        self.signals, self.system, self.scope = tuple(signals), system, scope
-        self.strata = {signal: strata_of_signal(signal, system) for signal in self.signals}
-        self.counts = [group_count(strata) for strata in self.strata.values()]
-
-    def __len__(self) -> int:
-        return sum(self.counts)
-
-    def where(self, holds: Callable[[Expr], Any]) -> np.ndarray:
-        """The entries of the signals that pass a test."""
-        return np.repeat(np.array([bool(holds(signal)) for signal in self.signals], bool), self.counts)
-
-    def vector(self, values: Mapping[Expr, Any]) -> Array:
-        if not self.system.strata:
-            return jnp.stack([values[signal] for signal in self.signals])
-        return jnp.concatenate(
-            [jnp.ravel(by_group(values[one], strata, self.system)) for one, strata in self.strata.items()]
-        )
-
-    def values(self, vector: Array) -> dict[Expr, Array]:
-        """This group's entries."""
-        if not (self.system.strata and self.signals):
-            return dict(zip(self.signals, vector, strict=True))
-        parts = zip(self.strata.items(), jnp.split(vector, np.cumsum(self.counts[:-1])), strict=True)
-        scope = Scope(self.scope.known)  # a copy, so that nothing traced in a loop is kept
-        return {
-            signal: own(part.reshape(tuple(map(len, strata))), strata, scope)
-            for (signal, strata), part in parts
-        }
+    `leaving` gives what leaves this group of its source, if the amount is the given formula. It may be an array.
+    """
+    route = flow.route
+    if route is None:
+        return leaving(flow.amount)
+    terms = (jnp.tensordot(value_of(spread), leaving(term), 0) for term, spread in route.parts)
+    people = sum(terms) if route.parts else leaving(flow.amount)
+    kept = [one.data[0].stratum for one in route.subscripts if one.op == "index" and one.data[0].is_own]
+    people = over(jnp.sum, people, (stratum for stratum in route.source if stratum not in kept))
+    for stratum, subscript in zip(route.target, route.subscripts, strict=True):
+        if subscript.op == "constant":
+            people = jnp.where(value_of(index(stratum.own)) == subscript.data, people, 0)
+        elif subscript is not index(stratum.own):
+            variable, offset = subscript.data
+            people = whole(people, [stratum]) if variable.is_own else people
+            people = picked(people, value_of(index(stratum.own, -offset)), may_be_outside=offset != 0)
+    return jnp.asarray(people)
 
 
 class Blocks:
@@ -75,11 +64,11 @@ class Blocks:
     Along any other stratum the groups are separate networks, and stay mapped. If nobody moves, a block is one number.
     """
 
-    def __init__(self, moving: Sequence[Stratum], system: System, scope: Scope) -> None:
-        self.moving, self.system, self.scope = moving, system, scope
+    def __init__(self, moving: Sequence[Stratum], equations: Equations, scope: Scope) -> None:
+        self.moving, self.equations, self.scope = moving, equations, scope
 
     def strata(self, compartment: str) -> list[Stratum]:
-        return [stratum for stratum in self.moving if stratum in self.system.strata_of[compartment]]
+        return [stratum for stratum in self.moving if stratum in self.equations.strata_of[compartment]]
 
     def gathered(self, value: Any, compartment: str) -> Any:
         """With a first axis for the block."""

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.panels import Panels, fitted
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.model.expression import AGE, ZERO, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.intervals import Bounds
-from jaxepi.numerics.panels import AgeResolution, Panels, before, fitted
+from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import by_precision
 
 _HORIZONS = 1.0137e7 * 4.0 ** np.arange(12)  # the odd factor keeps panel edges off round ages
@@ -34,7 +36,7 @@ class Density:
         error += self.panels.unseen(scope, formula, jnp.ones(())).sum()
         is_sound = error <= by_precision(1e-7, 1e-4) * self.people
         self.is_valid = jnp.all(values >= 0) & jnp.isfinite(self.people) & is_sound
-        has_people_beyond = before(parts[::-1])[::-1] + parts > by_precision(1e-11, 1e-6) * self.people
+        has_people_beyond = sums_before(parts[::-1])[::-1] + parts > by_precision(1e-11, 1e-6) * self.people
         self.oldest = lax.stop_gradient(jnp.where(has_people_beyond, self.panels.edges[1:], 0).max())
 
     def on(self, panels: Panels) -> Array:

@@ -1,7 +1,6 @@
 """Gauss panels over age, which grow geometrically and are split where their error estimate asks for it."""
 
 from collections.abc import Collection
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,36 +8,16 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.age.resolution import AgeResolution
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.edges import ages_of, inserted
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.polynomials import gauss, lagrange, sums_before
 from jaxepi.numerics.precision import accuracy, tiny
-
-
-class AgeResolution(NamedTuple):
-    geometric: int  # panels, each a fixed factor wider than the last
-    splits: int  # the most that are added where the error is largest
-    depth: float  # the cumulative hazard at which the closed-form tail begins
-    growth: float = 2.4  # that factor
-
-
-AGE_RESOLUTIONS = (AgeResolution(7, 0, 22.0), AgeResolution(14, 30, 60.0), AgeResolution(50, 600, 400.0))
-# Serves most curves that the first effort does not, in a fifth of the time of the second.
-NARROW_PANELS = AgeResolution(16, 0, 32.0, 1.65)
-
-
-def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
-def lagrange(nodes: np.ndarray) -> np.ndarray:
-    """Legendre coefficients, on [0, 1], of the polynomials that are 1 at one node and 0 at the others."""
-    return np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -55,20 +34,6 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
 NODES, WEIGHTS, _RUNNING, _MISFIT = _rule(14)
 _SUMS = np.column_stack([WEIGHTS, _MISFIT])  # one product serves the integral and its error
 _PROBES = 4.0 ** np.arange(-18, 21)
-
-
-def times(values: Array, matrix: np.ndarray) -> Array:
-    return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
-
-
-def polynomial(coefficients: Any, place: Array) -> Array:
-    """By Horner's rule. The constant comes first."""
-    return reduce(lambda value, coefficient: value * place + coefficient, coefficients[::-1])
-
-
-def before(values: Array) -> Array:
-    """For each entry, the sum of those before it."""
-    return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values[:-1])])
 
 
 class Panels(NamedTuple):
@@ -113,16 +78,16 @@ class Panels(NamedTuple):
         return jnp.broadcast_to(values, (len(self.edges) - 1, len(NODES)))
 
     def integrals(self, values: Array) -> Array:
-        return self.widths * times(self.spread(values), _SUMS)[:, 0]
+        return self.widths * matmul(self.spread(values), _SUMS)[:, 0]
 
     def errors(self, values: Array) -> Array:
-        return lax.stop_gradient(self.widths * jnp.abs(times(self.spread(values), _SUMS)[:, 1:]).sum(-1))
+        return lax.stop_gradient(self.widths * jnp.abs(matmul(self.spread(values), _SUMS)[:, 1:]).sum(-1))
 
     def cumulative(self, values: Array) -> tuple[Array, Array]:
         """The integral from age 0 to each node, and to the last edge, of something that is not negative."""
         whole = self.integrals(values)
-        within = self.widths[:, None] * times(self.spread(values), _RUNNING)
-        return before(whole)[:, None] + jnp.where(within < -1, -1, within), whole.sum()
+        within = self.widths[:, None] * matmul(self.spread(values), _RUNNING)
+        return sums_before(whole)[:, None] + jnp.where(within < -1, -1, within), whole.sum()
 
 
 def reach(scope: Scope, hazard: Expr, depth: float) -> Array:

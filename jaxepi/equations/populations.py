@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, apply, size, total, walk
-from jaxepi.model.flows import Flow
-from jaxepi.model.system import System
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Population:
 
 
 @lru_cache(maxsize=256)
-def populations_of(rest: System) -> tuple[Population, ...]:
+def populations_of(rest: Equations) -> tuple[Population, ...]:
     """Groups of compartments that all descend from each other, by moves in either direction or by births."""
     parents = {compartment: {compartment} for compartment in rest.compartments}
     for flow in rest.flows:
@@ -37,7 +37,7 @@ def populations_of(rest: System) -> tuple[Population, ...]:
     return tuple(_population(rest, members) for members in _classes(parents))
 
 
-def has_rival_strains(rest: System) -> bool:
+def has_rival_strains(rest: Equations) -> bool:
     """Whether some new cases cannot lead to all the others, or cases of one kind can take over those of another."""
     parents = {compartment: {compartment} for compartment in rest.infected}
     for flow in (flow for flow in rest.flows if flow.target in parents):
@@ -62,7 +62,7 @@ def _classes(parents: dict[str, set[str]]) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(tuple(b for b in reach if b in reach[a] and a in reach[b]) for a in reach))
 
 
-def sized_by_start(rest: System) -> tuple[Population, ...]:
+def sized_by_start(rest: Equations) -> tuple[Population, ...]:
     """The closed populations whose size matters: hosts, and bystanders that a formula reads."""
     read = {name for flow in rest.flows for name in _read(flow.amount)}
 
@@ -77,7 +77,7 @@ def sized_by_start(rest: System) -> tuple[Population, ...]:
     return tuple(one for one in populations_of(rest) if one.is_closed and matters(one))
 
 
-def is_wholly_closed(rest: System) -> bool:
+def is_wholly_closed(rest: Equations) -> bool:
     return bool(sized_by_start(rest)) and all(one.is_closed for one in populations_of(rest) if one.uninfected)
 
 
@@ -85,7 +85,7 @@ def _read(formula: Expr) -> list[str]:
     return [signal.data for signal in algebra.signals_in(formula)]
 
 
-def _hosts(rest: System, infection: Flow) -> list[str]:
+def _hosts(rest: Equations, infection: Flow) -> list[str]:
     """A birth of cases has hosts if it stops without the uninfected. Shedding does not."""
     if infection.source:
         return [infection.source]
@@ -93,7 +93,7 @@ def _hosts(rest: System, infection: Flow) -> list[str]:
     return read if algebra.without(infection.amount, read) is ZERO else []
 
 
-def offspring_terms(rest: System, birth: Expr, members: tuple[str, ...]) -> algebra.Terms | None:
+def offspring_terms(rest: Equations, birth: Expr, members: tuple[str, ...]) -> algebra.Terms | None:
     """Births for each unit of the members' sizes and integrals, and the rest under ONE, if births are so linear."""
     own = [signal for signal in algebra.signals_in(birth) if signal.data in members]
     terms = algebra.linear_terms(birth, own, in_all_groups=True)
@@ -106,7 +106,7 @@ def offspring_terms(rest: System, birth: Expr, members: tuple[str, ...]) -> alge
     return None if any(terms[signal].has_state for signal in terms if signal is not ONE) else terms
 
 
-def _population(rest: System, members: tuple[str, ...]) -> Population:
+def _population(rest: Equations, members: tuple[str, ...]) -> Population:
     uninfected = tuple(member for member in members if member not in rest.infected)
     hosts = (host for flow in rest.infections if flow.target in members for host in _hosts(rest, flow))
     flows = [flow.mapped(lambda tree: algebra.without(tree, rest.infected)) for flow in rest.flows]
@@ -116,7 +116,9 @@ def _population(rest: System, members: tuple[str, ...]) -> Population:
 
     def net_growth(member: str) -> Expr:
         born = total(terms.get(size(member), ZERO) for terms in linear)
-        return born - total(flow.amount for flow in exits if flow.source == member and not flow.target)
+        return born - total(
+            part for flow in exits if flow.source == member and not flow.target for part in flow.formulas
+        )
 
     # Crowding may act on births, on deaths, or on moves between stages that breed or die differently.
     is_crowded = any(name in members for birth in births for name in _read(birth)) and (
@@ -135,9 +137,9 @@ def _nonzero(terms: algebra.Terms) -> list[Expr]:
     return [key for key, value in terms.items() if value is not ZERO]
 
 
-def is_net_of_deaths(system: System, flow: Flow) -> bool:
+def is_net_of_deaths(equations: Equations, flow: Flow) -> bool:
     """Whether births may be negative, as r*N*(1 - N/K) is above K."""
-    if flow.source or flow.target in system.infected or system.ageing[str(flow.target)].is_aged:
+    if flow.source or flow.target in equations.infected or equations.compartments[str(flow.target)].is_aged:
         return False
     own = size(str(flow.target))
     return own in flow.amount.leaves and any(
