@@ -28,7 +28,7 @@ from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
 from jaxepi.simulation.refine import Refiner
 from jaxepi.simulation.section import Simulate
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 
 _DISPERSIONS = 0.01, 1e6  # where the sweep gives no bounds of its own
@@ -97,7 +97,7 @@ class FitQuestion(Question):
         status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), Status.ok, Status.invalid)
         return jnp.append(predicted, dispersion), status
 
-    def _amend(self, values: Mapping[str, Array], trace: Trace, _resolution: Any) -> Trace:
+    def _amend(self, values: Mapping[str, Array], trace: Solution, _resolution: Any) -> Solution:
         """A prediction that has no value, such as a share of nobody, is flagged so that the rest can be judged."""
         predicted = self._observations.predicted(values, trace.saved, self._shown)
         is_known = jnp.isfinite(predicted)

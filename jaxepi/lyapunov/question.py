@@ -25,7 +25,7 @@ from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.refine import Refiner
 from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.section import Simulate
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import with_enough_effort
@@ -67,7 +67,7 @@ class LyapunovQuestion(Question):
         gap = self._functional.gap(Scope.of(values), jnp.asarray(population))
         return (steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population}, count > 0, gap), state.status
 
-    def _amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
+    def _amend(self, values: Mapping[str, Array], trace: Solution, resolution: Resolution) -> Solution:
         """Saves each functional, and then for each whether it is infinite."""
         past = past_of(self._simulation, values, trace, resolution, self._times[-1])
         found = jnp.stack(self._functional(Course(past, jnp.asarray(self._times))), -1)

@@ -27,7 +27,7 @@ from jaxepi.search.ranges import allowed_ranges, require_effect
 from jaxepi.simulation.columns import KINDS as SIMULATED
 from jaxepi.simulation.question import SimulateQuestion, summaries
 from jaxepi.simulation.section import Simulate
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 from jaxepi.steady.question import SteadyQuestion, by_column, measured
 from jaxepi.steady.section import Outputs
@@ -107,7 +107,7 @@ class OptimizeQuestion(Question):
         ]
 
     def _measure(
-        self, values: Mapping[str, Array], trace: Trace | None, age_resolution: AgeResolution
+        self, values: Mapping[str, Array], trace: Solution | None, age_resolution: AgeResolution
     ) -> tuple[Array, Array]:
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:

@@ -26,7 +26,7 @@ from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss, lagrange, polynomial
 from jaxepi.numerics.precision import by_precision
 from jaxepi.periodic.ages import Ages
-from jaxepi.periodic.mesh import Mesh, located, powers_of, tick, wrapped
+from jaxepi.periodic.mesh import Mesh, event_tolerance, located, powers_of, wrapped
 
 _NODES = NODES[1:-1]
 _ROWS_AT_ONCE = 128
@@ -73,7 +73,9 @@ class Folded(NamedTuple):
     @classmethod
     def of(cls, edges: Array, values: Array, period: Array) -> "Folded":
         """`values` are by function, panel and node. Euler and Maclaurin's sum is exact for their polynomials."""
-        edges -= lax.stop_gradient(tick(period) / 2 * edges / (edges + period))  # no two fold onto one place
+        edges -= lax.stop_gradient(
+            event_tolerance(period) / 2 * edges / (edges + period)
+        )  # no two fold onto one place
         cuts = jnp.append(jnp.sort(wrapped(edges, period)), period)
         ages = (cuts[:-1, None] + jnp.diff(cuts)[:, None] * jnp.asarray(_NODES)).reshape(-1, 1)
         laps = jnp.ceil((edges - ages) / period)
@@ -170,7 +172,7 @@ class Stay:
             moments = (kernel[..., None] * powers_of(share(entered[:, None] + within), mesh.shape[1])).sum(-2)
             moments = jnp.zeros((len(kernel), *mesh.shape), kernel.dtype).at[:, panel].add(moments)
             since = wrapped(mesh.places - start, mesh.period)
-            is_wide = jnp.repeat(mesh.widths > 250 * tick(mesh.period), mesh.shape[1])
+            is_wide = jnp.repeat(mesh.widths > 250 * event_tolerance(mesh.period), mesh.shape[1])
             nearest = matmul(moments, mesh.rule.powers).reshape(len(kernel), -1) / jnp.where(
                 is_wide, mesh.weights, 1
             )

@@ -47,7 +47,7 @@ def rule(count: int) -> Rule:
     return Rule(nodes, weights, powers, np.asarray(at_end), running, stepping)
 
 
-def tick(period: Array) -> Array:
+def event_tolerance(period: Array) -> Array:
     """Events that fall together are moved apart by a few of these, so that each keeps its turn and its derivative."""
     return period * by_precision(4e-12, 4e-6)
 

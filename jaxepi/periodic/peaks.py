@@ -15,7 +15,7 @@ from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import lagrange
 from jaxepi.numerics.precision import tiny
-from jaxepi.periodic.mesh import Course, Mesh, tick
+from jaxepi.periodic.mesh import Course, Mesh, event_tolerance
 
 # Operations that make no narrow peak without a break.
 _PLAIN = {"time", "add", "subtract", "negative", "multiply", "sin", "cos", "where", "minimum", "maximum"}
@@ -33,7 +33,7 @@ def unseen(parts: Sequence[Expr], scope: Scope, mesh: Mesh) -> Array:
     """By panel, the most that could lie between its nodes, as a share of the formula's integral. Bounds tell."""
     scope, found = Scope(lax.stop_gradient(scope.known)), jnp.zeros(mesh.shape[0])
     first = mesh.times.reshape(mesh.shape)[:, 0] - mesh.widths * mesh.rule.nodes[0]
-    inset = jnp.minimum(tick(mesh.period), mesh.widths / 2)
+    inset = jnp.minimum(event_tolerance(mesh.period), mesh.widths / 2)
     bounds = Bounds(scope, TIME, first + inset, first + mesh.widths - inset)
     for part in parts:
         mass = mesh.period * mesh.mean(jnp.abs(Course(mesh, scope, {})(part))) + tiny()

@@ -33,7 +33,7 @@ from jaxepi.numerics.edges import moving_with, sign_changes
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.levels import Level
-from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, tick, wrapped
+from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, event_tolerance, wrapped
 from jaxepi.periodic.peaks import may_peak, splits, unseen
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
@@ -139,7 +139,7 @@ class Timetable:
         groups = np.linspace(0, 0.9, math.prod(map(len, strata))).reshape(tuple(map(len, strata)))
         turn = 1 + list(self.pulses).index(key) + own(jnp.asarray(groups), strata, scope)
         slots = jnp.arange(room)
-        found = wrapped(scope(times[0]), period) + slots * (period / count) + turn * tick(period)
+        found = wrapped(scope(times[0]), period) + slots * (period / count) + turn * event_tolerance(period)
         return jnp.where(slots < count, found, jnp.inf), count <= room
 
     def _knots(self, series: Expr, scope: Scope, period: Array, level: Level) -> tuple[Array, Array]:
@@ -170,7 +170,7 @@ class Timetable:
         """A little short, so that people leave before a pulse that comes at the same moment."""
         ticks = len(self.pulses) + 1 + len(self.delays) - self.delays.index(formula)
         exact = jnp.asarray(scope(formula))
-        return exact - lax.stop_gradient(jnp.minimum(ticks * tick(period), exact))
+        return exact - lax.stop_gradient(jnp.minimum(ticks * event_tolerance(period), exact))
 
     def _even(self, period: Array, level: Level) -> Array:
         panels = level.panels * (2 if self.delays else 1)
@@ -212,7 +212,7 @@ class Timetable:
             return jax.vmap(lambda time: jnp.asarray(scope.given({TIME: time})(formula)))(times)
 
         # The middle of a panel is clear of the breaks, unless the panel only keeps two of them apart.
-        is_wide = mesh.widths > 1e3 * tick(mesh.period)
+        is_wide = mesh.widths > 1e3 * event_tolerance(mesh.period)
         middles = lax.stop_gradient(jnp.where(is_wide, mesh.starts + 0.4813 * mesh.widths, 0))
         times = middles + ORIGIN * mesh.period
         flows = self.equations.flows

@@ -24,11 +24,11 @@ from jaxepi.search.ranges import Ranges, defaults_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.refine import as_needed
 from jaxepi.simulation.resolution import MESHES, Resolution
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 
 # From one point's inputs, its simulation and the effort for steady states: numbers and a status.
-Measure = Callable[[Mapping[str, Array], Trace | None, AgeResolution], tuple[Array, Array]]
+Measure = Callable[[Mapping[str, Array], Solution | None, AgeResolution], tuple[Array, Array]]
 
 LAST_LEVEL = 3
 _ROUGH_STEPS = 3000  # a start that needs more is stiff, and seldom near the answer

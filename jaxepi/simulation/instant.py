@@ -18,7 +18,7 @@ from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.family import may_be_at_birth
 from jaxepi.simulation.age.scheme import AgeClass, State
 from jaxepi.simulation.history import Window
-from jaxepi.simulation.methods.runge_kutta import Slopes
+from jaxepi.simulation.methods.runge_kutta import Derivatives
 from jaxepi.simulation.rt import is_step_in_time
 from jaxepi.simulation.run import SCALE, Run
 
@@ -151,7 +151,7 @@ class Instant:
         window, scale = self.windows[line], self.state[SCALE]
         value = window.read(channel, self.time, self.side, scale)
         if present is not None and self.step is not None:
-            is_short = self.step > window.delay + self.setting.tick
+            is_short = self.step > window.delay + self.setting.event_tolerance
             value += jnp.where(is_short, present - window.forecast(channel, self.time, scale), 0)
         if self.run.row_format.channels[channel].is_scaled:
             first = first * jnp.exp(jnp.minimum(-scale, by_precision(600, 60)))
@@ -237,7 +237,7 @@ class Instant:
         people = self.run.size(self.state, compartment)
         return hazard + jnp.where(people > 0, drain / jnp.where(people > 0, people, 1), 0)
 
-    def slopes(self) -> Slopes:
+    def slopes(self) -> Derivatives:
         run, equations, state = self.run, self.run.equations, self.state
         rates: State = {}
         channels = {name: self.watched(formula) for formula, name in run.watched.items()}
@@ -274,7 +274,7 @@ class Instant:
                 rates[key] -= rates[SCALE] * state[key]
                 if run.structure.is_scale_alone:
                     del rates[key]
-        return Slopes(
+        return Derivatives(
             {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()},
             channels,
             growth,
@@ -282,7 +282,7 @@ class Instant:
         )
 
 
-class Resting(Instant):
+class SteadyInstant(Instant):
     """Any moment of a steady state that has these sizes and integrals."""
 
     def __init__(self, run: Run, signals: Mapping[Expr, Array]) -> None:

@@ -28,18 +28,18 @@ from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import Setting, State
 from jaxepi.simulation.age.settle import settle
 from jaxepi.simulation.columns import CUMULATIVE, RT
-from jaxepi.simulation.instant import Resting
+from jaxepi.simulation.instant import SteadyInstant
 from jaxepi.simulation.resolution import Limits, Resolution
 from jaxepi.simulation.rt import Rt
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.structure import Structure
-from jaxepi.simulation.time.stepper import Stepper, Trace
-from jaxepi.simulation.zeros import with_specks
+from jaxepi.simulation.time.stepper import Solution, Stepper
+from jaxepi.simulation.zeros import with_perturbed_zeros
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 
-Amend = Callable[[Mapping[str, Array], Trace, Resolution], Trace]
+Amend = Callable[[Mapping[str, Array], Solution, Resolution], Solution]
 
 STARTS = ("disease_free", "equilibrium")
 
@@ -176,7 +176,7 @@ class Simulation:
         status = parameter_status(self.equations, scope).worst(status)
         setting = Setting(
             inputs,
-            with_specks(self.structure, scope),
+            with_perturbed_zeros(self.structure, scope),
             horizon,
             resolution,
             Limits(*limits),
@@ -186,7 +186,7 @@ class Simulation:
         if self.steady is not None:
             signals = {signal: inputs[held] for signal, held in self.resting_signals.items()}
             for family in dict.fromkeys(run.families.values()):
-                settle(family, Resting(run, signals))
+                settle(family, SteadyInstant(run, signals))
         return run, status
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
@@ -205,10 +205,10 @@ class Simulation:
         resolution: Resolution,
         limits: Array,
         amend: Amend | None = None,
-    ) -> Trace:
+    ) -> Solution:
         """Run once. `times` rise from 0 or later. `amend` may change what is saved, from the run's whole past."""
 
-        def in_group(values: Mapping[str, Array]) -> Trace:
+        def in_group(values: Mapping[str, Array]) -> Solution:
             run, status = self.prepare(values, times[-1], resolution, limits)
             trace = Stepper(run, times).solve(status)
             if amend is None:

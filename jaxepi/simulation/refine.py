@@ -14,7 +14,7 @@ from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.simulation.problem import Amend, Simulation
 from jaxepi.simulation.resolution import LEAST_SHARE, MAX_CAPACITY, MESHES, Resolution, limits
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 
 _HELD_BYTES = 2**25  # of saved values, on a processor
@@ -58,7 +58,7 @@ def compared(
 ) -> Pair:
     """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
 
-    def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Trace:
+    def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Solution:
         return simulation.trace(values, times, Resolution(MESHES[mesh], capacity, is_implicit), limits, amend)
 
     if simulation.structure.meshed:

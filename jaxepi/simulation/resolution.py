@@ -11,7 +11,7 @@ from jaxepi.simulation.methods.runge_kutta import Tableau
 from jaxepi.simulation.methods.tsitouras import TSITOURAS
 
 
-class Mesh(NamedTuple):
+class CellResolution(NamedTuple):
     nodes: int  # in each cell
     split: int  # cells into which each cell of the coarsest mesh is cut
     quadrature: AgeResolution
@@ -20,13 +20,13 @@ class Mesh(NamedTuple):
 
 
 MESHES = (
-    Mesh(5, 1, AgeResolution(11, 0, 34.0), (14, 20)),
-    Mesh(7, 1, AgeResolution(11, 0, 34.0), (17, 28)),
-    Mesh(7, 2, AgeResolution(13, 24, 38.0), (20, 50)),
-    Mesh(7, 4, AgeResolution(15, 48, 42.0), (25, 100)),
-    Mesh(7, 8, AgeResolution(16, 64, 46.0), (32, 180)),
-    Mesh(7, 16, AgeResolution(18, 80, 50.0), (42, 300)),
-    Mesh(7, 32, AgeResolution(19, 96, 54.0), (56, 400)),
+    CellResolution(5, 1, AgeResolution(11, 0, 34.0), (14, 20)),
+    CellResolution(7, 1, AgeResolution(11, 0, 34.0), (17, 28)),
+    CellResolution(7, 2, AgeResolution(13, 24, 38.0), (20, 50)),
+    CellResolution(7, 4, AgeResolution(15, 48, 42.0), (25, 100)),
+    CellResolution(7, 8, AgeResolution(16, 64, 46.0), (32, 180)),
+    CellResolution(7, 16, AgeResolution(18, 80, 50.0), (42, 300)),
+    CellResolution(7, 32, AgeResolution(19, 96, 54.0), (56, 400)),
 )
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 LEAST_SHARE = 1e-9  # a group with less of its total than this is held to the tolerance of that much
@@ -37,7 +37,7 @@ MOST_STEPS = 400_000
 class Resolution(NamedTuple):
     """All that fixes the shapes of a kernel."""
 
-    mesh: Mesh
+    mesh: CellResolution
     capacity: int = 0  # each step up holds more history, and four times as many cohorts
     is_implicit: bool = False
 

@@ -14,13 +14,13 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.age.cells import Cells
 from jaxepi.simulation.age.delay_lines import DelayLines
-from jaxepi.simulation.age.family import Family
+from jaxepi.simulation.age.family import CellFamily
 from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, State
 from jaxepi.simulation.age.stages import Stages
 from jaxepi.simulation.age.weighted_line import WeightedLine
 from jaxepi.simulation.history import Channel, RowFormat
 from jaxepi.simulation.structure import Structure
-from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
+from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 
 SCALE = "log scale"  # the state that holds the logarithm of the infected compartments' common factor
 
@@ -38,12 +38,12 @@ class Run:
         }
         self.schemes: dict[str, AgeScheme] = {}
         self.delays: dict[str, Array] = {}
-        self.families: dict[str, Family] = {}  # by member
+        self.families: dict[str, CellFamily] = {}  # by member
         for name in equations.compartments:
             rank = len(structure.pulses) + len(self.delays)
             if name in structure.families:
                 if name not in self.families:
-                    family = Family(
+                    family = CellFamily(
                         equations,
                         structure.families[name],
                         structure.origins,
@@ -174,7 +174,7 @@ class Run:
             for name in self.equations.infected
         }
         everyone = sum(self.everywhere(size, name) for name, size in sizes.items())
-        is_followed = (everyone > 0) & ~(self.setting.scope(HAS_SPECKS) & is_speck(everyone))
+        is_followed = (everyone > 0) & ~(self.setting.scope(IS_PERTURBED) & is_perturbation(everyone))
         common = jnp.where(is_followed, everyone, 1) if self.structure.scaled else jnp.ones(())
         # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
         floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))

@@ -10,7 +10,7 @@ from jaxepi.model.expression import ZERO, Expr, walk
 from jaxepi.model.packing import Packing
 from jaxepi.simulation.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulation.age.origin import Origin
-from jaxepi.simulation.age.stages import Chain, chain_for
+from jaxepi.simulation.age.stages import StageChain, chain_for
 from jaxepi.simulation.columns import CUMULATIVE, RT
 from jaxepi.simulation.rt import Rt
 
@@ -34,7 +34,7 @@ class Structure:
         return {name: family for name, family in found if family}
 
     @cached_property
-    def chains(self) -> dict[str, Chain]:
+    def chains(self) -> dict[str, StageChain]:
         found = {
             name: chain_for(ageing, self.origins[name])
             for name, ageing in self.equations.compartments.items()
@@ -69,14 +69,14 @@ class Structure:
         return () if self.equations.spontaneous or is_mixed else self.equations.infected
 
     @cached_property
-    def kin(self) -> dict[str, tuple[str, ...]]:
+    def components(self) -> dict[str, tuple[str, ...]]:
         """For each compartment, those that flows join it to. They count in one unit, and others may not."""
-        kin: dict[str, tuple[str, ...]] = {name: (name,) for name in self.equations.compartments}
+        component: dict[str, tuple[str, ...]] = {name: (name,) for name in self.equations.compartments}
         for flow in self.equations.flows:
             if flow.source and flow.target:
-                joined = tuple(sorted({*kin[flow.source], *kin[flow.target]}))
-                kin |= dict.fromkeys(joined, joined)
-        return kin
+                joined = tuple(sorted({*component[flow.source], *component[flow.target]}))
+                component |= dict.fromkeys(joined, joined)
+        return component
 
     def is_scaled(self, formula: Expr) -> bool:
         return bool(self.scaled) and self.equations.needs_infection(formula)
@@ -89,7 +89,7 @@ class Structure:
         does where they count in several units, since their sum then grows at a pace that depends on those.
         """
         has_past = any(self.equations.compartments[name].is_aged for name in self.scaled)
-        has_one_unit = len({self.kin[name] for name in self.scaled}) == 1
+        has_one_unit = len({self.components[name] for name in self.scaled}) == 1
         return has_one_unit and not has_past and not any(map(self.is_scaled, self.equations.lags))
 
     @cached_property

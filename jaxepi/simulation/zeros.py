@@ -15,40 +15,42 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.structure import Structure
 
-HAS_SPECKS = name("whether there are specks")
+IS_PERTURBED = name("whether there are specks")
 
 
-def is_speck(amount: Array | float) -> Array:
+def is_perturbation(amount: Array | float) -> Array:
     """Whether it is about as small as one, which may have grown or dwindled."""
     return (jnp.abs(amount) > by_precision(1e-165, 1e-30)) & (jnp.abs(amount) < by_precision(1e-100, 1e-14))
 
 
 @jax.custom_jvp
-def lifted(amount: Array, least: Array) -> Array:
+def perturbed(amount: Array, least: Array) -> Array:
     """The amount itself, or `least` if it is zero and is being differentiated."""
     return amount
 
 
-@lifted.defjvp
+@perturbed.defjvp
 def _lifted_with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     amount, least = primals
     return amount + jnp.where(amount == 0, least, 0), tangents[0]
 
 
 @jax.custom_jvp
-def dusted(values: Array, has_specks: Array) -> Array:
+def unperturbed(values: Array, is_perturbed: Array) -> Array:
     """Results, in which what only specks gave is 0 again. A budget of nothing could not be kept otherwise."""
     return values
 
 
-@dusted.defjvp
+@unperturbed.defjvp
 def _dusted_with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    values, has_specks = primals
-    return values - jax.lax.stop_gradient(jnp.where(has_specks & is_speck(values), values, 0)), tangents[0]
+    values, is_perturbed = primals
+    return values - jax.lax.stop_gradient(
+        jnp.where(is_perturbed & is_perturbation(values), values, 0)
+    ), tangents[0]
 
 
-def with_specks(structure: Structure, scope: Scope) -> Scope:
-    """With the factors of every flow and start `lifted`. What else the parameters decide stays exact."""
+def with_perturbed_zeros(structure: Structure, scope: Scope) -> Scope:
+    """With the factors of every flow and start `perturbed`. What else the parameters decide stays exact."""
     equations = structure.equations
     amounts = [(flow.target, flow.amount) for flow in equations.flows if flow.kind != "after"]
     amounts += [(target, origin.density or origin.newcomers) for target, origin in structure.origins.items()]
@@ -60,11 +62,11 @@ def with_specks(structure: Structure, scope: Scope) -> Scope:
     exact = {
         factor: (scope(factor), specks[target]) for target, amount in amounts for factor in _factors(amount)
     }
-    has_specks = jnp.asarray(False)
+    is_perturbed = jnp.asarray(False)
     for factor, (value, speck) in exact.items():
-        scope.known[factor] = lifted(value, jnp.asarray(speck, value.dtype))
-        has_specks |= jnp.any((value == 0) & (scope(factor) != 0))
-    scope.known[HAS_SPECKS] = has_specks
+        scope.known[factor] = perturbed(value, jnp.asarray(speck, value.dtype))
+        is_perturbed |= jnp.any((value == 0) & (scope(factor) != 0))
+    scope.known[IS_PERTURBED] = is_perturbed
     return scope
 
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxepi
 from jaxepi.simulation.age.cells import crossing, upwind
 from jaxepi.simulation.methods import runge_kutta
-from jaxepi.simulation.methods.runge_kutta import Slopes
+from jaxepi.simulation.methods.runge_kutta import Derivatives
 from jaxepi.simulation.methods.tsitouras import TSITOURAS
 
 CENTURY = {"until": 100, "every": 1, "initial": {"S": 100, "I": 1}}
@@ -88,7 +88,7 @@ def test_upwind_cells_converge_at_their_order(nodes):
 
 def test_time_steps_converge_at_fifth_order():
     def slopes_at(state, _share):
-        return Slopes({"x": state["y"], "y": -state["x"]}, {}, {})
+        return Derivatives({"x": state["y"], "y": -state["x"]}, {}, {})
 
     def errors(steps):
         """At the end, and of the dense output within one step."""

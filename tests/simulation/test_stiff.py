@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import jaxepi
 from jaxepi.simulation.methods import implicit
 from jaxepi.simulation.methods.kennedy_carpenter import KENNEDY_CARPENTER
-from jaxepi.simulation.methods.runge_kutta import Slopes
+from jaxepi.simulation.methods.runge_kutta import Derivatives
 
 COMMUTING = flow("In", "Out", rate="pace"), flow("Out", "In", rate="3*pace"), flow("Out", "I", rate="beta*I")
 TIMES = np.arange(0, 61.0, 3)
@@ -18,7 +18,7 @@ TIMES = np.arange(0, 61.0, 3)
 def test_the_implicit_pair_has_order_four_and_its_dense_output_three():
     def errors(length):
         def slopes_at(state, share):
-            return Slopes({"y": -(state["y"] ** 2) * (1 + share * length)}, {}, {})
+            return Derivatives({"y": -(state["y"] ** 2) * (1 + share * length)}, {}, {})
 
         step = implicit.step(KENNEDY_CARPENTER, slopes_at, {"y": jnp.ones(())}, length)
         found, t = jnp.stack([step.end()["y"], step.inside(0.4)["y"]]), jnp.array([1, 0.4]) * length

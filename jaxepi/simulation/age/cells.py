@@ -77,7 +77,7 @@ class Cells(AgeScheme):
         self.mesh = mesh = mesh or age_mesh(ageing, origin, setting, is_infected)
         scope, count = setting.scope, setting.resolution.mesh.nodes
         widths, end = jnp.diff(mesh.edges, axis=0), mesh.edges[-1]
-        self.has_width = end > setting.tick
+        self.has_width = end > setting.event_tolerance
         self.speeds = jnp.where(self.has_width, 1 / (widths + tiny()), 0)
         self.fastest = lax.stop_gradient(count * self.speeds.max())  # a rate that shortens no time step
         basis = Basis(ageing, origin, mesh, count)

@@ -35,7 +35,7 @@ from jaxepi.simulation.history import Channel
 Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes, if its amount is the formula
 
 
-class Family:
+class CellFamily:
     def __init__(
         self,
         equations: Equations,
@@ -78,10 +78,12 @@ class Family:
         """Flags by edge, of which one is set unless nobody lives to reach the gate."""
         age, least = self.setting.scope(gate.age), int(gate.kind == "after")
         nearest = least + jnp.argmin(jnp.abs(edges[least:] - age))
-        is_reached = (age <= edges[-1] * (1 + by_precision(1e-9, 1e-5))) | (age <= self.setting.tick)
+        is_reached = (age <= edges[-1] * (1 + by_precision(1e-9, 1e-5))) | (
+            age <= self.setting.event_tolerance
+        )
         member = self.members[str(gate.source)]
         if gate.kind == "after":
-            member.is_valid &= age > self.setting.tick
+            member.is_valid &= age > self.setting.event_tolerance
         elif not gate.amount.is_dynamic:
             fraction = at_dose(self.setting.scope, gate)(gate.amount)
             member.is_valid &= (fraction >= 0) & (fraction <= 1)

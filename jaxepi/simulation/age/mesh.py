@@ -24,7 +24,7 @@ from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.scheme import Setting
 from jaxepi.simulation.age.steep import Onset, is_steep, last_age, onset
-from jaxepi.simulation.resolution import SPARE_CELLS, Mesh
+from jaxepi.simulation.resolution import SPARE_CELLS, CellResolution
 
 _STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
 # From a panel's values to its Legendre coefficients of degrees 5 and 6: what a cell's polynomial struggles with.
@@ -63,7 +63,7 @@ def age_mesh(
     oldest = over(jnp.max, _oldest(hazard, origin, density, setting, is_infected), strata)
     # The span shrinks with the step's tolerance, so its effect shows in the error estimate.
     span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
-    span = lax.stop_gradient(jnp.maximum(span, 100 * setting.tick))
+    span = lax.stop_gradient(jnp.maximum(span, 100 * setting.event_tolerance))
     every = [*curves, hazard, *([origin.resting_hazard] if origin.resting_hazard else [])]
     first = onset(scope, every if any(map(is_steep, curves)) else (), hazard, span)
     scope, age_resolution = scope.given(first.inputs), mesh.quadrature
@@ -163,7 +163,9 @@ def _changes(panels: Panels, values: list[Array], weight: Array, masses: list[Ar
     return lax.stop_gradient(jnp.where((panels.widths > 0)[:, None], changes * weight * panels.ages, 0))
 
 
-def _last_change(panels: Panels, changes: Array, knots: Array, mesh: Mesh, is_infected: bool) -> Array:
+def _last_change(
+    panels: Panels, changes: Array, knots: Array, mesh: CellResolution, is_infected: bool
+) -> Array:
     """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
     following = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
     depth = mesh.depths[0] if is_infected else min(0.7 * mesh.quadrature.depth, by_precision(np.inf, 16))

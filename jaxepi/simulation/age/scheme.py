@@ -36,18 +36,18 @@ class Setting(NamedTuple):
         return over(reduction, value, self.strata)
 
     @property
-    def tick(self) -> Array:
+    def event_tolerance(self) -> Array:
         """Times closer than this are one time."""
         return self.horizon * by_precision(1e-14, 3e-7)
 
     @property
     def end(self) -> Array:
         """Just past the horizon, so that the last saved time lies inside a step."""
-        return self.horizon + self.early(0) + 4 * self.tick
+        return self.horizon + self.early(0) + 4 * self.event_tolerance
 
     def early(self, rank: int) -> Array:
         """Events that fall together are moved apart by a few ticks, so that each keeps its own derivative."""
-        return self.tick * by_precision(8 * (1 + 0.618 * rank), 0)
+        return self.event_tolerance * by_precision(8 * (1 + 0.618 * rank), 0)
 
     def delay(self, exact: Array, rank: int) -> Array:
         """A delay as the stepper takes it: never quite zero, so that zero needs no case of its own."""
@@ -134,7 +134,7 @@ class Cohorts(AgeClass):
     stand_ins: Callable[[Scope], dict[Expr, Array]] | None = None  # see AgeScheme
 
     def scope(self, now: Moment) -> Scope:
-        births, youngest = now.births[self.key], now.setting.tick
+        births, youngest = now.births[self.key], now.setting.event_tolerance
         ages = [jnp.where(time - births > youngest, time - births, youngest) for time in (now.time, now.side)]
         scope = Scope(now.scope.known, now.scope, now.side_scope).at(AGE, *ages)
         return (

@@ -7,14 +7,14 @@ from jax import Array, lax
 from jaxepi.numerics import matrices
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.simulation.age.family import Family
+from jaxepi.simulation.age.family import CellFamily
 from jaxepi.simulation.age.origin import resting_inflow, resting_size
 from jaxepi.simulation.age.scheme import Moment, State
 
 _MOST_SWEEPS = 20_000
 
 
-def settle(family: Family, rest: Moment) -> None:
+def settle(family: CellFamily, rest: Moment) -> None:
     """Start the members that rest in the cells' own steady state, under the rates at `rest`.
 
     Each sweep solves every cell for what the others now send it (the block method of Jacobi).

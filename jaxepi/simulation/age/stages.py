@@ -22,12 +22,12 @@ Coefficients = dict[tuple[Expr, int], Expr]  # for c and k, the coefficient of a
 CONSTANT = (ZERO, 0)
 
 
-class Chain(NamedTuple):
+class StageChain(NamedTuple):
     lengths: dict[Expr, int]  # by decay. Without an `after` there is one
     weights: dict[Expr, Coefficients]
 
 
-def chain_for(ageing: Compartment, origin: Origin) -> Chain | None:
+def chain_for(ageing: Compartment, origin: Origin) -> StageChain | None:
     """The chain that stands for a compartment's ages, if one does."""
     if ageing.is_stepwise or origin.density or any(f.amount.has_age for f in ageing.exits):
         return None
@@ -36,7 +36,7 @@ def chain_for(ageing: Compartment, origin: Origin) -> Chain | None:
     for decay, power in (shape for terms in weights.values() for shape in terms if shape != CONSTANT):
         lengths[decay] = max(lengths.get(decay, 0), power + 1)
     is_held = sum(lengths.values()) <= 2 * _MOST_STAGES if ageing.after else len(lengths) == 1
-    return Chain(lengths, weights) if is_held and len(weights) == len(ageing.formulas) else None
+    return StageChain(lengths, weights) if is_held and len(weights) == len(ageing.formulas) else None
 
 
 def _terms(weight: Expr) -> Coefficients | None:
@@ -83,7 +83,7 @@ def _product(left: Coefficients | None, right: Coefficients | None) -> Coefficie
 class Stages(AgeScheme):
     """The stages, and then one pool for everyone who has passed them."""
 
-    def __init__(self, name: str, chain: Chain, origin: Origin, setting: Setting) -> None:
+    def __init__(self, name: str, chain: StageChain, origin: Origin, setting: Setting) -> None:
         super().__init__()
         scope, zeros = setting.scope, jnp.zeros(())
         ((decay, length),) = chain.lengths.items()

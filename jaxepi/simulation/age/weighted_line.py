@@ -19,7 +19,7 @@ from jaxepi.simulation.age.delay_lines import DelayLines
 from jaxepi.simulation.age.nodes import Nodes
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
-from jaxepi.simulation.age.stages import CONSTANT, Chain
+from jaxepi.simulation.age.stages import CONSTANT, StageChain
 from jaxepi.simulation.history import Channel
 
 Shape = tuple[Expr, int]  # c and k
@@ -28,7 +28,13 @@ _NODES = 32  # which integrate any shape as far as it counts
 
 class WeightedLine(DelayLines):
     def __init__(
-        self, ageing: Compartment, chain: Chain, origin: Origin, setting: Setting, is_scaled: bool, rank: int
+        self,
+        ageing: Compartment,
+        chain: StageChain,
+        origin: Origin,
+        setting: Setting,
+        is_scaled: bool,
+        rank: int,
     ) -> None:
         # An error in a weight that grows with age would grow too, so the line is recounted even if uninfected.
         super().__init__(ageing, origin, setting, True, is_scaled, rank)

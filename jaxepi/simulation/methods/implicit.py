@@ -16,14 +16,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.numerics.matrices import inverse
-from jaxepi.simulation.methods.runge_kutta import Slopes, State, Step, Tableau
+from jaxepi.simulation.methods.runge_kutta import Derivatives, State, Step, Tableau
 
 _ITERATIONS = 4
 
 
 def step(
     tableau: Tableau,
-    slopes_at: Callable[[State, Array], Slopes],
+    slopes_at: Callable[[State, Array], Derivatives],
     start: State,
     length: Array,
     ravel: Callable[[State], tuple[Array, Callable[[Array], State]]] = ravel_pytree,
@@ -34,7 +34,7 @@ def step(
     origin, unravel = ravel({key: start[key] for key in first.rates})
     reach = length * float(tableau.diagonal)
 
-    def rates_at(state: Array, share: Array) -> tuple[Array, Slopes]:
+    def rates_at(state: Array, share: Array) -> tuple[Array, Derivatives]:
         slopes = slopes_at(start | unravel(state), share)
         return ravel(slopes.rates)[0], slopes._replace(rates={})
 
@@ -42,7 +42,7 @@ def step(
     jacobian = lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), reach * jacobian, 0))
     damping = inverse(jnp.eye(len(origin), dtype=origin.dtype) - jacobian)
 
-    def add_stage(held: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, Slopes]:
+    def add_stage(held: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, Derivatives]:
         (earlier, rates, unsettled), (index, weights, share) = held, row
         known = origin + length * jnp.matmul(weights, earlier, precision="highest")
 

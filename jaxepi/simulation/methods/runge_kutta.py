@@ -25,7 +25,7 @@ State = dict[str, Array]
 _CONDITIONS = np.array([[1, 0, 0, 0], [1, 1, 1, 1], [1, 1 / 2, 1 / 3, 1 / 4], [1 / 2, 1 / 6, 1 / 12, 1 / 20]])
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     rates: State  # the derivative of the state
     channels: State  # what the history records
     growth: State  # of each infected compartment, in its units, as if the common factor stood still
@@ -85,7 +85,7 @@ class Step(NamedTuple):
     tableau: Tableau
     start: State
     length: Array
-    stages: Slopes  # with a first axis of stages
+    stages: Derivatives  # with a first axis of stages
     unsettled: State | None = None  # by how much the stages of an implicit pair may miss their equations
 
     def moved(self, weights: Any) -> State:
@@ -118,12 +118,14 @@ class Step(NamedTuple):
         return _combined(np.array([table[-1] - table[-2] for table in tables]), self.stages.rates[key])
 
 
-def step(tableau: Tableau, slopes_at: Callable[[State, Array], Slopes], start: State, length: Array) -> Step:
+def step(
+    tableau: Tableau, slopes_at: Callable[[State, Array], Derivatives], start: State, length: Array
+) -> Step:
     """Of an explicit pair. `slopes_at` takes a state and a share of the step."""
     slopes_at, count = jax.jit(slopes_at), len(tableau.matrix)  # so that it is traced once
     matrix, shares = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.shares))
 
-    def add_stage(stages: Slopes, row: tuple) -> tuple[Slopes, None]:
+    def add_stage(stages: Derivatives, row: tuple) -> tuple[Derivatives, None]:
         index, weights, share = row
         earlier = stages._replace(rates={key: rates[:-1] for key, rates in stages.rates.items()})
         slopes = slopes_at(Step(tableau, start, length, earlier).moved(weights), share)

@@ -20,7 +20,7 @@ from jaxepi.simulation.past.recording import Past, past_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.section import Simulate
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 
 
 class Densities:
@@ -43,7 +43,7 @@ class Densities:
         )
         self.stored = Packing({name: self.simulation.equations.strata_of[name] for name in self.compartments})
 
-    def amend(self, values: Mapping[str, Array], trace: Trace, resolution: Resolution) -> Trace:
+    def amend(self, values: Mapping[str, Array], trace: Solution, resolution: Resolution) -> Solution:
         """Times and ages share an axis, so that an error counts against the compartment's largest density."""
         past = past_of(self.simulation, values, trace, resolution, self.times[-1])
         found: dict[str, Array] = {}

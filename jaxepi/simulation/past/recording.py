@@ -18,7 +18,7 @@ from jaxepi.simulation.history import RowFormat
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.run import SCALE, Run
-from jaxepi.simulation.time.stepper import Trace
+from jaxepi.simulation.time.stepper import Solution
 
 # From powers of a step's share to powers of a place from -1 to 1.
 _CENTRED = np.array([np.pad((Polynomial([0.5, 0.5]) ** power).coef, (0, 4 - power)) for power in range(5)])
@@ -87,7 +87,11 @@ class Past:
 
 
 def past_of(
-    simulation: Simulation, values: Mapping[str, Array], trace: Trace, resolution: Resolution, horizon: float
+    simulation: Simulation,
+    values: Mapping[str, Array],
+    trace: Solution,
+    resolution: Resolution,
+    horizon: float,
 ) -> Past:
     """The simulation must have `recorded` some compartment."""
     assert trace.past is not None

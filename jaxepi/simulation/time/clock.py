@@ -49,11 +49,11 @@ class Clock(NamedTuple):
 
         A step does not pass the `pauses` either, though nothing jumps there.
         """
-        tick, longest = setting.tick, self.step
+        event_tolerance, longest = setting.event_tolerance, self.step
 
         def if_ahead(time: Array) -> Array:
             """A time that the run has reached must not hold it there."""
-            return jnp.where(time > self.time + tick, time, jnp.inf)
+            return jnp.where(time > self.time + event_tolerance, time, jnp.inf)
 
         stops = [(time, jnp.ones(())) for time in (setting.end, *map(if_ahead, pauses))]
         for window in windows:
@@ -73,19 +73,19 @@ class Clock(NamedTuple):
             jnp.stack([mark + 1, *(m for _, m in stops)]),
         )
         # Of stops that fall together, the sharpest break gives the mark, and the time with its derivative.
-        marks = jnp.where(times <= lax.stop_gradient(times).min() + tick, marks, 0)
+        marks = jnp.where(times <= lax.stop_gradient(times).min() + event_tolerance, marks, 0)
         mark = marks.max()
         for time, is_sharpest in zip(times[::-1], (marks == mark)[::-1], strict=True):
             stop = jnp.where(is_sharpest, time, stop)
         for stratum in setting.strata:
             times, marks = whole(stop, [stratum]), whole(mark, [stratum])
-            marks = jnp.where(times <= lax.stop_gradient(times).min() + tick, marks, 0)
+            marks = jnp.where(times <= lax.stop_gradient(times).min() + event_tolerance, marks, 0)
             stop, mark = times[jnp.argmax(marks)], marks.max()
         stop = jnp.where(stop < self.time, self.time, stop)
         distance, longest = lax.stop_gradient((stop - self.time, setting.of_all(jnp.min, longest)))
         owed = jnp.round(setting.limits.steps_per_break - self.credit)
         longest = jnp.minimum(
-            longest, jnp.maximum(jnp.where(owed > 1, distance / owed, jnp.inf), _SLIVER * tick)
+            longest, jnp.maximum(jnp.where(owed > 1, distance / owed, jnp.inf), _SLIVER * event_tolerance)
         )
         arrives = distance <= 1.02 * longest
         # Two equal steps are better than a full one and a sliver.
@@ -113,14 +113,14 @@ class Clock(NamedTuple):
             mark > 0, 1e-3, jnp.where(self.slack > by_precision(1e-280, 1e-30), self.slack / 2, 0)
         )
         earned = jnp.where(
-            length > _SLIVER * setting.tick, 1 - (mark > 0) * setting.limits.steps_per_break, 0
+            length > _SLIVER * setting.event_tolerance, 1 - (mark > 0) * setting.limits.steps_per_break, 0
         )
         moved = Clock(
             target.time,
             self.time,
             step,
             jnp.maximum(log_error, -5),
-            jnp.where(length > setting.tick, mark, jnp.maximum(mark, self.mark)),
+            jnp.where(length > setting.event_tolerance, mark, jnp.maximum(mark, self.mark)),
             slack,
             self.steps,
             jnp.minimum(self.credit + earned, _MOST_CREDIT),

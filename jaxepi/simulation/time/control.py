@@ -17,7 +17,7 @@ from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import Step
 from jaxepi.simulation.resolution import LEAST_SHARE
 from jaxepi.simulation.run import SCALE
-from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
+from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 from jaxepi.status import Status
 
 
@@ -50,8 +50,8 @@ class Errors:
             name: over(jnp.mean, size, run.equations.strata_of[name]) for name, size in self.sizes.items()
         }
         self.everyone = {
-            kin: sum(now.convert(self.means[name], name, None) for name in kin)
-            for kin in dict.fromkeys(run.structure.kin.values())
+            component: sum(now.convert(self.means[name], name, None) for name in component)
+            for component in dict.fromkeys(run.structure.components.values())
         }
         self.brevity = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
         self.floors: State = {}  # of the channels that count people
@@ -68,8 +68,12 @@ class Errors:
 
     def _of_compartment(self, name: str) -> list[Array]:
         run, largest, after, found = self.run, self.largest, self.after, []
-        scheme, kin, ageing = run.schemes[name], run.structure.kin[name], run.equations.compartments[name]
-        is_faint = run.setting.scope(HAS_SPECKS) & is_speck(self.sizes[name])
+        scheme, component, ageing = (
+            run.schemes[name],
+            run.structure.components[name],
+            run.equations.compartments[name],
+        )
+        is_faint = run.setting.scope(IS_PERTURBED) & is_perturbation(self.sizes[name])
         scale, slack = self.sizes[name] + _least(), jnp.where(is_faint, 0, self.slack)
         if run.equations.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * jnp.where(is_faint, 0, self.means[name])
@@ -79,8 +83,8 @@ class Errors:
                 if self.least_slack and run.equations.spontaneous
                 else slack
             )
-            spare = slack * sum(self.means[other] for other in kin if other in run.equations.infected)
-            scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[kin])
+            spare = slack * sum(self.means[other] for other in component if other in run.equations.infected)
+            scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[component])
             if ageing.after:
                 scale += sum(jnp.abs(after[key]) for key in scheme.counted)
             found += [_integral_error(self.now, one, after, self.signed, spare) for one in ageing.integrals]
@@ -88,20 +92,20 @@ class Errors:
                 (f"into {name}", *(channel.name for channel in scheme.channels)), spare
             )
         else:
-            scale += (slack + self.least_slack) * self.everyone[kin] + 1e-3 * self.highest[name]
+            scale += (slack + self.least_slack) * self.everyone[component] + 1e-3 * self.highest[name]
         if own := [largest[key] for key in run.counted(name) if key in largest]:
             found.append(reduce(jnp.maximum, own) / scale)
-        is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(kin)
+        is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(component)
         return [
             *(jnp.where(is_new, self.brevity * ratio, ratio) for ratio in found),
             *(largest[key] for key in scheme.logarithms),
             *(largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares),
         ]
 
-    def _is_empty(self, kin: tuple[str, ...]) -> Array | bool:
+    def _is_empty(self, component: tuple[str, ...]) -> Array | bool:
         return (
-            len(kin) < len(self.first)
-            and sum(self.run.everywhere(self.first[name], name) for name in kin) == 0
+            len(component) < len(self.first)
+            and sum(self.run.everywhere(self.first[name], name) for name in component) == 0
         )
 
     def _of_total(self, name: str) -> Array:
@@ -109,12 +113,14 @@ class Errors:
             self.run.totals[name],
             next(flow for flow in self.run.equations.flows if flow.name == name),
         )
-        kin = self.run.structure.kin[str(flow.source or flow.target)]
+        component = self.run.structure.components[str(flow.source or flow.target)]
         scale = jnp.abs(self.after[key])
         if strata := self.run.equations.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
-        ratio = self.largest[key] / (scale + (self.slack + self.least_slack) * self.everyone[kin] + _least())
-        return jnp.where(self._is_empty(kin), self.brevity * ratio, ratio)
+        ratio = self.largest[key] / (
+            scale + (self.slack + self.least_slack) * self.everyone[component] + _least()
+        )
+        return jnp.where(self._is_empty(component), self.brevity * ratio, ratio)
 
     def _of_switches(self) -> Array:
         """The step must follow what is compared, or it could pass two crossings unseen."""
@@ -161,7 +167,7 @@ def _history_errors(now: Instant, step: Step, highest: State, floors: State) -> 
             forecast = next(iter(now.windows.values())).forecast(
                 name, now.time + step.length, now.state[SCALE]
             )
-            is_forecast = step.length > shortest + run.setting.tick
+            is_forecast = step.length > shortest + run.setting.event_tolerance
             error = jnp.maximum(error, jnp.where(is_forecast, 0.03 * jnp.abs(values[-1] - forecast), 0))
         ratios.append(error / (jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + floor + _least()))
     return ratios

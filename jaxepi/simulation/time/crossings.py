@@ -59,7 +59,7 @@ class Crossing:
         none = jnp.full_like(lowest, 2)
         shares = when(crosses.any(), lambda: jnp.where(crosses, _root(cubic, bracket), 2), none)
         self.first = jnp.arange(len(shares)) == jnp.argmin(shares)
-        close = jnp.maximum(0.1 * setting.limits.step_tolerance * usual, 8 * setting.tick)
+        close = jnp.maximum(0.1 * setting.limits.step_tolerance * usual, 8 * setting.event_tolerance)
         self.is_overshot = jnp.any(crosses & ((1 - shares) * length > close) & (lowest < -rounding))
         self.is_reached = crosses.any() & ~self.is_overshot
         self._aim = time + shares.min() * length + close / 2

@@ -15,8 +15,8 @@ from jaxepi.simulation.age.scheme import AgeClass
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.time.features import Features
-from jaxepi.simulation.time.slots import Observer, Population, Slots
-from jaxepi.simulation.zeros import lifted
+from jaxepi.simulation.time.slots import EventState, Observer, Slots
+from jaxepi.simulation.zeros import perturbed
 from jaxepi.status import Status
 
 
@@ -33,10 +33,10 @@ class Events:
         self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
         self.series = [(knots, scope(lead)) for knots, lead in features.series]
 
-    def first(self) -> Population:
+    def first(self) -> EventState:
         run, zeros = self.run, jnp.zeros(())
         state = run.first_state()
-        population = Population(
+        population = EventState(
             state,
             self.slots.first_births(state),
             [zeros.astype(jnp.int32)] * len(run.structure.pulses),
@@ -75,12 +75,12 @@ class Events:
             return times[0] + fired * times[1]
         return jnp.where(fired < len(times), times[fired], jnp.inf)
 
-    def happen(self, population: Population, observe: Observer, is_running: Array) -> Population:
+    def happen(self, population: EventState, observe: Observer, is_running: Array) -> EventState:
         """Carry out all that is due."""
         for index, flows in enumerate(self.run.structure.pulses):
             now = observe(population)
             is_due = is_running & (
-                self._next_pulse(index, population.fired[index]) <= now.time + self.setting.tick
+                self._next_pulse(index, population.fired[index]) <= now.time + self.setting.event_tolerance
             )
             population = self._pulse(population, flows, now, is_due)
             population = population._replace(
@@ -89,8 +89,8 @@ class Events:
         return self.slots.move_on(population, observe)
 
     def _pulse(
-        self, population: Population, flows: tuple[Flow, ...], now: Instant, is_due: Array
-    ) -> Population:
+        self, population: EventState, flows: tuple[Flow, ...], now: Instant, is_due: Array
+    ) -> EventState:
         state, status, moved = dict(population.state), population.status, []
         for flow in flows:
 
@@ -98,7 +98,7 @@ class Events:
                 # A delay line holds the logarithm of what is kept, which needs more than a speck.
                 least = 0 if flow.source in self.run.equations.infected else by_precision(1e-8, 1e-5)
                 share = 1 - jnp.where(is_due, age_class.values(flow.amount, now), 0)
-                return lifted(share, jnp.full_like(share, least))
+                return perturbed(share, jnp.full_like(share, least))
 
             source = str(flow.source)
             moved.append(jnp.where(is_due, now.weigh(source, flow.amount), 0))
@@ -128,7 +128,7 @@ class Events:
             return population
         return self.slots.enter(population, flows[0].target, arrivals, now.time, is_due_there)
 
-    def _carried(self, population: Population, flow: Flow, now: Instant, is_due: Array) -> Population:
+    def _carried(self, population: EventState, flow: Flow, now: Instant, is_due: Array) -> EventState:
         """The arrivals of a pulse that keeps their age."""
         family, state, target = self.run.families[str(flow.source)], dict(population.state), str(flow.target)
         arrivals = family.carried(
@@ -143,9 +143,9 @@ class Events:
         status = population.status.unless(is_sound, Status.invalid, Cause.OVERDUE, flow.place)
         return population._replace(state=state, status=status)
 
-    def next_break(self, population: Population, time: Array) -> Array:
+    def next_break(self, population: EventState, time: Array) -> Array:
         """The next time at which something jumps. A cohort that is overdue makes it the present."""
-        later = time + self.setting.tick
+        later = time + self.setting.event_tolerance
         candidates = [self._next_pulse(index, fired) for index, fired in enumerate(population.fired)]
         for knots, lead in self.series:
             knot = knot_after(knots, later + lead) - lead

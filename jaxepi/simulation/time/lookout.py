@@ -19,7 +19,7 @@ from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.time.features import BIRTHS, Features, View
-from jaxepi.simulation.time.slots import Population
+from jaxepi.simulation.time.slots import EventState
 
 _PIECES = 8  # into which a stretch is cut, to see whether a curve's change is spread over it
 _MOST_TRIALS = 2**15  # in a whole run, that are spent on bounds which prove nothing
@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
     largest: Array  # each curve's size so far
 
 
-class Lookout:
+class EventDetector:
     def __init__(self, run: Run, features: Features, spacing: Array) -> None:
         """`spacing` is that of the saved times."""
         self.run, self.setting, self.views = run, run.setting, features.views
@@ -54,14 +54,14 @@ class Lookout:
     def ahead(
         self,
         outlook: Outlook | None,
-        population: Population,
+        population: EventState,
         time: Array,
         next_break: Array,
         is_running: Array,
     ) -> tuple[Outlook | None, Array, list[Array]]:
         """The new outlook, the next break of any kind, and times that a step must not pass even without one."""
         start, limit = lax.stop_gradient(
-            (time + self.setting.tick, jnp.minimum(next_break, self.setting.end))
+            (time + self.setting.event_tolerance, jnp.minimum(next_break, self.setting.end))
         )
         stops = [] if self.spacing is None else [start + self.spacing]
         if (old := outlook) and self._switches:
@@ -77,7 +77,7 @@ class Lookout:
             stops.append(jnp.where(outlook.smooth < limit, outlook.smooth, jnp.inf))
         return outlook, next_break, stops
 
-    def _scopes(self, population: Population, is_still: bool) -> Iterator[tuple[View, Scope, Array]]:
+    def _scopes(self, population: EventState, is_still: bool) -> Iterator[tuple[View, Scope, Array]]:
         """Each view, its scope, and which of its cohorts count. One that `is_still` has no derivatives."""
         for view in self.views:
             known, is_held = self.setting.scope.known, jnp.ones(1, bool)
@@ -87,14 +87,18 @@ class Lookout:
             yield view, Scope(lax.stop_gradient(known) if is_still else known), is_held
 
     def _to_switch(
-        self, outlook: Outlook, population: Population, start: Array, limit: Array, is_wanted: Array
+        self, outlook: Outlook, population: EventState, start: Array, limit: Array, is_wanted: Array
     ) -> Outlook:
         """March on over stretches that provably hold no switch, and halve one that may.
 
         Bounds cannot prove that a level which only touches 0, or stays there, does not cross. So the longer one holds
         the march up, the wider are the stretches that it passes on the evidence of their two ends.
         """
-        tick, horizon, views = self.setting.tick, self.setting.horizon, list(self._scopes(population, True))
+        event_tolerance, horizon, views = (
+            self.setting.event_tolerance,
+            self.setting.horizon,
+            list(self._scopes(population, True)),
+        )
         widest = horizon if self.spacing is None else jnp.minimum(self.spacing, horizon / _OPAQUE_TRIALS)
 
         def march(held: tuple) -> tuple:
@@ -109,21 +113,27 @@ class Lookout:
                     by_switch.append([jnp.any(is_held & _differ(*map(piece, pair))) for pair in pairs])
             may_switch, switches = map(jnp.stack, zip(*by_switch, strict=True))
             is_doubtful = may_switch & ~switches
-            is_clear = ~jnp.any(switches | (is_doubtful & (width > tick * jnp.exp(effort / 64))))
-            is_found = switches.any() & (width <= tick)
+            is_clear = ~jnp.any(switches | (is_doubtful & (width > event_tolerance * jnp.exp(effort / 64))))
+            is_found = switches.any() & (width <= event_tolerance)
             effort = jnp.maximum(effort + is_doubtful - is_clear * width * (_MOST_TRIALS / horizon), 0)
             moved = (
                 jnp.where(is_clear, place + width, place),
                 width * jnp.where(is_clear, growth, jnp.where(is_found, 1, 0.5)),
                 jnp.where(is_clear, 2, jnp.ones_like(growth)),
                 jnp.where(switches & is_found, 0, effort),
-                ~is_found & ~(is_clear & (place + width + tick >= limit)),
+                ~is_found & ~(is_clear & (place + width + event_tolerance >= limit)),
             )
             return tuple(jnp.where(goes_on, new, old) for new, old in zip(moved, held, strict=True))
 
-        first = start, limit - start, jnp.ones(()), outlook.effort, is_wanted & (start + tick < limit)
+        first = (
+            start,
+            limit - start,
+            jnp.ones(()),
+            outlook.effort,
+            is_wanted & (start + event_tolerance < limit),
+        )
         place, width, _, effort, _ = lax.while_loop(lambda held: any_lane(held[-1]), march, first)
-        is_found = place + tick < limit
+        is_found = place + event_tolerance < limit
         switch = place + width + self._shift(population, place, place + width)
         return outlook._replace(
             switch=jnp.where(is_found, switch, jnp.inf),
@@ -131,7 +141,7 @@ class Lookout:
             effort=effort,
         )
 
-    def _shift(self, population: Population, before: Array, after: Array) -> Array:
+    def _shift(self, population: EventState, before: Array, after: Array) -> Array:
         """Zero, with the derivative of the time of the innermost switch between these times."""
         shift = jnp.zeros(())
         for view, scope, is_held in self._scopes(population, False):
@@ -147,10 +157,10 @@ class Lookout:
         return shift
 
     def _to_bend(
-        self, outlook: Outlook, population: Population, start: Array, limit: Array, is_running: Array
+        self, outlook: Outlook, population: EventState, start: Array, limit: Array, is_running: Array
     ) -> Outlook:
         """Halve a stretch until each curve's change is spread over it, or is too small to matter."""
-        tick, views = self.setting.tick, list(self._scopes(population, True))
+        event_tolerance, views = self.setting.event_tolerance, list(self._scopes(population, True))
         negligible = jnp.maximum(1e-2 * self.setting.limits.step_tolerance, by_precision(1e-12, 1e-6))
         edges = np.linspace(1e-6, 1 - 1e-6, _PIECES + 1, dtype=start.dtype)[:, None]
         shares = (
@@ -161,10 +171,12 @@ class Lookout:
         def halve(held: tuple[Outlook, Array]) -> tuple[Outlook, Array]:
             outlook, goes_on = held
             stretch = outlook.stretch * jnp.where(outlook.smooth <= start, 4, 0.5)
-            stretch = jnp.minimum(jnp.maximum(stretch, 30 * tick), limit - start)
+            stretch = jnp.minimum(jnp.maximum(stretch, 30 * event_tolerance), limit - start)
             is_rough, largest = jnp.asarray(False), list[Array]()
             for view, scope, is_held in views:
-                bounds = Bounds(scope, TIME, *(start + share * (stretch - tick) for share in shares))
+                bounds = Bounds(
+                    scope, TIME, *(start + share * (stretch - event_tolerance) for share in shares)
+                )
                 for curve in view.curves:
                     found, size = bounds(curve), outlook.largest[len(largest)]
                     least = jnp.maximum(found.low, -found.high)
@@ -179,9 +191,9 @@ class Lookout:
                 largest=jnp.stack(largest),
             )
             outlook = jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), tried, outlook)
-            return outlook, goes_on & is_rough & (stretch > 31 * tick)
+            return outlook, goes_on & is_rough & (stretch > 31 * event_tolerance)
 
-        is_due = is_running & (outlook.smooth <= start) & (start + tick < limit)
+        is_due = is_running & (outlook.smooth <= start) & (start + event_tolerance < limit)
         found = lax.while_loop(lambda held: any_lane(held[1]), halve, (lax.stop_gradient(outlook), is_due))[0]
         return found._replace(switch=outlook.switch)
 

@@ -16,10 +16,10 @@ from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.run import Run
-from jaxepi.simulation.zeros import HAS_SPECKS, is_speck
+from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 
 
-class Population(NamedTuple):
+class EventState(NamedTuple):
     """All that an event can change."""
 
     state: State
@@ -29,7 +29,7 @@ class Population(NamedTuple):
     overflows: Array  # more capacity is needed
 
 
-Observer = Callable[[Population], Instant]
+Observer = Callable[[EventState], Instant]
 
 
 def _dosed(dose: AgeJump) -> str:
@@ -55,8 +55,8 @@ class Slots:
         return births | {_dosed(dose): births[run.cohorts[str(dose.source)].key] - 1 for dose in self.doses}
 
     def enter(
-        self, population: Population, target: str | None, people: Array, time: Array, is_due: Array
-    ) -> Population:
+        self, population: EventState, target: str | None, people: Array, time: Array, is_due: Array
+    ) -> EventState:
         """People enter together. In an aged compartment they take the emptiest slot."""
         if target is None:
             return population
@@ -77,13 +77,13 @@ class Slots:
             overflows=population.overflows | self.setting.of_all(jnp.any, is_lost),
         )
 
-    def _occupancy(self, population: Population, name: str) -> Array:
+    def _occupancy(self, population: EventState, name: str) -> Array:
         """By slot. A cohort has the same slot in all members and groups of a family."""
         family = self.run.structure.families.get(name)
         first, *others = (jnp.abs(population.state[self.run.cohorts[one].key]) for one in family or [name])
         return self.setting.of_all(jnp.max, sum(others, first)) if family else first
 
-    def counted(self, population: Population, flow: Flow, people: Array) -> Population:
+    def counted(self, population: EventState, flow: Flow, people: Array) -> EventState:
         if not flow.name:
             return population
         key = self.run.totals[flow.name]
@@ -95,8 +95,8 @@ class Slots:
         return self.setting.of_all(jnp.any, is_due) if flow.route else is_due
 
     def _moved(
-        self, population: Population, flow: Flow, taken: Callable[[Expr], Array], now: Instant, is_due: Array
-    ) -> Population:
+        self, population: EventState, flow: Flow, taken: Callable[[Expr], Array], now: Instant, is_due: Array
+    ) -> EventState:
         """Cohorts take a dose or an `after`. `taken` gives them by slot, if its amount is the formula."""
         people, key = taken(flow.amount), self.run.cohorts[str(flow.source)].key
         population = population._replace(state=population.state | {key: population.state[key] - people})
@@ -111,7 +111,7 @@ class Slots:
         )
         return self.enter(population, flow.target, arrivals, now.time, self.is_due_there(flow, is_due))
 
-    def _dose_times(self, dose: AgeJump, population: Population) -> Array:
+    def _dose_times(self, dose: AgeJump, population: EventState) -> Array:
         """By slot, and infinite once a cohort has had it."""
         births = population.births[self.run.cohorts[str(dose.source)].key]
         time = (
@@ -121,12 +121,12 @@ class Slots:
         )
         return jnp.where(population.births[_dosed(dose)] == births, jnp.inf, time)
 
-    def _give_doses(self, population: Population, now: Instant) -> Population:
+    def _give_doses(self, population: EventState, now: Instant) -> EventState:
         """Doses at one age all act on those who were there before any of them."""
         before = population
         for dose in self.doses:
             key = self.run.cohorts[str(dose.source)].key
-            is_due = self._dose_times(dose, before) <= now.time + self.setting.tick
+            is_due = self._dose_times(dose, before) <= now.time + self.setting.event_tolerance
             held = jnp.where(is_due, before.state[key], 0)
             dosed = jnp.where(is_due, before.births[key], before.births[_dosed(dose)])
             population = population._replace(births=population.births | {_dosed(dose): dosed})
@@ -142,7 +142,7 @@ class Slots:
             - self.setting.early(len(self.run.structure.pulses) + len(self.run.delays))
         )
 
-    def move_on(self, population: Population, observe: Observer) -> Population:
+    def move_on(self, population: EventState, observe: Observer) -> EventState:
         """Cohorts that have reached the age of a dose or an `after` take it."""
         if self.doses:
             population = self._give_doses(population, observe(population))
@@ -150,11 +150,12 @@ class Slots:
             now, held = observe(population), population.state[cohorts.key]
             # A cohort that has dwindled away frees its slot, and its hazard no longer limits the step.
             is_gone = jnp.abs(held) < 1e-20 * self.run.size(population.state, name)
-            held = jnp.where(is_gone & ~(self.setting.scope(HAS_SPECKS) & is_speck(held)), 0, held)
+            held = jnp.where(is_gone & ~(self.setting.scope(IS_PERTURBED) & is_perturbation(held)), 0, held)
             population = population._replace(state=population.state | {cohorts.key: held})
             if after := self.run.equations.compartments[name].after:
                 is_due = (
-                    self._departures(name, population.births[cohorts.key]) <= now.time + self.setting.tick
+                    self._departures(name, population.births[cohorts.key])
+                    <= now.time + self.setting.event_tolerance
                 )
                 gone = jnp.where(is_due, held, 0)
                 population = self._moved(
@@ -162,7 +163,7 @@ class Slots:
                 )
         return population
 
-    def breaks(self, population: Population, later: Array) -> tuple[list[Array], list[Array]]:
+    def breaks(self, population: EventState, later: Array) -> tuple[list[Array], list[Array]]:
         """Times at which cohorts move on, and arrays of times at which their rates jump, past ones too."""
         candidates, passing = [], []
         for name, cohorts in self.run.cohorts.items():

@@ -25,15 +25,15 @@ from jaxepi.simulation.time.clock import Clock, Target
 from jaxepi.simulation.time.crossings import Crossing, Crossings
 from jaxepi.simulation.time.events import Events
 from jaxepi.simulation.time.features import features_of
-from jaxepi.simulation.time.lookout import Lookout, Outlook
-from jaxepi.simulation.time.slots import Population
-from jaxepi.simulation.zeros import HAS_SPECKS, dusted
+from jaxepi.simulation.time.lookout import EventDetector, Outlook
+from jaxepi.simulation.time.slots import EventState
+from jaxepi.simulation.zeros import IS_PERTURBED, unperturbed
 from jaxepi.status import Status
 
 Peak = tuple[Array, Array]  # a size and its time
 
 
-class Trace(NamedTuple):
+class Solution(NamedTuple):
     """One run at one resolution."""
 
     saved: Array  # by time and column, and NaN from where the run ended
@@ -50,7 +50,7 @@ class Trace(NamedTuple):
 
 class _Loop(NamedTuple):
     clock: Clock
-    population: Population
+    population: EventState
     history: History | None
     outlook: Outlook | None
     crossings: Crossings | None
@@ -67,14 +67,14 @@ class Stepper:
     def __init__(self, run: Run, times: Array) -> None:
         features = features_of(run)
         self.run, self.setting, self.events = run, run.setting, Events(run, features)
-        self.lookout = Lookout(run, features, run.setting.horizon / max(len(times) - 1, 1))
+        self.lookout = EventDetector(run, features, run.setting.horizon / max(len(times) - 1, 1))
         # Just after the times asked for, so that whatever happens at them comes first.
         self.stated_times = jnp.append(times, times[-1])
         self.times = jnp.append(jnp.where(times > 0, times + run.setting.early(0), times), jnp.inf)
         # Each delay smooths a break once, but a delay line that feeds another does not.
         self.depth = 1.0 + len(run.delays)
 
-    def solve(self, status: SolverStatus) -> Trace:
+    def solve(self, status: SolverStatus) -> Solution:
         run = self.run
         loop = lax.while_loop(lambda loop: any_lane(loop.is_running), self._advance, self._first(status))
         status = loop.status.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
@@ -91,8 +91,8 @@ class Stepper:
             for part in (0, 1)
         )
         saved_around = jnp.append(0, self.times)[loop.saves], self.times[loop.saves]
-        saved = dusted(loop.saved[:-1], self.setting.of_all(jnp.any, self.setting.scope(HAS_SPECKS)))
-        return Trace(
+        saved = unperturbed(loop.saved[:-1], self.setting.of_all(jnp.any, self.setting.scope(IS_PERTURBED)))
+        return Solution(
             jnp.where(jnp.arange(len(self.times) - 1)[:, None] < loop.saves, saved, jnp.nan),
             peaks,
             peak_times,
@@ -147,8 +147,8 @@ class Stepper:
             if loop.history
         }
 
-        def observe(population: Population) -> Instant:
-            side = clock.time + self.setting.tick
+        def observe(population: EventState) -> Instant:
+            side = clock.time + self.setting.event_tolerance
             return Instant(run, population.state, clock.time, side, population.births, windows)
 
         loop = self._settled(loop, observe)
@@ -164,9 +164,14 @@ class Stepper:
 
     def _stepped(self, loop: _Loop, now: Instant, target: Target) -> _Loop:
         """Try a step, and keep it if it is accurate and passes no switch."""
-        setting, clock, tick, crossings = self.setting, loop.clock, self.setting.tick, loop.crossings
+        setting, clock, event_tolerance, crossings = (
+            self.setting,
+            loop.clock,
+            self.setting.event_tolerance,
+            loop.crossings,
+        )
         length = jnp.where(loop.is_running, target.time - clock.time, 0)
-        inset = jnp.minimum(1e-6 * length + tick, length / 2)
+        inset = jnp.minimum(1e-6 * length + event_tolerance, length / 2)
 
         def inside(state: State, share: Array, time: Array | None = None) -> Instant:
             side = clock.time + jnp.clip(share * length, inset, length - inset)
@@ -186,7 +191,7 @@ class Stepper:
         after = step.end()
         errors = control.Errors(now, step, after, loop.highest, clock.slack)
         is_kept = loop.is_running & (errors.worst <= 1)
-        status = when(loop.is_running & ~is_kept & (length < 4 * tick), errors.status, loop.status)
+        status = when(loop.is_running & ~is_kept & (length < 4 * event_tolerance), errors.status, loop.status)
         ends_at_break = target.mark > 0
         if crossings:
             crossing = Crossing(now, clock, step, modes, is_kept)
@@ -199,7 +204,7 @@ class Stepper:
             },
             status=status,
         )
-        has_moved = is_kept & (length > tick)
+        has_moved = is_kept & (length > event_tolerance)
         loop = self._saved(loop, clock.time, step, inside, has_moved)
         if loop.history:
             loop = self._remembered(loop, now, step, clock.mark, has_moved)
@@ -226,7 +231,7 @@ class Stepper:
         goes_on = (loop.clock.steps < most_steps) & (status.code == Status.ok) & ~loop.population.overflows
         return loop._replace(status=status, is_running=loop.is_running & goes_on)
 
-    def _settled(self, loop: _Loop, observe: Callable[[Population], Instant]) -> _Loop:
+    def _settled(self, loop: _Loop, observe: Callable[[EventState], Instant]) -> _Loop:
         run, anchors = self.run, dict(loop.anchors)
         population = self.events.happen(loop.population, observe, loop.is_running)
         for scheme in (scheme for scheme in run.schemes.values() if scheme.anchored):
@@ -272,7 +277,11 @@ class Stepper:
             return lax.dynamic_index_in_dim(times, saves, keepdims=False, allow_negative_indices=False)
 
         def is_due(time: Array, status: SolverStatus) -> Array:
-            return has_moved & (time + self.setting.tick < loop.clock.time) & (status.code == Status.ok)
+            return (
+                has_moved
+                & (time + self.setting.event_tolerance < loop.clock.time)
+                & (status.code == Status.ok)
+            )
 
         def save(held: tuple) -> tuple:
             saved, saves, time, status = held
@@ -305,7 +314,7 @@ class Stepper:
         history = loop.history.appended(
             run.row_format.row(now.time, end, mark, now.state[SCALE], pieces),
             is_kept,
-            {name: window.moved(end + self.setting.tick) for name, window in now.windows.items()},
+            {name: window.moved(end + self.setting.event_tolerance) for name, window in now.windows.items()},
         )
         overflows = loop.population.overflows
         for window in now.windows.values():
