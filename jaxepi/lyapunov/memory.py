@@ -14,7 +14,7 @@ from jaxepi.lyapunov.penalty import Penalty
 from jaxepi.model import algebra
 from jaxepi.model.expression import TIME, ZERO, Expr, total
 from jaxepi.numerics import matrices
-from jaxepi.numerics.piecewise import Piecewise, integral, merged, nodes_of
+from jaxepi.numerics.piecewise import Piecewise, integral, merged_edges, nodes_of
 from jaxepi.numerics.polynomials import gauss, lagrange
 from jaxepi.simulation.past.cohorts import First, age_edges, curve, exposure_in_step, jumps_of
 from jaxepi.simulation.past.recording import Past
@@ -46,8 +46,8 @@ class Memory:
         self.after = scope(ageing.after.age) if ageing.after else jnp.inf
         self.end = jnp.minimum(self.after, oldest + past.horizon + lifetime)
         fitted = age_edges(scope, [self.hazard, weight, first.resting_hazard], self.end)
-        self.edges = merged(0, self.end, fitted, jnp.linspace(0, lifetime, 16))
-        self.exposure = Piecewise.running(self.edges, curve(scope, self.hazard))
+        self.edges = merged_edges(0, self.end, fitted, jnp.linspace(0, lifetime, 16))
+        self.exposure = Piecewise.antiderivative(self.edges, curve(scope, self.hazard))
         self.log_first, self.newcomers = first.reader(self.edges, True), scope(first.origin.newcomers)
         self.first_births = [-self.edges, *([-first.given.panels.edges] if first.given else [])]
 
@@ -65,7 +65,7 @@ class Memory:
 
         tail = jnp.where(weight(self.end) == 0, 0, weight(self.end) / hazard(self.end))
         last = jnp.where(self.end == self.after, at_after, tail)
-        return Piecewise.through(self.edges, _RADAU, lax.scan(younger, last, solved, reverse=True)[1])
+        return Piecewise.interpolating(self.edges, _RADAU, lax.scan(younger, last, solved, reverse=True)[1])
 
     def at(self, times: Array, penalty: Penalty, worth: Callable[..., Array]) -> Array:
         """`worth` takes ages, and the middles of their panels."""
@@ -85,7 +85,9 @@ class Memory:
                 return jnp.where(weight > 0, weight * value, 0)
 
             youngest, oldest = (jnp.clip(time - births[index], 0, self.end) for index in (-1, 0))
-            return integral(integrand, merged(youngest, oldest, self.edges, time + self.edges, time - births))
+            return integral(
+                integrand, merged_edges(youngest, oldest, self.edges, time + self.edges, time - births)
+            )
 
         def begin(births: Array) -> Any:
             first_step = jnp.searchsorted(past.edges[1:], births[0])
@@ -97,12 +99,12 @@ class Memory:
             state = self._caught_up(births, time, state)
             # A saved time lies inside a step, and the rest of that step belongs to the next saved time.
             begun = exposure_in_step(past, self.unsteady, state[0], nodes_of(births, _COHORTS), time)
-            return among(births, time, Piecewise.through(births, _COHORTS, state[1] + begun)), state
+            return among(births, time, Piecewise.interpolating(births, _COHORTS, state[1] + begun)), state
 
         births = [past.edges, *self.first_births]
         if not is_steady:
             births.append(past.edges[:, None] - jumps_of(past.scope, self.unsteady))
-        spread = _by_birth(merged(-self.end, past.horizon, *births), times, self.end, add, begin)
+        spread = _by_birth(merged_edges(-self.end, past.horizon, *births), times, self.end, add, begin)
         cohort = self.newcomers * jnp.exp(-self.exposure(times)) * penalty.slope * worth(times, times)
         return spread + jnp.where(times < self.end, cohort, 0)
 
@@ -154,4 +156,4 @@ def over_lag(past: Past, signal: Expr, delay: Array, times: Array, penalty: Pena
         edges = jnp.clip(moments, time - delay, time)
         return integral(lambda nodes, side: penalty(past.log_signal(signal, nodes, side)), edges), state
 
-    return _by_birth(merged(-delay, past.horizon, past.edges, *earlier), times, delay, add)
+    return _by_birth(merged_edges(-delay, past.horizon, past.edges, *earlier), times, delay, add)

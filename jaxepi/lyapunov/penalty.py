@@ -33,8 +33,8 @@ class Penalty:
             return 1 - force(level) / force(level * jnp.exp(excess))
 
         edges = jnp.arange(_FAR + 1.0)
-        above = Piecewise.running(edges, lambda rise: slope(rise) * jnp.exp(rise))
-        below = Piecewise.running(edges, lambda fall: -slope(-fall) * jnp.exp(-fall))
+        above = Piecewise.antiderivative(edges, lambda rise: slope(rise) * jnp.exp(rise))
+        below = Piecewise.antiderivative(edges, lambda fall: -slope(-fall) * jnp.exp(-fall))
 
         def shape(excess: Array) -> Array:
             beyond = jnp.minimum(excess + _FAR, 0) * slope(-edges[-1]) * jnp.exp(-edges[-1])

@@ -18,11 +18,11 @@ _STEPS = 200
 _MOST_DENSE = 12  # unknowns, beyond which the matrix of slopes is not formed
 
 
-class Stop(NamedTuple):
+class LastIterate(NamedTuple):
     """Where a search ended."""
 
     place: Array
-    is_at_rest: Array
+    is_converged: Array
     answer: Array
 
 
@@ -34,18 +34,21 @@ def fixed_point(update: Update, guess: Array) -> tuple[Array, Array]:
     method it moves away from a threshold, and lets an entry dwindle however slowly it does so. Of several fixed
     points it finds the one that `guess` leads to, and it fails where `update` jumps across the diagonal.
     """
-    found = tied(update, constant(lambda: followed(lambda trial: (update(trial), jnp.nan), guess).place))
+    found = with_implicit_derivatives(
+        update,
+        without_derivatives(lambda: pseudo_transient(lambda trial: (update(trial), jnp.nan), guess).place),
+    )
     return found, jnp.all(jnp.abs(update(found) - found) <= by_precision(1e-9, 2e-3) * found + 2 * tiny())
 
 
-def constant(function: Callable[[], Any]) -> Any:
+def without_derivatives(function: Callable[[], Any]) -> Any:
     """The result, with no derivative. Unlike `stop_gradient`, this spares the work of tracing one."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = jax.core.eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def tied(update: Update, found: Array) -> Array:
+def with_implicit_derivatives(update: Update, found: Array) -> Array:
     """A fixed point that is known, with the derivatives that `update` implies for it."""
     units = found + 1e-4 * found.max()
 
@@ -57,9 +60,9 @@ def tied(update: Update, found: Array) -> Array:
     return lax.custom_root(lambda trial: update(trial) - trial, found, lambda _, known: known, tangent)
 
 
-def followed(
+def pseudo_transient(
     update: Callable[[Array], tuple[Array, Any]], guess: Array, is_rough: Array | bool = False
-) -> Stop:
+) -> LastIterate:
     """The search of `fixed_point`. Here `update` also gives an answer, and it ends at the first that is not NaN."""
     is_dense = len(guess) <= _MOST_DENSE
     rounding = by_precision(2e-15, 3e-7) * (1 if is_dense else 4)
@@ -94,7 +97,7 @@ def followed(
     _, place, _, gap, _, answer, _ = lax.while_loop(
         lambda state: state[-1] & (state[0] < _STEPS), step, start
     )
-    return Stop(place, jnp.abs(gap).max() <= by_precision(1e-9, 2e-3), jnp.asarray(answer))
+    return LastIterate(place, jnp.abs(gap).max() <= by_precision(1e-9, 2e-3), jnp.asarray(answer))
 
 
 def _implicit_step(slopes: Array | Update, damping: Array, gap: Array, is_rough: Array | bool) -> Array:
@@ -113,7 +116,7 @@ def _implicit_step(slopes: Array | Update, damping: Array, gap: Array, is_rough:
     tolerance = jnp.where(
         is_rough, jnp.clip(most, 1e-4, 0.03), jnp.clip(1e-5 / most, by_precision(1e-6, 1e-5), 1e-4)
     )
-    return krylov.approximate(
+    return krylov.full_orthogonalisation(
         lambda move: damping * move - finite(slopes(move)), gap, tolerance, past_saddles
     )
 

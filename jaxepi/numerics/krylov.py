@@ -19,7 +19,7 @@ def _norm(vector: Array) -> Array:
     return jnp.sqrt((vector**2).sum())
 
 
-def approximate(
+def full_orthogonalisation(
     operator: Operator,
     sources: Array,
     tolerance: Array | float,
@@ -73,7 +73,7 @@ def solve(operator: Operator, sources: Array, most: int = _MOST_VECTORS) -> Arra
 
         def restart(state: tuple) -> tuple:
             count, solution, residual = state
-            solution += approximate(operator, residual, by_precision(1e-8, 1e-4), most=most)
+            solution += full_orthogonalisation(operator, residual, by_precision(1e-8, 1e-4), most=most)
             return count + 1, solution, sources - operator(solution)
 
         found = lax.while_loop(

@@ -20,7 +20,7 @@ def nodes_of(edges: Array, shares: np.ndarray) -> Array:
     return edges[:-1, None] + jnp.diff(edges)[:, None] * shares.astype(edges.dtype)
 
 
-def merged(low: Array | float, high: Array | float, *edges: Array) -> Array:
+def merged_edges(low: Array | float, high: Array | float, *edges: Array) -> Array:
     """All these edges, drawn in to a range and sorted, with the range's ends."""
     inner = jnp.clip(jnp.concatenate([jnp.ravel(part) for part in edges]), low, high)
     return jnp.concatenate([jnp.full(1, low, inner.dtype), jnp.sort(inner), jnp.full(1, high, inner.dtype)])
@@ -39,19 +39,19 @@ class Piecewise(NamedTuple):
     coefficients: Array  # by panel and power of the place in it, which runs from -1 to 1
 
     @classmethod
-    def through(cls, edges: Array, shares: np.ndarray, values: Array) -> Piecewise:
+    def interpolating(cls, edges: Array, shares: np.ndarray, values: Array) -> Piecewise:
         """With these values at `nodes_of(edges, shares)`."""
         fit = np.linalg.inv(power_series.polyvander(2 * shares - 1, len(shares) - 1)).T
         # Taking the first value out keeps a constant exact.
         return cls(edges, matmul(values - values[:, :1], fit).at[:, 0].add(values[:, 0]))
 
     @classmethod
-    def running(cls, edges: Array, function: Callable[[Array], Array], count: int = 10) -> Piecewise:
+    def antiderivative(cls, edges: Array, function: Callable[[Array], Array], count: int = 10) -> Piecewise:
         """The integral of a function, from the first edge on."""
         shares, widths = gauss(count)[0], jnp.diff(edges)[:, None]
         values = jnp.where(widths > 0, function(nodes_of(edges, shares)), jnp.zeros(count))
         integrate = power_series.polyint(np.eye(count), lbnd=-1).T / 2
-        within = widths * matmul(cls.through(edges, shares, values).coefficients, integrate)
+        within = widths * matmul(cls.interpolating(edges, shares, values).coefficients, integrate)
         return cls(edges, within.at[:, 0].add(sums_before(within.sum(1))))
 
     def panel(self, place: Array) -> Array:
@@ -60,9 +60,9 @@ class Piecewise(NamedTuple):
 
     def __call__(self, place: Array, side: Array | None = None) -> Array:
         """`side` picks the panel. Beyond the edges the function stands still."""
-        return self.within(self.panel(place if side is None else side), place)
+        return self.on_panel(self.panel(place if side is None else side), place)
 
-    def within(self, index: Array, place: Array) -> Array:
+    def on_panel(self, index: Array, place: Array) -> Array:
         start, end = self.edges[index], self.edges[index + 1]
         share = (place - start) / jnp.where(end > start, end - start, tiny())
         share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))

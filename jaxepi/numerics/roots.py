@@ -13,7 +13,7 @@ from jaxepi.numerics.precision import by_precision, tiny
 Scalar = Callable[[Array], Array]
 
 
-def excess(ratio: Array) -> Array:
+def bounded_residual(ratio: Array) -> Array:
     """Has the sign of ratio - 1, is close to half its logarithm near 1, and stays finite."""
     is_huge = jnp.isinf(ratio)
     finite = jnp.where(is_huge, 1, ratio)
@@ -53,7 +53,7 @@ class Scan(NamedTuple):
         )
 
 
-def sharpened(function: Scalar, scan: Scan) -> Scan:
+def expose_roots(function: Scalar, scan: Scan) -> Scan:
     """Move a scan's places to where roots could hide between them.
 
     A pair of roots hides where the values come nearest to zero, so golden sections search each such dip. One root

@@ -9,9 +9,9 @@ from jaxepi.equations.vector import Layout
 from jaxepi.model import algebra
 from jaxepi.model.across import over
 from jaxepi.model.expression import ONE, Expr
-from jaxepi.numerics.fixed_point import Stop, fixed_point, followed, tied
+from jaxepi.numerics.fixed_point import LastIterate, fixed_point, pseudo_transient, with_implicit_derivatives
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.numerics.roots import excess, last_true
+from jaxepi.numerics.roots import bounded_residual, last_true
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, every
@@ -153,9 +153,11 @@ class Branch:
     def surplus(self, log_level: Array) -> Array:
         shares, is_found = self.shares_at(log_level)
         found, ratio = self.outcome(shares, log_level)
-        return jnp.where((is_found | (jnp.abs(ratio) <= 1e-12)) & found.is_valid, excess(ratio), jnp.nan)
+        return jnp.where(
+            (is_found | (jnp.abs(ratio) <= 1e-12)) & found.is_valid, bounded_residual(ratio), jnp.nan
+        )
 
-    def searched(self, log_level: Array, start: Array, is_level_free: Array) -> Stop:
+    def searched(self, log_level: Array, start: Array, is_level_free: Array) -> LastIterate:
         """With the level held, the search ends once it knows the surplus within a few per cent: its answer."""
         units = self._units_at(log_level)
 
@@ -166,23 +168,23 @@ class Branch:
             # A faint group that is falling no longer matters, but one that is rising could take over.
             faint = jnp.where(self.is_held & (image < shares), 1 / len(shares), 1e-20)
             mismatch = jnp.abs((image - shares) / (shares + faint)).max()
-            is_close = mismatch <= 0.02 * jnp.abs(excess(ratio)) + by_precision(1e-10, 1e-5)
+            is_close = mismatch <= 0.02 * jnp.abs(bounded_residual(ratio)) + by_precision(1e-10, 1e-5)
             is_known = (is_close | (ratio <= 1e-12)) & found.is_valid & ~is_level_free
             # An epidemic that is too large to make sense is thinned.
             thinned = jnp.where(self.is_held, shares / 100, self.guess)
             image = jnp.where(is_level_free & ~jnp.isfinite(image).all(), thinned, image)
-            return image, jnp.where(is_known, excess(ratio), jnp.nan)
+            return image, jnp.where(is_known, bounded_residual(ratio), jnp.nan)
 
-        return followed(update, start, is_rough=~is_level_free)
+        return pseudo_transient(update, start, is_rough=~is_level_free)
 
-    def infection_at(self, stop: Stop) -> Array:
+    def infection_at(self, stop: LastIterate) -> Array:
         """As a multiple of the level, where a search with the level free has found an endemic state. Otherwise 0."""
         is_endemic = jnp.where(self.is_held, stop.place, 0).max() > by_precision(1e-12, 1e-6)
-        return jnp.where(stop.is_at_rest & is_endemic, self._infection(stop.place), 0)
+        return jnp.where(stop.is_converged & is_endemic, self._infection(stop.place), 0)
 
     def with_derivatives(self, shares: Array, log_level: Array) -> Array:
         """Of an endemic state."""
-        return tied(lambda shares: self._next(shares, log_level, True), shares)
+        return with_implicit_derivatives(lambda shares: self._next(shares, log_level, True), shares)
 
     def is_balanced(self, ratio: Array) -> Array:
         return jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)

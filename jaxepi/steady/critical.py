@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.numerics.precision import by_precision
-from jaxepi.numerics.roots import Scan, log_ratio, newton_in_bracket, sharpened
+from jaxepi.numerics.roots import Scan, expose_roots, log_ratio, newton_in_bracket
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
@@ -50,7 +50,7 @@ def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
         for end, side in zip(bounds, (0, -1), strict=True)
     ]
     scanned = lax.map(r0_at, jnp.concatenate([stretch(places), jnp.stack(ends)]))
-    scan = sharpened(surplus, Scan(places, surplus_of(scanned)[:-2]))
+    scan = expose_roots(surplus, Scan(places, surplus_of(scanned)[:-2]))
     first = scan.first_crossing
     crosses = jnp.any(scan.crossings)
     value = stretch(newton_in_bracket(surplus, scan.bracket(first), crosses))

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxepi.causes import Cause
 from jaxepi.equations.populations import has_rival_strains
 from jaxepi.model import algebra
-from jaxepi.numerics.fixed_point import constant
-from jaxepi.numerics.roots import Scan, last_true, newton_in_bracket, sharpened
+from jaxepi.numerics.fixed_point import without_derivatives
+from jaxepi.numerics.roots import Scan, expose_roots, last_true, newton_in_bracket
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance
@@ -30,7 +30,7 @@ class _Outcome(NamedTuple):
 
 def _along_branch(branch: Branch) -> _Outcome:
     surplus = jax.jit(branch.surplus)  # so that it is traced once
-    scan = sharpened(surplus, Scan(branch.levels, lax.map(surplus, branch.levels)))
+    scan = expose_roots(surplus, Scan(branch.levels, lax.map(surplus, branch.levels)))
     count, top = scan.crossings.sum(dtype=jnp.int32), last_true(~jnp.isnan(scan.values))
     keeps_growing = scan.values[top] > 0
     level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
@@ -123,7 +123,7 @@ def _from_above(branch: Branch) -> _Outcome:
     So the search comes down from a vast epidemic in all of them. A rough scan of the branch counts the states, and
     lends other starts where that fails.
     """
-    survey = constant(lambda: _surveyed(branch))
+    survey = without_derivatives(lambda: _surveyed(branch))
     count, keeps_growing, level, _, least = _planned(branch, survey)
     found, ratio = branch.outcome(branch.with_derivatives(survey.best, level), level)
     is_found = (survey.infection > jnp.maximum(least, 0)) & branch.is_balanced(ratio)

@@ -83,7 +83,7 @@ class First:
         if self.origin.resting_hazard is None:
             return lambda ages: jnp.full_like(ages, -jnp.inf if is_log else 0)
         inflow = self.scope(resting_inflow(self._compartment))
-        exposure = Piecewise.running(edges, curve(self.scope, self.resting_hazard))
+        exposure = Piecewise.antiderivative(edges, curve(self.scope, self.resting_hazard))
         return lambda ages: jnp.log(inflow) - exposure(ages) if is_log else inflow * jnp.exp(-exposure(ages))
 
 

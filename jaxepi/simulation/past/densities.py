@@ -75,7 +75,7 @@ class Densities:
         edges = age_edges(
             scope, [fixed, first.resting_hazard], jnp.asarray(1.0137 * self.ages.max() + tiny())
         )
-        exposure = Piecewise.running(edges, curve(scope, fixed))
+        exposure = Piecewise.antiderivative(edges, curve(scope, fixed))
         entered = jnp.where(
             is_new,
             past.inflow(compartment, births, births + past.moment),

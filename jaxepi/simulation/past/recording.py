@@ -49,10 +49,10 @@ class Past:
         if not self._format.channels[name].is_scaled:
             scale = jnp.zeros(())
         elif SCALE in self._format.channels:
-            scale = self._pieces(SCALE).within(step, time)
+            scale = self._pieces(SCALE).on_panel(step, time)
         else:
             scale = self._rows[step, RowFormat.SCALE]
-        return pieces.within(step, time), scale
+        return pieces.on_panel(step, time), scale
 
     def inflow(self, compartment: str, time: Array, side: Array) -> Array:
         value, scale = self._channel(f"into {compartment}", time, side)
