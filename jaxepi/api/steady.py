@@ -18,6 +18,7 @@ from jaxepi.model import Model
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.problem import Periodic
 from jaxepi.status import Status
+from jaxepi.steady.binding import ThresholdProblem
 from jaxepi.steady.problem import Steady, SteadyPoint
 
 Table = Mapping[str, Any] | None
@@ -114,7 +115,8 @@ def _critical(steady: Steady, point: SteadyPoint, name: str) -> tuple[Any, Array
 def _states(steady: Steady, point: SteadyPoint) -> tuple[Any, Array, Array]:
     free, endemic, count = point.states()
     states = (
-        (Totals.of(point.by_group(one), steady.equations.strata_of), one.status) for one in (free, endemic)
+        (Totals.of(one.by_group(steady.equations), steady.equations.strata_of), one.status)
+        for one in (free, endemic)
     )
     return (*states, count), endemic.status.code, endemic.status.code == Status.inaccurate
 
@@ -149,7 +151,7 @@ def _checked_period(period: Any) -> float | str | None:
 
 
 @lru_cache(maxsize=128)
-def _steady(binding: Binding, period: float | str | None) -> Steady:
+def _steady(binding: Binding, period: float | str | None) -> ThresholdProblem:
     model, inputs, initial = binding.model, binding.inputs, dict(binding.initial)
     steady = Steady(model, inputs, initial) if period is None else Periodic(model, inputs, period, initial)
     binding.require_used(steady.resolver.used)
@@ -158,7 +160,10 @@ def _steady(binding: Binding, period: float | str | None) -> Steady:
 
 @lru_cache(maxsize=256)
 def _compiled(
-    question: Callable[..., Any], steady: Steady, age_resolution: AgeResolution, details: tuple[str, ...]
+    question: Callable[..., Any],
+    steady: ThresholdProblem,
+    age_resolution: AgeResolution,
+    details: tuple[str, ...],
 ) -> Callable[..., Any]:
     at_once = min(max(2**21 // group_count(steady.equations.strata) ** 2, 1), 128)
     return differentiable(

@@ -19,7 +19,7 @@ class Population:
     uninfected: tuple[str, ...]
     hosts: tuple[str, ...]  # where its cases come from. A reservoir has none
     is_closed: bool  # nothing but the start fixes its size
-    is_crowded: bool  # it breeds, and crowding limits it. If neither, arrivals fix its size
+    is_density_dependent: bool  # it breeds, and crowding limits it. If neither, arrivals fix its size
 
 
 @lru_cache(maxsize=256)
@@ -121,7 +121,7 @@ def _population(rest: Equations, members: tuple[str, ...]) -> Population:
         )
 
     # Crowding may act on births, on deaths, or on moves between stages that breed or die differently.
-    is_crowded = any(name in members for birth in births for name in _read(birth)) and (
+    is_density_dependent = any(name in members for birth in births for name in _read(birth)) and (
         len(linear) < len(births)
         or any(
             not flow.target or net_growth(str(flow.source)) is not net_growth(flow.target)
@@ -129,8 +129,10 @@ def _population(rest: Equations, members: tuple[str, ...]) -> Population:
             if flow.amount.has_state
         )
     )
-    is_closed = bool(uninfected) and not is_crowded and all(ONE not in _nonzero(terms) for terms in linear)
-    return Population(members, uninfected, tuple(dict.fromkeys(hosts)), is_closed, is_crowded)
+    is_closed = (
+        bool(uninfected) and not is_density_dependent and all(ONE not in _nonzero(terms) for terms in linear)
+    )
+    return Population(members, uninfected, tuple(dict.fromkeys(hosts)), is_closed, is_density_dependent)
 
 
 def _nonzero(terms: algebra.Terms) -> list[Expr]:

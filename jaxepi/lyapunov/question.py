@@ -28,7 +28,7 @@ from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
-from jaxepi.steady.question import with_enough_effort
+from jaxepi.steady.question import refined_in_age
 
 # A start at the steady state has a functional of 0, so errors count against this share of the population too.
 _LEAST_SCALE = 1e-7
@@ -80,7 +80,7 @@ class LyapunovQuestion(Question):
         found = np.full((points.count, len(self._times), len(names)), np.nan)
         # Near a steady state a functional is a small difference, which single precision would lose.
         with jax.enable_x64(True):
-            (steady, is_endemic, gap), (status, cause) = with_enough_effort(
+            (steady, is_endemic, gap), (status, cause) = refined_in_age(
                 self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
             rows = np.flatnonzero((status <= Status.inaccurate) & (gap == Gap.none))

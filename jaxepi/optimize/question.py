@@ -29,7 +29,8 @@ from jaxepi.simulation.question import SimulateQuestion, summaries
 from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
-from jaxepi.steady.question import SteadyQuestion, by_column, measured
+from jaxepi.steady.measure import by_column, measure
+from jaxepi.steady.question import SteadyQuestion
 from jaxepi.steady.section import Outputs
 
 _ROUNDS = 7  # of checking an answer against the point's own columns, and solving again
@@ -112,13 +113,13 @@ class OptimizeQuestion(Question):
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
             columns = [*self._resting.values()]
-            found, statuses, _ = self._steady.answer(
-                lambda point: measured(point, columns), values, age_resolution
+            equations = self._steady.equations
+            found = self._steady.answer(
+                lambda point: measure(point, columns, equations), values, age_resolution
             )
-            found = by_column(found, columns, self._steady)
+            known |= by_column(found.values, columns, equations)
             # The search may pass through inexact values: the answer is checked at full accuracy.
-            status = jnp.stack([one.code for one in statuses.values()]).max()
-            known, status = known | found, jnp.where(status == Status.inaccurate, Status.ok, status)
+            status = jnp.where(found.status.code == Status.inaccurate, Status.ok, found.status.code)
         if trace is not None:
             known |= summaries(self._structure, trace, self._simulated)
         return self.goals.sides(known), status

@@ -104,7 +104,10 @@ class DiseaseFree:
         """`guess` is the state of rest of the system `rest`, which has the mean rates."""
         self.schedule, self.cycle, self.mesh, self.guess = schedule, schedule.cycle, schedule.mesh, guess
         self.equations, self.closed = self.cycle.equations, conserved(self.cycle, closed)
-        self.moving, self.is_crowded = whole(rest).moving, any(one.is_crowded for one in populations_of(rest))
+        self.moving, self.is_density_dependent = (
+            whole(rest).moving,
+            any(one.is_density_dependent for one in populations_of(rest)),
+        )
         ports = [port for holding in self.cycle.free for port in holding.ports]
         self.ports = Ports(ports, self.equations, schedule.scope)
         self.usual = lax.stop_gradient(
@@ -203,7 +206,7 @@ class DiseaseFree:
             if not self.is_nonlinear:
                 return count + 1, place - move, 0 * jnp.abs(move).max()
             # A crowded population must not be thrown past 0, where another state of rest lies.
-            is_held = self.is_crowded & (count < _NEWTON_STEPS // 2) & (place > 0)
+            is_held = self.is_density_dependent & (count < _NEWTON_STEPS // 2) & (place > 0)
             moved = jnp.where(is_held, jnp.maximum(place - move, place / 10), place - move)
             return count + 1, moved, jnp.abs(move).max() / jnp.abs(moved).max()
 
@@ -215,10 +218,10 @@ class DiseaseFree:
                 start,
             )[1:]
 
-        first = jnp.where(is_node, usual / size * (3 if self.is_crowded else 1), 0).ravel()
+        first = jnp.where(is_node, usual / size * (3 if self.is_density_dependent else 1), 0).ravel()
         place, last_move = lax.custom_root(mismatch, first, newton, solve, has_aux=True)
         is_alive = jnp.all((usual[:, 0] <= 0) | (place.reshape(units.shape).max(1) > 1e-6)) | (
-            not self.is_crowded
+            not self.is_density_dependent
         )
         return self.ports.own(place.reshape(units.shape) * units), is_alive & (
             last_move <= by_precision(1e-9, 1e-4)

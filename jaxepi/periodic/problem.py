@@ -34,18 +34,21 @@ from jaxepi.periodic.repeats import at_defaults, require_repeating
 from jaxepi.periodic.schedule import Schedule
 from jaxepi.periodic.timetable import Breaks, Timetable, with_head_starts
 from jaxepi.status import Status
+from jaxepi.steady.binding import Inputs, ThresholdProblem
 from jaxepi.steady.critical import Threshold, limit_of, threshold
-from jaxepi.steady.problem import Inputs, Steady, SteadyPoint
 from jaxepi.steady.reproduction import Result
-from jaxepi.steady.search import Search, search_for, strata_in
+from jaxepi.steady.scan import ParameterScan, scan_for, strata_in
 from jaxepi.steady.states import SteadyState
+from jaxepi.steady.stationary import Stationary, StationaryPoint
 
 _MOST_TEETH = 40
 _LAST_FOR_LIMITS = 2  # the highest level that is climbed to only for R0 at a parameter's bound
 
 
-class Periodic(Steady):
-    """As a `Steady`, it is the model with mean rates. Its points answer for the model as it is, but have no `eq_`."""
+class Periodic(ThresholdProblem["PeriodicPoint"]):
+    """A model whose rates and pulses repeat."""
+
+    needs_panels = True
 
     def __init__(
         self,
@@ -57,7 +60,9 @@ class Periodic(Steady):
     ) -> None:
         self.period = period
         super().__init__(model, inputs, initial, scaled)
-        conserved(self.cycle, self.closed)
+        self.equations = self._bound()
+        self.averaged = Stationary(self.equations, self.resolver, initial)
+        conserved(self.cycle, self.averaged.closed)
         self.has_matrices = self.cycle.has_memory or any(one.is_aged for one in self.cycle.free)
         self.age_resolutions = LEVELS[:-1] if self.has_matrices else LEVELS
 
@@ -78,10 +83,6 @@ class Periodic(Steady):
         require_repeating(equations.flows, period, usual)
         self.timetable = Timetable(equations, period, self.cycle.delays, usual)
         return self.cycle.averaged
-
-    @cached_property
-    def needs_panels(self) -> bool:
-        return True
 
     def rebound(self, inputs: Collection[str], scaled: Collection[str] = ()) -> Periodic:
         return Periodic(self.model, inputs, self.period, self.initial, scaled)
@@ -111,7 +112,7 @@ class _Solved:
                 signal: rest.signals[signal] for signal in problem.cycle.signals if signal in rest.signals
             }
             return FreeCycle(self.schedule.course(signals), rest.values, rest.status)
-        found = DiseaseFree(self.schedule, problem.rest, problem.closed, rest).cycle_found()
+        found = DiseaseFree(self.schedule, problem.averaged.rest, problem.averaged.closed, rest).cycle_found()
         return found._replace(status=rest.status.where(rest.status.code > Status.inaccurate, found.status))
 
     @cached_property
@@ -161,7 +162,7 @@ def _nudge() -> float:
     return by_precision(1e-5, 1e-2)
 
 
-class PeriodicPoint(SteadyPoint):
+class PeriodicPoint:
     """Each answer is found on a level and corrected on its finer twin. The correction is the estimate of its error."""
 
     def __init__(
@@ -179,10 +180,12 @@ class PeriodicPoint(SteadyPoint):
         self.breaks: Breaks = like.breaks if like and is_alike else problem.timetable.breaks(scope, level)
         course = Course(Mesh(problem.timetable.edges(self.breaks, scope, level), 12), scope, {})
         means = {word: course.mesh.mean(course(part)) for part, word in cycle.means.items()}
-        lender = like._point if like and cycle.is_at_rest else None
+        lender = like._averaged if like and cycle.is_at_rest else None
         age_resolution = level.steady if cycle.is_at_rest else AGE_RESOLUTIONS[0]
-        super().__init__(problem, scope.given(means), age_resolution, lender, changed)
-        self.rest = super().disease_free()
+        self._averaged: StationaryPoint = StationaryPoint(
+            problem.averaged, scope.given(means), age_resolution, lender, changed
+        )
+        self.rest = self._averaged.disease_free()
         self.coarse, self.fine = _Solved(self, level), _Solved(self, level.finer)
 
     def _judged(self, is_exact: Array, with_outbreak: bool = True) -> SolverStatus:
@@ -249,17 +252,9 @@ class PeriodicPoint(SteadyPoint):
             is_exact &= jnp.abs(mean - coarse[word]) <= tolerance() * (jnp.abs(mean) + least)
         return SteadyState({}, fine, {}, self._judged(is_exact, with_outbreak=False))
 
-    def endemic(self, free: SteadyState) -> tuple[SteadyState, Array]:
-        raise InputError(
-            "period: a model that repeats has no equilibrium, only the means `dfe_`. Simulate instead"
-        )
-
     def critical(self, parameter: str) -> Threshold:
         """The scan and the search follow the growth over a period, on the coarse mesh."""
-        meaning = self.problem.resolver.meaning(parameter)
-        present = jnp.asarray(self.scope(meaning) if meaning.is_fixed else 1.0)
-        bounds = self.problem.model._bounds_of(parameter, (0.0, math.inf))
-        problem, parameter = self.problem.solving_for(parameter)
+        problem, parameter, bounds, present = self.problem.solving_for(parameter, self.scope)
 
         def at(value: Array) -> PeriodicPoint:
             return PeriodicPoint(
@@ -276,8 +271,8 @@ class PeriodicPoint(SteadyPoint):
             return gain._replace(is_settled=point._judged(gain.is_settled).code == Status.ok)
 
         times = (time for flow in problem.cycle.equations.flows for time in flow.timing)
-        formulas = (*problem.cycle.equations.formulas, *times, *problem.first_state.values())
-        search = search_for(formulas, name(parameter), self.scope, bounds, present)
+        formulas = (*problem.cycle.equations.formulas, *times, *problem.averaged.first_state.values())
+        search = scan_for(formulas, name(parameter), self.scope, bounds, present)
         search = search.including(self._teeth(problem, parameter))
         found = threshold(rough, search)
         crosses = found.outcome == Status.ok
@@ -311,7 +306,7 @@ class PeriodicPoint(SteadyPoint):
         found: Threshold,
         is_exact: Array,
         r0_at: Callable[[Array], Result],
-        search: Search,
+        search: ParameterScan,
         is_period: bool,
     ) -> Threshold:
         """With R0 at the bounds. If it crosses 1 nowhere, those two must bear the scan out."""

@@ -37,7 +37,7 @@ from jaxepi.periodic.mesh import HEAD_START, ORIGIN, Mesh, event_tolerance, wrap
 from jaxepi.periodic.peaks import may_peak, splits, unseen
 from jaxepi.periodic.repeats import Evaluate, is_known, is_series, lead_of, misfits, parts_in_time
 from jaxepi.status import Status
-from jaxepi.steady.search import strata_in
+from jaxepi.steady.scan import strata_in
 
 _MOST_BREAKS = 4000
 _MOST_GRADED = 12

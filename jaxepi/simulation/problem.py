@@ -84,7 +84,9 @@ class Simulation:
             }
             # What `initial` gives a closed population is in the state of rest already, but for the first cases.
             seeds = model.infected if self.start == "disease_free" else ()
-            given = {key: given[key] for key in given if key not in self.steady.closed or key in seeds}
+            given = {
+                key: given[key] for key in given if key not in self.steady.stationary.closed or key in seeds
+            }
         for compartment, formula in given.items():
             if (
                 resting_size(compartment) in formula.leaves
@@ -131,7 +133,7 @@ class Simulation:
 
     def _resting_name(self, signal: Expr) -> Expr:
         assert self.steady is not None
-        return name(f"resting signal {self.steady.rest.signals.index(signal)}")
+        return name(f"resting signal {self.steady.stationary.rest.signals.index(signal)}")
 
     @property
     def resting_signals(self) -> dict[Expr, Expr]:
@@ -139,13 +141,13 @@ class Simulation:
         return {
             signal: self._resting_name(without_lags(signal))
             for signal in self.equations.signals
-            if self.steady and without_lags(signal) in self.steady.rest.signals
+            if self.steady and without_lags(signal) in self.steady.stationary.rest.signals
         }
 
     def _resting_hazard(self, compartment: str) -> Expr:
         assert self.steady is not None
-        signals = self.steady.rest.signals
-        hazard = total(flow.amount for flow in self.steady.rest.compartments[compartment].rates)
+        signals = self.steady.stationary.rest.signals
+        hazard = total(flow.amount for flow in self.steady.stationary.rest.compartments[compartment].rates)
         return rewrite(hazard, lambda node: self._resting_name(node) if node in signals else node)
 
     def resting_inputs(

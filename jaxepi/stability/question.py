@@ -21,7 +21,7 @@ from jaxepi.stability.determinant import ByDeterminant
 from jaxepi.stability.roots import no_roots
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
-from jaxepi.steady.question import with_enough_effort
+from jaxepi.steady.question import refined_in_age
 
 
 class StabilityQuestion(Question):
@@ -36,7 +36,7 @@ class StabilityQuestion(Question):
         equations = self._steady.equations
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
         conserved = {flow.source for flow in cohort_exits(equations)}
-        conserved |= set(self._steady.closed)
+        conserved |= set(self._steady.stationary.closed)
         method: Any = ByDeterminant
         if equations.strata or any(
             ageing.family or ageing.doses for ageing in equations.compartments.values()
@@ -66,7 +66,7 @@ class StabilityQuestion(Question):
     def __call__(self, points: Points) -> Answers:
         # Roots are differences of rates, which single precision would lose.
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            linearised, (status, cause) = with_enough_effort(
+            linearised, (status, cause) = refined_in_age(
                 self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
             wanted, roots = np.flatnonzero(status <= Status.inaccurate), no_roots(points.count)

@@ -123,9 +123,9 @@ def balance(
     ledger = _Ledger(network, yields, arrivals or {})
     driven = yields.scope if driving is None else point.scope.given(driving)
     for flow in network.flows:
-        if flow in network.crowded_births:
+        if flow in network.net_births:
             ledger.add_crowded_births(flow)
-        elif flow.kind == "total" and (flow.source in network.members or network.breeds):
+        elif flow.kind == "total" and (flow.source in network.members or network.has_births):
             ledger.add_total(flow, driven)
         elif flow.source in network.members and (
             discount is None or not yields.is_aged(flow.source) or flow.target in network.members
@@ -167,7 +167,7 @@ class _Ledger:
 
     def add_crowded_births(self, flow: Flow) -> None:
         scope, target = self._yields.scope, str(flow.target)
-        gain, loss = map(scope, self._network.crowded_births[flow])
+        gain, loss = map(scope, self._network.net_births[flow])
         self.gains[target] += gain
         self._losses[target] += self._blocks.gathered(loss, target)
         self.totals[flow] = scope(flow.amount)
@@ -237,7 +237,7 @@ class _Ledger:
         found = []
         for flow in (flow for flow in self._network.flows if flow in flows):
             amounts = self.exits[flow].values() if flow in self.exits else [self.totals[flow]]
-            if flow not in self._network.crowded_births:  # which are net of deaths
+            if flow not in self._network.net_births:  # which are net of deaths
                 found += [
                     (flow, jnp.all(one >= 0)) for one in (amounts if flow in self.exits else [flows[flow]])
                 ]

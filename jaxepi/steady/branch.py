@@ -39,7 +39,9 @@ class Branch:
         signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in equations.infected)))
         self.unknowns = unknowns = Layout.of_signals(signals, equations)
         self.is_held = unknowns.where(lambda signal: signal.data in equations.infected)
-        self.is_crowded = any(population.is_crowded for population in self.network.populations)
+        self.is_density_dependent = any(
+            population.is_density_dependent for population in self.network.populations
+        )
         has_hosts = unknowns.where(lambda signal: self.network.population_of(signal.data).hosts)
         self.has_scale = bool((self.is_held & has_hosts).any())
         resting = unknowns.stacked(free.signals)

@@ -14,7 +14,7 @@ from jaxepi.numerics.roots import Scan, expose_roots, log_ratio, newton_in_brack
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.reproduction import Result
-from jaxepi.steady.search import Search
+from jaxepi.steady.scan import ParameterScan
 
 
 class Threshold(NamedTuple):
@@ -34,7 +34,7 @@ def limit_of(near: Array, nearer: Array) -> Array:
     return jnp.where(has_settled, nearer, extreme)
 
 
-def threshold(r0_at: Callable[[Array], Result], search: Search) -> Threshold:
+def threshold(r0_at: Callable[[Array], Result], search: ParameterScan) -> Threshold:
     """Scan the range for the first crossing, then close in by Newton's method on R0's gradient."""
     r0_at = jax.jit(r0_at)  # so that it is traced once
     bounds, stretch, places = search.range.bounds, search.range.value_at, search.places

@@ -34,7 +34,7 @@ def _along_branch(branch: Branch) -> _Outcome:
     count, top = scan.crossings.sum(dtype=jnp.int32), last_true(~jnp.isnan(scan.values))
     keeps_growing = scan.values[top] > 0
     level = newton_in_bracket(surplus, scan.bracket(last_true(scan.crossings)), count > 0)
-    if branch.is_crowded or has_rival_strains(branch.point.equations) or not branch.has_scale:
+    if branch.is_density_dependent or has_rival_strains(branch.point.equations) or not branch.has_scale:
         # Hosts can collapse at some level, or one strain give way to another, and the state may lie round that fold.
         level = lax.stop_gradient(jnp.where(keeps_growing, scan.places[top], level))
         count, keeps_growing = count + keeps_growing, jnp.asarray(False)
@@ -129,7 +129,9 @@ def _from_above(branch: Branch) -> _Outcome:
     is_found = (survey.infection > jnp.maximum(least, 0)) & branch.is_balanced(ratio)
     # A state that the scan missed has another below it, the threshold of its epidemic.
     count += 2 * (is_found & ((count == 0) | ((survey.infection > 2) & ~keeps_growing))).astype(jnp.int32)
-    return _Outcome(found, is_found, count, keeps_growing & ~is_found & (not branch.is_crowded), survey.scan)
+    return _Outcome(
+        found, is_found, count, keeps_growing & ~is_found & (not branch.is_density_dependent), survey.scan
+    )
 
 
 def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[SteadyState, Array]:
@@ -143,7 +145,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     branch = Branch(point, start, free)
     found, is_found, count, keeps_growing, scan = (_from_above if equations.strata else _along_branch)(branch)
     lost = SolverStatus.ok().unless(
-        False, Status.no_steady_state, Cause.COLLAPSE if branch.is_crowded else Cause.UNSETTLED
+        False, Status.no_steady_state, Cause.COLLAPSE if branch.is_density_dependent else Cause.UNSETTLED
     )
     endemic = state_of(
         point, found, branch.unless_decided_by_history(found.status(), found).where(is_found, lost)

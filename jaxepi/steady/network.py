@@ -20,7 +20,7 @@ class Network:
 
     equations: Equations
     members: tuple[str, ...]
-    breeds: bool = True  # whether births are part of the network. If not, they are given as arrivals
+    has_births: bool = True  # whether births are part of the network. If not, they are given as arrivals
     populations: tuple[Population, ...] = ()  # of the whole model, where the network breeds
 
     def population_of(self, compartment: str) -> Population:
@@ -36,7 +36,7 @@ class Network:
 
     @cached_property
     def _births(self) -> dict[Flow, Population]:
-        births = (flow for flow in self.flows if flow.source is None and self.breeds)
+        births = (flow for flow in self.flows if flow.source is None and self.has_births)
         return {flow: self.population_of(str(flow.target)) for flow in births}
 
     @cached_property
@@ -45,18 +45,18 @@ class Network:
         return {
             flow: terms
             for flow, population in self._births.items()
-            if not population.is_crowded
+            if not population.is_density_dependent
             and (terms := offspring_terms(self.equations, flow.amount, population.members)) is not None
         }
 
     @cached_property
-    def crowded_births(self) -> dict[Flow, tuple[Expr, Expr]]:
+    def net_births(self) -> dict[Flow, tuple[Expr, Expr]]:
         """Births that may be net of deaths, as r*N*(1 - N/K) is: what is born, and the rate of those deaths."""
         found = {}
         for flow, population in self._births.items():
             # Without its uninfected, a population is crowded too, as in I' = beta*I*(N - I).
             is_full = not population.uninfected and not population.hosts and flow not in self.fertility
-            if (population.is_crowded or is_full) and not self.equations.compartments[
+            if (population.is_density_dependent or is_full) and not self.equations.compartments[
                 str(flow.target)
             ].is_aged:
                 gain, loss = gain_and_loss(flow.amount)
@@ -102,7 +102,7 @@ class Network:
             self.fertility[flow].get(ONE, ZERO) if flow in self.fertility else flow.amount
             for flow in self.flows
         ]
-        formulas += [loss for _, loss in self.crowded_births.values()]
+        formulas += [loss for _, loss in self.net_births.values()]
         return tuple(signal for signal in algebra.signals_in(*formulas) if signal.data in self.members)
 
 

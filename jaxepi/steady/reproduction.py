@@ -135,7 +135,7 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
 
 def reproduction_number(point: Point, free: Balance, status: SolverStatus) -> Result:
     """The `status` is that on the disease-free state."""
-    network = Network(point.equations, point.equations.infected, breeds=False)
+    network = Network(point.equations, point.equations.infected, has_births=False)
     point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")

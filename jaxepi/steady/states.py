@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxepi.causes import Cause
 from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Equations
+from jaxepi.equations.groups import by_group
 from jaxepi.equations.vector import Layout
 from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
@@ -30,6 +32,12 @@ class SteadyState(NamedTuple):
     values: dict[str, Array]  # the compartments and the named flows
     inflows: dict[str, Array]  # people entering each compartment at age 0, in a unit of time
     status: SolverStatus
+
+    def by_group(self, equations: Equations) -> dict[str, Array]:
+        """Each compartment and named flow, with an axis for each of its strata."""
+        return {
+            word: by_group(value, equations.strata_of[word], equations) for word, value in self.values.items()
+        }
 
 
 def state_of(point: Point, found: Balance, status: SolverStatus) -> SteadyState:
@@ -66,7 +74,7 @@ def moderated(network: Network, unknowns: Layout[Expr], scope: Scope, trial: Arr
 
     A population so crowded that its balance means nothing is thinned instead. One that is faint and falling is gone.
     """
-    for population in (one for one in network.populations if one.is_crowded):
+    for population in (one for one in network.populations if one.is_density_dependent):
         is_own = unknowns.where(lambda signal, own=population.uninfected: signal.data in own)  # type: ignore[misc]
         before, after = (
             _crowd(network, unknowns, scope, population.uninfected, one) for one in (trial, image)
@@ -103,7 +111,9 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, SolverSta
         signal: jnp.zeros(()) for signal in point.equations.signals if signal.data not in network.members
     }
     unknowns = Layout.of_signals(network.unknowns, point.equations)
-    is_crowded = unknowns.where(lambda signal: network.population_of(signal.data).is_crowded)
+    is_density_dependent = unknowns.where(
+        lambda signal: network.population_of(signal.data).is_density_dependent
+    )
 
     def balanced(trial: Array) -> Balance:
         return balance(network, point, nobody | unknowns.own(trial, point.scope), start)
@@ -116,12 +126,14 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, SolverSta
     if network.unknowns:
         trial, is_found = fixed_point(update, trial)
     found, status = balanced(trial), point.status
-    if is_crowded.any():
-        has_stalled = jnp.any(is_crowded & (trial > 0.99 * vast) & (~is_found | (trial < 1.01 * vast)))
+    if is_density_dependent.any():
+        has_stalled = jnp.any(
+            is_density_dependent & (trial > 0.99 * vast) & (~is_found | (trial < 1.01 * vast))
+        )
         status = status.unless(~has_stalled, Status.no_steady_state, Cause.OUTGROWS)
     own = found.status()
     if network.members:
-        least = _faint() if is_crowded.any() else 0
+        least = _faint() if is_density_dependent.any() else 0
         people = over(jnp.max, sum(found.sizes.values()), point.equations.strata)
         own = own.unless(people > least, Status.no_steady_state, Cause.DIES_OUT)
     lost = SolverStatus.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)

@@ -111,7 +111,11 @@ def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages():
         "force[band]": "5*sum(contacts[band, h]*I[h] for h in band)",
     }
     model = Model(["S[band]", "V[band]", "I[band]"], ["I"], flows, parameters, strata=BANDS)
-    found = answer(model, "uptake[1]", lambda point: (point.r0(), point.by_group(point.disease_free())["V"]))
+    found = answer(
+        model,
+        "uptake[1]",
+        lambda point: (point.r0(), point.disease_free().by_group(point._stationary.equations)["V"]),
+    )
     r0, vaccinated = jax.jit(found)(0.6)
 
     same, none, climbing = np.eye(3), np.zeros((3, 3)), 0.125 * np.eye(3, k=1)

@@ -26,7 +26,7 @@ _FINE_SCAN = 4 * np.sinh(np.linspace(-2.5, 2.5, 31))
 _TURNS_EACH = 8  # looked for in each formula that is not linear in the parameter
 
 
-class Range(NamedTuple):
+class ParameterAxis(NamedTuple):
     """A rising map from places on the whole line onto the parameter's values. It is logarithmic near a bound."""
 
     bounds: tuple[float, float]
@@ -51,12 +51,12 @@ class Range(NamedTuple):
         return jnp.sign(value) * jnp.log1p(size + size**2 / (1 + jnp.sqrt(1 + size**2)))
 
 
-class Search(NamedTuple):
-    range: Range
+class ParameterScan(NamedTuple):
+    range: ParameterAxis
     places: Array  # rising. The outer two on either side are far enough out to show R0's limits
     known_until: Array | float  # the place beyond which the formulas turn more often than was followed
 
-    def including(self, values: Sequence[Array]) -> "Search":
+    def including(self, values: Sequence[Array]) -> "ParameterScan":
         if not values:
             return self
         inner = self.places[2:-2]
@@ -69,17 +69,19 @@ def strata_in(*formulas: Expr) -> list[Stratum]:
     return sorted({index.stratum for node in walk(*formulas) for index in node.indices}, key=str)
 
 
-def search_for(
+def scan_for(
     formulas: Collection[Expr], parameter: Expr, scope: Scope, bounds: tuple[float, float], present: Array
-) -> Search:
+) -> ParameterScan:
     far = by_precision(46, 23) * np.array([0.6, 1])
     parts = shape.parts_in(formulas, parameter)
     if shape.is_simple(parts, parameter):
         distance = jnp.abs(present - next((end for end in bounds if math.isfinite(end)), 0))
         unit = lax.stop_gradient(jnp.where((distance > 0) & jnp.isfinite(distance), distance, 1))
-        return Search(Range(bounds, unit), jnp.asarray([*-far[::-1], *_SHORT_SCAN, *far]), math.inf)
+        return ParameterScan(
+            ParameterAxis(bounds, unit), jnp.asarray([*-far[::-1], *_SHORT_SCAN, *far]), math.inf
+        )
 
-    span, scope = Range(bounds, 1.0), Scope(lax.stop_gradient(scope.known))
+    span, scope = ParameterAxis(bounds, 1.0), Scope(lax.stop_gradient(scope.known))
     values, switches = shape.turns(parts, parameter)
     each = [whole(scope(value), strata_in(value)).ravel() for value in values]
     turns, known_until = span.place_of(jnp.concatenate([jnp.zeros(0), *each])), jnp.asarray(jnp.inf)
@@ -96,4 +98,4 @@ def search_for(
         )
     )
     halved = jnp.stack([inner[:-1], (inner[:-1] + inner[1:]) / 2], 1).ravel()
-    return Search(span, jnp.concatenate([-far[::-1], halved, inner[-1:], far]), known_until)
+    return ParameterScan(span, jnp.concatenate([-far[::-1], halved, inner[-1:], far]), known_until)
