@@ -18,6 +18,8 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, apply, constant, name, size
 from jaxepi.model.flows import Route
+from jaxepi.model.indexed import index
+from jaxepi.model.strata import Stratum
 
 Change = Callable[[Expr], Expr]
 Term = TypeVar("Term", bound="Flow")
@@ -55,6 +57,15 @@ class Flow:
         """The flow as a sum of amounts, each times a fixed pattern of destinations."""
         parts = self.route.parts if self.route else ()
         return tuple(Branch(*part) for part in parts) or (Branch(self.amount, ONE),)
+
+    @property
+    def crossed_strata(self) -> set[Stratum]:
+        """Those in which people may change their group, or that only one of its ends has."""
+        if self.route is None:
+            return set()
+        subscripts = zip(self.route.target, self.route.subscripts, strict=True)
+        kept = {stratum for stratum, subscript in subscripts if subscript is index(stratum.own)}
+        return {*self.route.source, *self.route.target} - kept
 
     @property
     def amounts(self) -> tuple[Expr, ...]:

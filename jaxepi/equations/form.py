@@ -144,6 +144,26 @@ class Equations:
         return tuple(dict.fromkeys(one.family or (one.name,) for one in aged))
 
     @cached_property
+    def has_kept_ages(self) -> bool:
+        """Whether anyone enters a density past age 0, or leaves one by a dose."""
+        return any(one.family or one.doses for one in self.compartments.values())
+
+    @cached_property
+    def components(self) -> dict[str, tuple[str, ...]]:
+        """Each compartment's connected component in the graph of flows. It counts in one unit, and others may not."""
+        component: dict[str, tuple[str, ...]] = {name: (name,) for name in self.names}
+        for flow in self.flows:
+            if flow.source and flow.target:
+                joined = tuple(sorted({*component[flow.source], *component[flow.target]}))
+                component |= dict.fromkeys(joined, joined)
+        return component
+
+    def crossed_strata(self, flows: Iterable[Flow]) -> tuple[Stratum, ...]:
+        """The strata along which these flows link one group to another, in the model's order."""
+        crossed = {stratum for flow in flows for stratum in flow.crossed_strata}
+        return tuple(stratum for stratum in self.strata if stratum in crossed)
+
+    @cached_property
     def rates(self) -> tuple[Rate, ...]:
         return _those(Rate, self.flows)
 
@@ -189,6 +209,19 @@ class Equations:
     def lags(self) -> tuple[Expr, ...]:
         """The signals of the past, inner ones first."""
         return tuple(node for node in walk(*self.formulas) if node.op == "lag")
+
+    @cached_property
+    def thresholds(self) -> dict[Expr, str]:
+        """The comparisons of signals that switch a rate or a flux, inner ones first, each with its flow's place."""
+        return {
+            node: flow.place
+            for flow in self.flows
+            if isinstance(flow, Rate | Flux)
+            for node in walk(flow.amount)
+            if node.op in ("less", "less_equal")
+            and node.has_state
+            and all(one.is_own for one in node.indices)
+        }
 
     @cached_property
     def infections(self) -> tuple[Flow, ...]:

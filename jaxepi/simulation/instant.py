@@ -16,11 +16,12 @@ from jaxepi.model.expression import TIME, Expr, size, total, walk
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.family import may_be_at_birth
-from jaxepi.simulation.age.scheme import AgeClass, State
+from jaxepi.simulation.age.scheme import AgeClass
 from jaxepi.simulation.history import Window
-from jaxepi.simulation.methods.runge_kutta import Derivatives
+from jaxepi.simulation.methods.runge_kutta import Derivatives, State
 from jaxepi.simulation.rt import is_step_in_time
-from jaxepi.simulation.run import SCALE, Run
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.scaling import SCALE
 
 
 def at_least_zero(value: Array) -> Array:
@@ -59,7 +60,7 @@ class Instant:
 
     def convert(self, amount: Array, source: str | None, target: str | None) -> Array:
         """From one compartment's units to another's. None stands for plain people."""
-        from_scaled, to_scaled = (name in self.run.structure.scaled for name in (source, target))
+        from_scaled, to_scaled = (name in self.run.structure.scaling.scaled for name in (source, target))
         return (
             amount if from_scaled == to_scaled else amount * (self.factor if from_scaled else 1 / self.factor)
         )
@@ -67,7 +68,9 @@ class Instant:
     def sizes(self) -> State:
         """Of each compartment, in plain people."""
         sizes = {name: self.run.size(self.state, name) for name in self.run.classes}
-        return sizes | {name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaled}
+        return sizes | {
+            name: sizes[name] * jnp.exp(self.state[SCALE]) for name in self.run.structure.scaling.scaled
+        }
 
     def observed(self, time: Array) -> list[Array]:
         """What is saved after the compartments and the named flows. `t == 7` holds at this `time`, if it is 7."""
@@ -78,7 +81,7 @@ class Instant:
         found = [rt(self.scope, time, setting.inputs, setting.resolution.steady)] if rt else []
         return [*found, *(jnp.asarray(scope(one)) for one in formulas)]
 
-    def without_ripples(self) -> Instant:
+    def without_undershoot(self) -> Instant:
         """Beside a sharp front, the cells' polynomials dip below 0. That is no fault of the model's."""
         rippling = [pair for scheme in self.run.schemes.values() for pair in scheme.rippling.items()]
         smooth = copy(self)
@@ -91,11 +94,11 @@ class Instant:
         return smooth
 
     def modes(self) -> Array:
-        return jnp.stack([self.scope(node) for node in self.run.structure.thresholds])
+        return jnp.stack([self.scope(node) for node in self.run.equations.thresholds])
 
-    def holding(self, modes: Array, is_live: Array) -> Instant:
+    def with_modes(self, modes: Array, is_live: Array) -> Instant:
         """With the comparisons of the population as they were at another time, unless they are live."""
-        for node, mode in zip(self.run.structure.thresholds, modes, strict=True):
+        for node, mode in zip(self.run.equations.thresholds, modes, strict=True):
             self.scope.known[node] = jnp.where(is_live, self.scope(node), mode)
         return self
 
@@ -110,7 +113,7 @@ class Instant:
                 else self.scope(node)
             )
 
-        return jnp.array([list(map(side, node.args)) for node in self.run.structure.thresholds])
+        return jnp.array([list(map(side, node.args)) for node in self.run.equations.thresholds])
 
     def weigh(self, compartment: str, formula: Expr) -> Array:
         if not formula.has_age:
@@ -133,12 +136,12 @@ class Instant:
         if not self.windows:
             return first
         past = self.looking_back(line, self.run.watched[formula], self.watched(formula), first)
-        return past * self.factor if self.run.structure.is_scaled(formula) else past
+        return past * self.factor if self.run.structure.scaling.is_scaled(formula) else past
 
     def watched(self, formula: Expr) -> Array:
         return (
             self.scope(formula) / self.factor
-            if self.run.structure.is_scaled(formula)
+            if self.run.structure.scaling.is_scaled(formula)
             else self.scope(formula)
         )
 
@@ -265,20 +268,20 @@ class Instant:
             - self._sum(equations.compartments[name].exits, partial(self.flow, units=name))
             for name in equations.infected
         }
-        if run.structure.is_logarithmic:
+        if run.structure.scaling.is_logarithmic:
             everyone = sum(run.everywhere(run.size(state, name), name) for name in equations.infected)
             rates[SCALE] = sum(map(run.everywhere, growth.values(), growth)) / jnp.where(
                 everyone == 0, 1, everyone
             )
             for key in (age_class.key for name in equations.infected for age_class in run.classes[name]):
                 rates[key] -= rates[SCALE] * state[key]
-                if run.structure.is_scale_alone:
+                if run.structure.scaling.is_scale_alone:
                     del rates[key]
         return Derivatives(
             {key: jnp.broadcast_to(rate, state[key].shape) for key, rate in rates.items()},
             channels,
             growth,
-            self.sides() if run.structure.thresholds else None,
+            self.sides() if run.equations.thresholds else None,
         )
 
 

@@ -25,14 +25,15 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.column import refuse_twins
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulation.age.scheme import Setting, State
 from jaxepi.simulation.age.settle import settle
 from jaxepi.simulation.columns import CUMULATIVE, RT
 from jaxepi.simulation.instant import SteadyInstant
+from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.resolution import Limits, Resolution
 from jaxepi.simulation.rt import Rt
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.section import Simulate
+from jaxepi.simulation.setting import Setting
 from jaxepi.simulation.structure import Structure
 from jaxepi.simulation.time.stepper import Solution, Stepper
 from jaxepi.simulation.zeros import with_perturbed_zeros

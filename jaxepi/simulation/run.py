@@ -15,14 +15,15 @@ from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.age.cells import Cells
 from jaxepi.simulation.age.delay_lines import DelayLines
 from jaxepi.simulation.age.family import CellFamily
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Cohorts, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Cohorts
 from jaxepi.simulation.age.stages import Stages
 from jaxepi.simulation.age.weighted_line import WeightedLine
 from jaxepi.simulation.history import Channel, RowFormat
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.scaling import SCALE
+from jaxepi.simulation.setting import Setting
 from jaxepi.simulation.structure import Structure
 from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
-
-SCALE = "log scale"  # the state that holds the logarithm of the infected compartments' common factor
 
 
 class Run:
@@ -48,7 +49,7 @@ class Run:
                         structure.families[name],
                         structure.origins,
                         setting,
-                        name in structure.scaled,
+                        name in structure.scaling.scaled,
                         rank,
                     )
                     self.families |= dict.fromkeys(family.names, family)
@@ -81,12 +82,22 @@ class Run:
             *(equations.signals if structure.recorded else ()),
         )
         self.watched = {formula: f"formula {index}" for index, formula in enumerate(dict.fromkeys(watched))}
-        channels += [Channel(name, structure.is_scaled(formula)) for formula, name in self.watched.items()]
-        channels += [Channel(f"into {name}", name in structure.scaled) for name in structure.recorded]
-        if structure.recorded and structure.is_logarithmic:
+        channels += [
+            Channel(name, structure.scaling.is_scaled(formula)) for formula, name in self.watched.items()
+        ]
+        channels += [Channel(f"into {name}", name in structure.scaling.scaled) for name in structure.recorded]
+        if structure.recorded and structure.scaling.is_logarithmic:
             channels.append(Channel(SCALE, is_state=True))
         self.row_format = RowFormat(tuple(channels))
         self.first_signals: dict[Expr, Array] = {}
+        self.members = self.schemes
+        self.afters = {
+            name: scope(one.after.age) for name, one in equations.compartments.items() if one.after
+        }
+
+    @property
+    def quadrature_error(self) -> Array:
+        return sum((scheme.error for scheme in self.schemes.values()), jnp.zeros(()))
 
     def _scheme(self, name: str, rank: int) -> AgeScheme:
         """The cheapest that is right for a compartment of no family."""
@@ -95,7 +106,7 @@ class Run:
             self.equations.compartments[name],
             self.structure.origins[name],
         )
-        chain, is_scaled = structure.chains.get(name), name in structure.scaled
+        chain, is_scaled = structure.chains.get(name), name in structure.scaling.scaled
         if chain and ageing.after:
             return WeightedLine(ageing, chain, origin, self.setting, is_scaled, rank)
         if chain:
@@ -107,7 +118,7 @@ class Run:
         """The states that are in a compartment's units."""
         return [
             *(age_class.key for age_class in self.classes[compartment]),
-            *self.schemes[compartment].counted,
+            *self.schemes[compartment].tallies,
         ]
 
     def size(self, state: State, compartment: str) -> Array:
@@ -175,7 +186,7 @@ class Run:
         }
         everyone = sum(self.everywhere(size, name) for name, size in sizes.items())
         is_followed = (everyone > 0) & ~(self.setting.scope(IS_PERTURBED) & is_perturbation(everyone))
-        common = jnp.where(is_followed, everyone, 1) if self.structure.scaled else jnp.ones(())
+        common = jnp.where(is_followed, everyone, 1) if self.structure.scaling.scaled else jnp.ones(())
         # The floor moves far with the resolution, so an answer that depends on it shows in the error estimate.
         floor = by_precision(1e-150, 1e-14) * self.setting.limits.step_tolerance ** int(by_precision(9, 1))
 

@@ -6,13 +6,14 @@ from functools import cached_property
 
 from jaxepi.equations.flows import Pulse
 from jaxepi.equations.form import Equations
-from jaxepi.model.expression import ZERO, Expr, walk
+from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.packing import Packing
 from jaxepi.simulation.age.delay_lines import MAX_DELAY_LINES
 from jaxepi.simulation.age.origin import Origin
 from jaxepi.simulation.age.stages import StageChain, chain_for
 from jaxepi.simulation.columns import CUMULATIVE, RT
 from jaxepi.simulation.rt import Rt
+from jaxepi.simulation.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,47 +57,8 @@ class Structure:
         )
 
     @cached_property
-    def scaled(self) -> tuple[str, ...]:
-        """Compartments held as multiples of a common factor, whose logarithm cannot underflow.
-
-        That needs the flows among them to shrink with them, which imported cases do not. And the members of a
-        family must count in one unit.
-        """
-        infected = set(self.equations.infected)
-        is_mixed = any(
-            not infected.isdisjoint(one) and not infected.issuperset(one) for one in self.families.values()
-        )
-        return () if self.equations.spontaneous or is_mixed else self.equations.infected
-
-    @cached_property
-    def components(self) -> dict[str, tuple[str, ...]]:
-        """For each compartment, those that flows join it to. They count in one unit, and others may not."""
-        component: dict[str, tuple[str, ...]] = {name: (name,) for name in self.equations.compartments}
-        for flow in self.equations.flows:
-            if flow.source and flow.target:
-                joined = tuple(sorted({*component[flow.source], *component[flow.target]}))
-                component |= dict.fromkeys(joined, joined)
-        return component
-
-    def is_scaled(self, formula: Expr) -> bool:
-        return bool(self.scaled) and self.equations.needs_infection(formula)
-
-    @cached_property
-    def is_logarithmic(self) -> bool:
-        """Whether the factor follows the infected within a step, which takes their exponential growth out of it.
-
-        Where they have a past it changes between steps only: they can then run out at a finite time. So it
-        does where they count in several units, since their sum then grows at a pace that depends on those.
-        """
-        has_past = any(self.equations.compartments[name].is_aged for name in self.scaled)
-        has_one_unit = len({self.components[name] for name in self.scaled}) == 1
-        return has_one_unit and not has_past and not any(map(self.is_scaled, self.equations.lags))
-
-    @cached_property
-    def is_scale_alone(self) -> bool:
-        """Whether the common factor says all that there is to say of the infected."""
-        first, *others = self.equations.infected
-        return self.is_logarithmic and not others and not self.equations.strata_of[first]
+    def scaling(self) -> Scaling:
+        return Scaling(self.equations)
 
     @cached_property
     def groups(self) -> int:
@@ -133,19 +95,6 @@ class Structure:
             flow.route or flow.source in self.families or compartment in self.families for flow in gates
         )
         return math.inf if count and splits else count
-
-    @cached_property
-    def thresholds(self) -> dict[Expr, str]:
-        """The comparisons of the population that switch a flow, inner ones first, each with its flow's place."""
-        return {
-            node: flow.place
-            for flow in self.equations.flows
-            if flow.kind in ("rate", "total")
-            for node in walk(flow.amount)
-            if node.op in ("less", "less_equal")
-            and node.has_state
-            and all(one.is_own for one in node.indices)
-        }
 
     @cached_property
     def saved(self) -> Packing:

@@ -22,8 +22,10 @@ from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulation.age.nodes import Basis, Nodes
 from jaxepi.simulation.age.origin import Origin, resting_inflow
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment
 from jaxepi.simulation.history import Channel
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 
 @cache

@@ -18,8 +18,10 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment
 from jaxepi.simulation.history import Channel
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 MAX_DELAY_LINES = 8  # with more stretches than this, cells compile and run faster
 
@@ -94,11 +96,11 @@ class DelayLines(AgeScheme):
             else:
                 self.channels.append(Channel(f"{line.key} exposure", is_state=True))
                 self.first_state[f"{line.key} exposure"] = jnp.zeros(())
-                self.logarithms.append(f"{line.key} exposure")
+                self.unitless.append(f"{line.key} exposure")
             if self.is_anchored:
                 self.channels.append(Channel(f"{line.key} recent", is_scaled, is_state=True))
                 self.first_state[f"{line.key} recent"] = jnp.zeros(())
-                self.counted.append(f"{line.key} recent")
+                self.tallies.append(f"{line.key} recent")
                 self.anchored.append(line.key)
 
     def _survival(self, index: int, now: Moment) -> Array:

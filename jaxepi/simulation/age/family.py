@@ -27,10 +27,12 @@ from jaxepi.model.expression import AGE, ZERO, Expr, size
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.cells import crossing, upwind
-from jaxepi.simulation.age.members import Member, crossed, shared_mesh
+from jaxepi.simulation.age.members import Member, shared_mesh
 from jaxepi.simulation.age.origin import Origin, resting_inflow
-from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, Moment
 from jaxepi.simulation.history import Channel
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 Share = Callable[[Flow, Expr, AgeClass], Array]  # of a class that a flow takes, if its amount is the formula
 
@@ -47,7 +49,7 @@ class CellFamily:
     ) -> None:
         self.equations, self.names, self.origins, self.setting = equations, tuple(names), origins, setting
         exits = [flow for name in names for flow in equations.compartments[name].exits]
-        self.strata = crossed([flow for flow in exits if equations.carries_age(flow)], equations.strata)
+        self.strata = equations.crossed_strata(filter(equations.carries_age, exits))
         self.moves = [
             flow for flow in exits if equations.carries_age(flow) and flow.kind in ("rate", "total")
         ]
@@ -134,7 +136,7 @@ class CellFamily:
             member.first_state[f"{name} chances"] = (
                 first_chances[name][:, None, None] * member.survival / self.unit
             )
-            member.logarithms.append(f"{name} chances")
+            member.unitless.append(f"{name} chances")
             self.held[name][f"{name} chances"] = member.cells
 
     def _send_on_overdue(self) -> None:

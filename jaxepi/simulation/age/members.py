@@ -17,19 +17,9 @@ from jaxepi.simulation.age.cells import Cells
 from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
 from jaxepi.simulation.age.nodes import split_hazard
 from jaxepi.simulation.age.origin import Origin
-from jaxepi.simulation.age.scheme import AgeClass, Setting, State
-
-
-def crossed(flows: Sequence[Flow], strata: Sequence[Stratum]) -> tuple[Stratum, ...]:
-    """The strata in which these flows take people from one group to another."""
-
-    def keeps(flow: Flow, stratum: Stratum) -> bool:
-        route = flow.route
-        if route is None or stratum not in (*route.source, *route.target):
-            return True
-        return any(one.op == "index" and one.data == (stratum.own, 0) for one in route.subscripts)
-
-    return tuple(stratum for stratum in strata if not all(keeps(flow, stratum) for flow in flows))
+from jaxepi.simulation.age.scheme import AgeClass
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 
 def shared_mesh(

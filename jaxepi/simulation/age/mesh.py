@@ -22,9 +22,9 @@ from jaxepi.numerics.edges import ages_of, inserted
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.origin import Origin
-from jaxepi.simulation.age.scheme import Setting
 from jaxepi.simulation.age.steep import Onset, is_steep, last_age, onset
 from jaxepi.simulation.resolution import SPARE_CELLS, CellResolution
+from jaxepi.simulation.setting import Setting
 
 _STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
 # From a panel's values to its Legendre coefficients of degrees 5 and 6: what a cell's polynomial struggles with.

@@ -4,55 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model import algebra
-from jaxepi.model.across import over
 from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.model.strata import Stratum
-from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.history import Channel
 from jaxepi.simulation.methods.runge_kutta import State
-from jaxepi.simulation.resolution import Limits, Resolution
-
-
-class Setting(NamedTuple):
-    """What a run knows before it starts."""
-
-    inputs: dict[Expr, Array]
-    scope: Scope
-    horizon: Array
-    resolution: Resolution
-    limits: Limits
-    strata: tuple[Stratum, ...]
-
-    def of_all(self, reduction: Callable[..., Array], value: Any) -> Array:
-        """Over all groups. They take their steps together."""
-        return over(reduction, value, self.strata)
-
-    @property
-    def event_tolerance(self) -> Array:
-        """Times closer than this are one time."""
-        return self.horizon * by_precision(1e-14, 3e-7)
-
-    @property
-    def end(self) -> Array:
-        """Just past the horizon, so that the last saved time lies inside a step."""
-        return self.horizon + self.early(0) + 4 * self.event_tolerance
-
-    def early(self, rank: int) -> Array:
-        """Events that fall together are moved apart by a few ticks, so that each keeps its own derivative."""
-        return self.event_tolerance * by_precision(8 * (1 + 0.618 * rank), 0)
-
-    def delay(self, exact: Array, rank: int) -> Array:
-        """A delay as the stepper takes it: never quite zero, so that zero needs no case of its own."""
-        shortest = self.horizon * by_precision(1e-11, 2e-6)
-        return exact + jax.lax.stop_gradient(jnp.maximum(shortest - exact, -self.early(rank)))
+from jaxepi.simulation.setting import Setting
 
 
 class Moment(Protocol):
@@ -157,8 +119,8 @@ class AgeScheme:
         self.channels: list[Channel] = []
         self.rippling: dict[Expr, Array] = {}  # integrals that can dip below 0, and whether that is an error
         # States beside the classes, by what they hold, which decides how their error is judged.
-        self.counted: list[str] = []  # numbers of people
-        self.logarithms: list[str] = []
+        self.tallies: list[str] = []  # numbers of people
+        self.unitless: list[str] = []
         self.shares: list[str] = []
         self.anchored: list[str] = []  # classes that are `recounted`
         self.infectious: list[

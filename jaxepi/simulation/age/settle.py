@@ -9,7 +9,8 @@ from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.family import CellFamily
 from jaxepi.simulation.age.origin import resting_inflow, resting_size
-from jaxepi.simulation.age.scheme import Moment, State
+from jaxepi.simulation.age.scheme import Moment
+from jaxepi.simulation.methods.runge_kutta import State
 
 _MOST_SWEEPS = 20_000
 

@@ -15,7 +15,9 @@ from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 _MOST_STAGES = 10
 Coefficients = dict[tuple[Expr, int], Expr]  # for c and k, the coefficient of a^k*exp(-c*a)

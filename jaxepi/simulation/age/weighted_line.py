@@ -18,9 +18,11 @@ from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age.delay_lines import DelayLines
 from jaxepi.simulation.age.nodes import Nodes
 from jaxepi.simulation.age.origin import Origin
-from jaxepi.simulation.age.scheme import AgeClass, Moment, Setting, State
+from jaxepi.simulation.age.scheme import AgeClass, Moment
 from jaxepi.simulation.age.stages import CONSTANT, StageChain
 from jaxepi.simulation.history import Channel
+from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.setting import Setting
 
 Shape = tuple[Expr, int]  # c and k
 _NODES = 32  # which integrate any shape as far as it counts
@@ -62,7 +64,7 @@ class WeightedLine(DelayLines):
             self.classes.append(Nodes(key, curves=values, shares=zero, weights=values))
             self.first_state |= {key: self._at_rest((decay, power)), f"{key} recent": zero}
             self.channels.append(Channel(f"{key} recent", is_scaled, is_state=True))
-            self.counted.append(f"{key} recent")
+            self.tallies.append(f"{key} recent")
             self.is_valid &= jnp.isfinite(sum(values.values()))
         ages = scope.given({AGE: longest * gauss(_NODES)[0].astype(zero.dtype)})
         self.rippling = {one: jnp.all(ages(one.args[0]) >= 0) for one in ageing.integrals}

@@ -25,7 +25,7 @@ from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import tiny
 from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.age.origin import resting_inflow
-from jaxepi.simulation.age.scheme import State
+from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.past.cohorts import kept_by_pulse
 from jaxepi.simulation.past.recording import Past
 

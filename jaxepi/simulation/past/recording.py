@@ -17,7 +17,8 @@ from jaxepi.numerics.precision import by_precision
 from jaxepi.simulation.history import RowFormat
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import Resolution
-from jaxepi.simulation.run import SCALE, Run
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.time.stepper import Solution
 
 # From powers of a step's share to powers of a place from -1 to 1.

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxepi.model.across import whole
 from jaxepi.numerics.precision import by_precision
-from jaxepi.simulation.age.scheme import Setting
 from jaxepi.simulation.history import RowFormat, Window
+from jaxepi.simulation.setting import Setting
 
 _SLIVER = 30  # ticks: a shorter step only separates events that fall together
 _MOST_CREDIT = 128  # steps

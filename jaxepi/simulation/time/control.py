@@ -12,11 +12,11 @@ from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
-from jaxepi.simulation.methods.runge_kutta import Step
+from jaxepi.simulation.methods.runge_kutta import State, Step
 from jaxepi.simulation.resolution import LEAST_SHARE
-from jaxepi.simulation.run import SCALE
+from jaxepi.simulation.scaling import SCALE
+from jaxepi.simulation.vector_field import VectorField
 from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 from jaxepi.status import Status
 
@@ -37,7 +37,7 @@ class Errors:
         run = self.run = now.run
         self.now, self.step, self.after, self.highest, self.slack = now, step, after, highest, slack
         # Ahead of a front, cells let a trace through a gate or past a breakpoint, which is not worth following.
-        self.least_slack = 1e-4 * bool(now.run.families)
+        self.least_slack = 1e-4 * now.run.equations.has_kept_ages
         self.signed = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
         self.largest = {key: jnp.abs(error).max() for key, error in self.signed.items()}
         for key, unsettled in (step.unsettled or {}).items():
@@ -51,17 +51,17 @@ class Errors:
         }
         self.everyone = {
             component: sum(now.convert(self.means[name], name, None) for name in component)
-            for component in dict.fromkeys(run.structure.components.values())
+            for component in dict.fromkeys(run.equations.components.values())
         }
         self.brevity = jnp.minimum(1, step.length * (1e4 / run.setting.horizon))
         self.floors: State = {}  # of the channels that count people
-        found = [(name, self._of_compartment(name)) for name in run.schemes]
+        found = [(name, self._of_compartment(name)) for name in run.members]
         found += [(name, [self._of_total(name)]) for name in run.totals]
         found += [(run.equations.infected[0], [self.largest[SCALE]])] if SCALE in self.largest else []
         found += [
             ("a delayed value", [self.brevity * x for x in _history_errors(now, step, highest, self.floors)])
         ]
-        found += [("a switch", [self._of_switches()])] if run.structure.thresholds else []
+        found += [("a switch", [self._of_switches()])] if run.equations.thresholds else []
         self.names = [name for name, ratios in found for _ in ratios]
         self.ratios = lax.stop_gradient(jnp.hstack([ratio for _, ratios in found for ratio in ratios]))
         self.worst = run.setting.of_all(jnp.max, self.ratios.max()) / run.setting.limits.step_tolerance
@@ -69,8 +69,8 @@ class Errors:
     def _of_compartment(self, name: str) -> list[Array]:
         run, largest, after, found = self.run, self.largest, self.after, []
         scheme, component, ageing = (
-            run.schemes[name],
-            run.structure.components[name],
+            run.members[name],
+            run.equations.components[name],
             run.equations.compartments[name],
         )
         is_faint = run.setting.scope(IS_PERTURBED) & is_perturbation(self.sizes[name])
@@ -84,9 +84,11 @@ class Errors:
                 else slack
             )
             spare = slack * sum(self.means[other] for other in component if other in run.equations.infected)
-            scale += spare + (0 if name in run.structure.scaled else imported**2 * self.everyone[component])
+            scale += spare + (
+                0 if name in run.structure.scaling.scaled else imported**2 * self.everyone[component]
+            )
             if ageing.after:
-                scale += sum(jnp.abs(after[key]) for key in scheme.counted)
+                scale += sum(jnp.abs(after[key]) for key in scheme.tallies)
             found += [_integral_error(self.now, one, after, self.signed, spare) for one in ageing.integrals]
             self.floors |= dict.fromkeys(
                 (f"into {name}", *(channel.name for channel in scheme.channels)), spare
@@ -98,7 +100,7 @@ class Errors:
         is_new = (is_faint & (self.first[name] == 0)) | self._is_empty(component)
         return [
             *(jnp.where(is_new, self.brevity * ratio, ratio) for ratio in found),
-            *(largest[key] for key in scheme.logarithms),
+            *(largest[key] for key in scheme.unitless),
             *(largest[key] / (jnp.abs(after[key]).max() + _least()) for key in scheme.shares),
         ]
 
@@ -113,7 +115,7 @@ class Errors:
             self.run.totals[name],
             next(flow for flow in self.run.equations.flows if flow.name == name),
         )
-        component = self.run.structure.components[str(flow.source or flow.target)]
+        component = self.run.equations.components[str(flow.source or flow.target)]
         scale = jnp.abs(self.after[key])
         if strata := self.run.equations.strata_of[name]:
             scale += 0.1 * LEAST_SHARE * over(jnp.mean, scale, strata)
@@ -182,7 +184,7 @@ def _on_flows(now: Instant) -> SolverStatus:
     """No rate or total may be negative or infinite, beyond what rounding and the step's error can explain."""
     run, status = now.run, SolverStatus.ok()
     noise = 30 * run.setting.limits.step_tolerance / run.setting.horizon
-    now = now.without_ripples()
+    now = now.without_undershoot()
     for flow in run.equations.flows:
         if flow.kind not in ("rate", "total") or flow.amount.is_fixed:
             continue
@@ -203,14 +205,14 @@ def _people(now: Instant, compartment: str) -> Array:
 
 def _on_drains(now: Instant, sizes: State, highest: State) -> SolverStatus:
     """No total may take more from a compartment than it holds."""
-    run, status = now.run, SolverStatus.ok()
+    run, field, status = now.run, VectorField(now), SolverStatus.ok()
     for name, ageing in run.equations.compartments.items():
-        if (drain := now.drain(name)) is None:
+        if (drain := field.drain(name)) is None:
             continue
         if ageing.is_aged:
             is_drained = (
                 (sizes[name] <= 1e-6 * highest[name])
-                & (drain > 1.001 * now.gained(name))
+                & (drain > 1.001 * field.gain(name))
                 & (now.convert(drain, name, None) * run.setting.horizon > highest[name] * 1e-2)
             )
         else:

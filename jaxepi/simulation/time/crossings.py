@@ -17,9 +17,8 @@ from jaxepi.model.across import whole
 from jaxepi.numerics.lanes import when
 from jaxepi.numerics.polynomials import polynomial
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
-from jaxepi.simulation.methods.runge_kutta import Step
+from jaxepi.simulation.methods.runge_kutta import State, Step
 from jaxepi.simulation.time.clock import Clock
 from jaxepi.simulation.time.lookout import root_shift
 from jaxepi.status import Status
@@ -93,7 +92,7 @@ class Crossing:
         count = old.crossed + self.is_reached
         is_full, status = count >= _BATCH, SolverStatus.ok()
         chatters = is_full & ((time - old.since) * (_MOST_CROSSINGS / _BATCH) < self.run.setting.horizon)
-        places = self.run.structure.thresholds.values()
+        places = self.run.equations.thresholds.values()
         for is_first, place in zip(self.first.reshape(-1, len(places)).any(0), places, strict=True):
             status = status.unless(~(chatters & is_first), Status.inaccurate, Cause.CHATTERING, place)
         return Crossings(

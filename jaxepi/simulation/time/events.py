@@ -40,6 +40,7 @@ class Events:
             state,
             self.slots.first_births(state),
             [zeros.astype(jnp.int32)] * len(run.structure.pulses),
+            {key: zeros for scheme in run.schemes.values() for key in scheme.anchored},
             SolverStatus.ok(),
             zeros != 0,
         )
@@ -67,7 +68,10 @@ class Events:
                         zeros == 0,
                     )
                 population = self.slots.counted(population, after, overdue)
-        return population
+        start = Instant(run, population.state, zeros, zeros, population.births, {})
+        for signal in run.equations.signals if run.equations.lags else ():
+            run.first_signals[signal] = start.scope(signal)
+        return population._replace(state=run.rescaled(population.state))
 
     def _next_pulse(self, index: int, fired: Array) -> Array:
         times = self.pulse_times[index]
@@ -86,7 +90,15 @@ class Events:
             population = population._replace(
                 fired=[count + (is_due & (place == index)) for place, count in enumerate(population.fired)]
             )
-        return self.slots.move_on(population, observe)
+        population = self.slots.move_on(population, observe)
+        for scheme in (scheme for scheme in self.run.schemes.values() if scheme.anchored):
+            changed, times = scheme.recounted(observe(population), population.anchors)
+            population = population._replace(
+                state=population.state | changed, anchors=population.anchors | times
+            )
+        if self.run.structure.scaling.is_scale_alone:
+            return population
+        return population._replace(state=self.run.rescaled(population.state))
 
     def _pulse(
         self, population: EventState, flows: tuple[Flow, ...], now: Instant, is_due: Array

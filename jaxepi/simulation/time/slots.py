@@ -13,8 +13,8 @@ from jaxepi.equations.transport import at_dose
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import share_of
-from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.instant import Instant
+from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 
@@ -25,6 +25,7 @@ class EventState(NamedTuple):
     state: State
     births: dict[str, Array]  # of each compartment's cohorts, by slot
     fired: list[Array]  # how often each pulse has come
+    anchors: State
     status: SolverStatus
     overflows: Array  # more capacity is needed
 
@@ -38,12 +39,7 @@ def _dosed(dose: AgeJump) -> str:
 
 class Slots:
     def __init__(self, run: Run) -> None:
-        self.run, self.setting, scope = run, run.setting, run.setting.scope
-        self.afters = {
-            name: scope(ageing.after.age)
-            for name, ageing in run.equations.compartments.items()
-            if ageing.after
-        }
+        self.run, self.setting = run, run.setting
         self.doses = [
             jump for jump in run.equations.jumps if not jump.is_final and jump.source in run.cohorts
         ]
@@ -138,7 +134,7 @@ class Slots:
     def _departures(self, name: str, births: Array) -> Array:
         return (
             births
-            + self.afters[name]
+            + self.run.afters[name]
             - self.setting.early(len(self.run.structure.pulses) + len(self.run.delays))
         )
 
@@ -171,7 +167,7 @@ class Slots:
             ages = self.run.schemes[name].breakpoints[:-1]
             if len(ages):
                 passing.append(jnp.where(is_held, births + ages[:, None], jnp.inf).ravel())
-            if name in self.afters:
+            if name in self.run.afters:
                 departures = jnp.where(is_held, self._departures(name, births), jnp.inf)
                 # Other members of a family may hold the slot for longer.
                 is_gone = (departures <= later) & (population.state[cohorts.key] == 0)

@@ -14,12 +14,12 @@ from jaxepi.causes import Cause
 from jaxepi.numerics.lanes import any_lane, when
 from jaxepi.numerics.polynomials import polynomial
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.simulation.age.scheme import State
 from jaxepi.simulation.history import History, Window, put_row
 from jaxepi.simulation.instant import Instant, at_least_zero
 from jaxepi.simulation.methods import implicit, runge_kutta
-from jaxepi.simulation.methods.runge_kutta import Step, integrated
-from jaxepi.simulation.run import SCALE, Run
+from jaxepi.simulation.methods.runge_kutta import State, Step, integrated
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.time import control, stiffness
 from jaxepi.simulation.time.clock import Clock, Target
 from jaxepi.simulation.time.crossings import Crossing, Crossings
@@ -27,6 +27,7 @@ from jaxepi.simulation.time.events import Events
 from jaxepi.simulation.time.features import features_of
 from jaxepi.simulation.time.lookout import EventDetector, Outlook
 from jaxepi.simulation.time.slots import EventState
+from jaxepi.simulation.vector_field import VectorField
 from jaxepi.simulation.zeros import IS_PERTURBED, unperturbed
 from jaxepi.status import Status
 
@@ -54,7 +55,6 @@ class _Loop(NamedTuple):
     history: History | None
     outlook: Outlook | None
     crossings: Crossings | None
-    anchors: State
     highest: State  # so far, of each size and channel
     peaks: dict[tuple[str, bool], Peak]  # by compartment, and whether it is this group's own or the total's
     saved: Array
@@ -100,17 +100,12 @@ class Stepper:
             loop.clock.steps,
             jnp.clip(jnp.stack([loop.clock.previous, loop.clock.time]), *saved_around),
             loop.population.overflows,
-            self.setting.of_all(
-                jnp.max, sum((scheme.error for scheme in run.schemes.values()), jnp.zeros(()))
-            ),
+            self.setting.of_all(jnp.max, run.quadrature_error),
             (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None,
         )
 
     def _first(self, status: SolverStatus) -> _Loop:
         run, zero, population = self.run, jnp.zeros(()), self.events.first()
-        start = Instant(run, population.state, zero, zero, population.births, {})
-        for signal in run.equations.signals if run.equations.lags else ():
-            run.first_signals[signal] = start.scope(signal)
         history, channels, is_recorded = None, run.row_format.channels.values(), bool(run.structure.recorded)
         if channels:
             rows = (
@@ -120,11 +115,10 @@ class Stepper:
         status = status.worst(population.status).over(self.setting.strata)
         return _Loop(
             Clock.first(self.setting.horizon, self.depth),
-            population._replace(state=run.rescaled(population.state)),
+            population,
             history,
             self.lookout.first(),
-            Crossings.first() if run.structure.thresholds else None,
-            {key: zero for scheme in run.schemes.values() for key in scheme.anchored},
+            Crossings.first() if run.equations.thresholds else None,
             dict.fromkeys(
                 (*run.classes, *(channel.name for channel in channels if not channel.is_state)), zero
             ),
@@ -151,7 +145,7 @@ class Stepper:
             side = clock.time + self.setting.event_tolerance
             return Instant(run, population.state, clock.time, side, population.births, windows)
 
-        loop = self._settled(loop, observe)
+        loop = loop._replace(population=self.events.happen(loop.population, observe, loop.is_running))
         now = observe(loop.population)
         loop = self._inspected(loop, now)
         next_break = self.events.next_break(loop.population, clock.time)
@@ -179,7 +173,7 @@ class Stepper:
             return Instant(self.run, state, time, side, now.births, now.windows, length)
 
         def held(moment: Instant) -> Instant:
-            return moment.holding(modes, crossings.is_live) if crossings else moment
+            return moment.with_modes(modes, crossings.is_live) if crossings else moment
 
         modes: Any = inside(now.state, jnp.zeros(())).modes() if crossings else None
         method = (
@@ -187,7 +181,12 @@ class Stepper:
             if setting.resolution.is_implicit
             else runge_kutta.step
         )
-        step = method(setting.resolution.tableau, lambda *at: held(inside(*at)).slopes(), now.state, length)
+        step = method(
+            setting.resolution.tableau,
+            lambda *at: VectorField(held(inside(*at))).derivatives(),
+            now.state,
+            length,
+        )
         after = step.end()
         errors = control.Errors(now, step, after, loop.highest, clock.slack)
         is_kept = loop.is_running & (errors.worst <= 1)
@@ -230,16 +229,6 @@ class Stepper:
             status = status.unless(~is_stiff, Status.inaccurate, Cause.STIFF)
         goes_on = (loop.clock.steps < most_steps) & (status.code == Status.ok) & ~loop.population.overflows
         return loop._replace(status=status, is_running=loop.is_running & goes_on)
-
-    def _settled(self, loop: _Loop, observe: Callable[[EventState], Instant]) -> _Loop:
-        run, anchors = self.run, dict(loop.anchors)
-        population = self.events.happen(loop.population, observe, loop.is_running)
-        for scheme in (scheme for scheme in run.schemes.values() if scheme.anchored):
-            changed, times = scheme.recounted(observe(population), anchors)
-            population, anchors = population._replace(state=population.state | changed), anchors | times
-        if not run.structure.is_scale_alone:
-            population = population._replace(state=run.rescaled(population.state))
-        return loop._replace(population=population, anchors=anchors)
 
     def _inspected(self, loop: _Loop, now: Instant) -> _Loop:
         """Note the largest sizes, and stop at a fault or at the end."""
@@ -289,7 +278,7 @@ class Stepper:
             now = inside(step.inside(share), share)
             sizes = now.sizes()
             status = control.fault(now, sizes, loop.highest).where(is_due(time, status), status)
-            for name, after in self.events.slots.afters.items():
+            for name, after in run.afters.items():
                 # The stepper's shortest delay holds a trace of people, where a delay of 0 holds none.
                 sizes[name] -= lax.stop_gradient(jnp.where(after == 0, sizes[name], 0))
             people = map(at_least_zero, (*sizes.values(), *(now.state[key] for key in run.totals.values())))
@@ -353,7 +342,9 @@ def _peak(
             share = jnp.clip(share - polynomial(growth, share) / jnp.where(slope < 0, slope, -jnp.inf), 0, 1)
         share = jnp.where(turns, share, 1)
         state = step.inside(share)
-        size = counted(now.run.size(state, name)) * (jnp.exp(state[SCALE]) if now.run.structure.scaled else 1)
+        size = counted(now.run.size(state, name)) * (
+            jnp.exp(state[SCALE]) if now.run.structure.scaling.scaled else 1
+        )
         return _higher(best, size, now.time + share * step.length)
 
     return when(is_kept & (turns | ends_at_break), searched, best)
