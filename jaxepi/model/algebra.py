@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -226,6 +227,45 @@ def is_long_profile(node: Expr) -> bool:
     return node.op in PROFILES and len(node.data[0]) > MOST_ROWS_AS_EDGES
 
 
+class Switch(NamedTuple):
+    """An operation that jumps or bends when its argument passes 0, a knot of a profile, or a whole number."""
+
+    argument: Expr
+    op: str = "sign"
+    knots: tuple[float, ...] = ()
+
+    @property
+    def is_at_zero(self) -> bool:
+        """Whether it switches at an argument of 0 and nowhere else."""
+        return self.op not in (*PROFILES, *ROUNDINGS)
+
+    @property
+    def event_functions(self) -> tuple[Expr, ...]:
+        """Formulas of which one changes sign wherever it switches."""
+        if self.op in PROFILES:
+            return tuple(self.argument - constant(knot) for knot in self.knots)
+        if self.op in ROUNDINGS:
+            return (apply("sin", constant(np.pi) * self.argument),)
+        return (self.argument,)
+
+
+def switch_of(node: Expr, variable: Expr) -> Switch | None:
+    """How the node's own operation jumps or bends as `variable` moves, if it does.
+
+    This is the only list of such operations. A new one also needs its branches in `numerics.switches`, and its bounds
+    in `numerics.intervals`.
+    """
+    if node.op in (*COMPARISONS, "minimum", "maximum"):
+        switch = Switch(node.args[0] - node.args[1], node.op)
+    elif node.op in ("abs", *ROUNDINGS):
+        switch = Switch(node.args[0], node.op)
+    elif node.op in PROFILES:
+        switch = Switch(node.args[0], node.op, node.data[0])
+    else:
+        return None
+    return switch if variable in switch.argument.leaves else None
+
+
 def breakpoints(
     formulas: Collection[Expr], variable: Expr, is_outline: bool = False
 ) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
@@ -233,25 +273,18 @@ def breakpoints(
 
     An outline leaves out the rows of long profiles.
     """
-    places, switches = [], []
+    places, event_functions = [], []
     for node in nodes_reading(formulas, variable):
-        if node.op in PROFILES:
-            knots = () if is_outline and is_long_profile(node) else node.data[0]
-            switch_list = [node.args[0] - constant(knot) for knot in knots]
-        elif node.op in (*COMPARISONS, "minimum", "maximum", "abs"):
-            switch_list = [node.args[0] if node.op == "abs" else node.args[0] - node.args[1]]
-        elif node.op in ROUNDINGS:
-            switch_list = [apply("sin", constant(np.pi) * node.args[0])]
-        else:
+        switch = switch_of(node, variable)
+        if not switch or not _reads_only(switch.argument, variable) or (is_outline and is_long_profile(node)):
             continue
-        for switch in switch_list:
-            if variable in switch.leaves and _reads_only(switch, variable):
-                root = root_of(switch, variable)
-                if root is None:
-                    switches.append(switch)
-                elif root.op != "constant" or root.data > 0:
-                    places.append(root)
-    return tuple(dict.fromkeys(places)), tuple(dict.fromkeys(switches))
+        for function in switch.event_functions:
+            root = root_of(function, variable)
+            if root is None:
+                event_functions.append(function)
+            elif root.op != "constant" or root.data > 0:
+                places.append(root)
+    return tuple(dict.fromkeys(places)), tuple(dict.fromkeys(event_functions))
 
 
 def landmarks(formulas: Collection[Expr], variable: Expr) -> tuple[Expr, ...]:
@@ -265,7 +298,7 @@ def landmarks(formulas: Collection[Expr], variable: Expr) -> tuple[Expr, ...]:
         elif node.op == "subtract" or (node.op == "add" and not is_plain_product(node)):
             found.append(root_of(node, variable))
             for inner in (arg for arg in node.args if arg.op == "log" and variable in arg.leaves):
-                logarithm = root_of(_replaced(node, inner, AGE), AGE)
+                logarithm = root_of(replaced(node, inner, AGE), AGE)
                 if logarithm is not None and logarithm.is_fixed:
                     found.append(root_of(inner.args[0] - apply("exp", logarithm), variable))
     return tuple(
@@ -290,5 +323,5 @@ def signals_in(*formulas: Expr) -> tuple[Expr, ...]:
     return tuple(node for node in walk(*formulas) if node.op in ("size", "integral"))
 
 
-def _replaced(formula: Expr, old: Expr, new: Expr) -> Expr:
+def replaced(formula: Expr, old: Expr, new: Expr) -> Expr:
     return rewrite(formula, lambda part: new if part is old else part)

@@ -1,25 +1,42 @@
-"""The places of breakpoints, as traced values: they can be swept and differentiated with static shapes."""
+"""The places of breakpoints, as traced values: they can be swept and differentiated with static shapes.
+
+A breakpoint without a closed form is a root of an event function, which `numerics.switches` finds. A kernel has room
+for a fixed number of roots, and a slot that is not used holds infinity.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.model.algebra import Switch
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import age_range
+from jaxepi.numerics.switches import Evidence, March, evidence_between, root_shift, value_and_slope
 
 CROSSINGS_IN_AGE = 4  # looked for in each comparison that is not linear in age, unless more are asked for
-_SAMPLING_STEP = 0.02
+_SAMPLING_STEP = 0.02  # in the place, where bounds decide nothing. That is 2% of an age
+# Undecided trials before a stretch is passed without proof: for any search, and for each root that it has room for.
+# A root near a turning point takes hundreds, because bounds are wide compared with the function there.
+_PATIENCE, _PATIENCE_PER_ROOT = 700, 100
+_MOST_INSERTED = 8  # edges. For more, a sort is cheaper
 
 
 class SignChanges(NamedTuple):
     places: Array  # rising, and infinite for those that there are not
     sure_until: Array  # up to here, bounds prove that there are no others
+
+
+class _Search(NamedTuple):
+    place: Array  # how far it has come
+    width: Array  # of the next stretch to try
+    undecided: Array  # see `March`
+    found: Array  # the number of roots
+    roots: Array
+    sure_until: Array  # infinite while every stretch has been proved
 
 
 def sign_changes(
@@ -32,39 +49,40 @@ def sign_changes(
 ) -> SignChanges:
     """The first `count` places in `span` where any formula changes sign, the variable being `stretch(place)`.
 
-    A step is taken when interval bounds show that it holds no change, and is shortened otherwise. Bounds that stay
-    too wide, as for a/(1 + a) < 1, would stall this, so after many steps it goes on by sampling.
+    `stretch` must rise, and be such that a place of 1 is a natural unit. Each place is right to rounding, and has no
+    derivative: see `moving_with`.
     """
     first, last = (lax.stop_gradient(jnp.asarray(end, float)) for end in span)
-    fixed = Scope(lax.stop_gradient(scope.known))
-    patience = 2000 + 300 * count
+    fixed, signs = Scope(lax.stop_gradient(scope.known)), [Switch(formula) for formula in switches]
 
-    def signs(place: Array) -> Array:
-        there = fixed.given({variable: stretch(place)})
-        return jnp.stack([there(switch) > 0 for switch in switches])
+    def rounding(place: Array) -> Array:
+        return 4 * jnp.finfo(place.dtype).eps * (1 + jnp.abs(place))
 
-    def step(state: tuple) -> tuple:
-        tries, place, width, found, places, sure_until = state
-        ahead = jnp.minimum(place + width, last)
-        bounds = Bounds(fixed, variable, stretch(place), stretch(ahead))
-        may_change = jnp.stack([(bounds(one).low <= 0) & (bounds(one).high > 0) for one in switches]).any()
-        changes = jnp.any(signs(place) != signs(ahead))
-        is_shortest = width <= 4 * jnp.finfo(place.dtype).eps * (1 + jnp.abs(place))
-        is_clear = is_shortest | ~(may_change | changes)
-        advances = is_clear | (~changes & (tries > patience) & (width <= _SAMPLING_STEP))
-        is_found = changes & is_shortest
-        return (
-            tries + 1,
-            jnp.where(advances, ahead, place),
-            jnp.where(advances, 2 * width, width / 4),
-            found + is_found,
-            places.at[found].set(jnp.where(is_found, ahead, jnp.inf)),
-            jnp.where(is_clear & (sure_until == place), ahead, sure_until),
+    def evidence(low: Array, high: Array) -> Evidence:
+        return evidence_between(fixed, signs, variable, stretch(low), stretch(high))
+
+    march = March(evidence, rounding, _SAMPLING_STEP, _PATIENCE + _PATIENCE_PER_ROOT * count)
+
+    def to_next_root(search: _Search) -> _Search:
+        bracket = march.to_next_switch(search.place, last, search.width, search.undecided)
+        return _Search(
+            place=jnp.where(bracket.is_found, bracket.high, last),
+            width=rounding(bracket.high),
+            undecided=bracket.undecided,
+            found=search.found + bracket.is_found,
+            roots=search.roots.at[search.found].set(jnp.where(bracket.is_found, bracket.high, jnp.inf)),
+            sure_until=jnp.minimum(search.sure_until, bracket.sure_until),
         )
 
-    start = 0, first, jnp.ones_like(first), jnp.int32(0), jnp.full(count, jnp.inf, first.dtype), first
-    *_, places, sure_until = lax.while_loop(lambda state: (state[1] < last) & (state[3] < count), step, start)
-    return SignChanges(places, jnp.where(sure_until >= last, jnp.inf, sure_until))
+    never = jnp.full_like(first, jnp.inf)
+    start = _Search(
+        first, jnp.ones_like(first), jnp.zeros(len(signs)), jnp.int32(0), never.repeat(count), never
+    )
+    search = lax.while_loop(
+        lambda search: (search.place < last) & (search.found < count), to_next_root, start
+    )
+    unsearched = jnp.where(search.place >= last, jnp.inf, search.place)
+    return SignChanges(search.roots, jnp.minimum(search.sure_until, unsearched))
 
 
 def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS_IN_AGE) -> SignChanges:
@@ -72,9 +90,8 @@ def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS
     if not switches:
         return SignChanges(jnp.zeros(0), jnp.asarray(jnp.inf))
     youngest, oldest = map(math.log, age_range())
-    found = sign_changes(
-        scope, switches, AGE, jnp.exp, (youngest, oldest), max(each, CROSSINGS_IN_AGE * len(switches))
-    )
+    count = max(each, CROSSINGS_IN_AGE * len(switches))
+    found = sign_changes(scope, switches, AGE, jnp.exp, (youngest, oldest), count)
     exists = jnp.isfinite(found.places)
     ages = jnp.exp(jnp.where(exists, found.places, 0))
     ages = moving_with(scope, switches, AGE, ages)
@@ -82,42 +99,17 @@ def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS
 
 
 def moving_with(scope: Scope, switches: Sequence[Expr], variable: Expr, roots: Array) -> Array:
-    """Roots that a search has found, each with the derivatives of the formula that is 0 there."""
-    nearest, moves = jnp.full_like(roots, jnp.inf), jnp.zeros_like(roots)
+    """Roots that a search has found, each with the derivatives that it has as a root of one of the formulas.
+
+    That is the formula whose Newton step from the root is shortest.
+    """
+    nearest, shifts = jnp.full_like(roots, jnp.inf), jnp.zeros_like(roots)
     for switch in switches:
-        distance, move = _newton_step(scope, switch, variable, roots)
-        nearest, moves = jnp.minimum(distance, nearest), jnp.where(distance < nearest, move, moves)
-    return roots + moves
-
-
-def _newton_step(scope: Scope, switch: Expr, variable: Expr, place: Array) -> tuple[Array, Array]:
-    """How far off a root is, and a move of length zero that has its derivative, by the implicit function theorem."""
-    level, slope = jax.jvp(lambda at: scope.given({variable: at})(switch), (place,), (jnp.ones_like(place),))
-    is_regular = jnp.isfinite(slope) & (slope != 0) & jnp.isfinite(level)
-    step = jnp.where(is_regular, -level, 0) / lax.stop_gradient(jnp.where(is_regular, slope, 1))
-    length = lax.stop_gradient(step)
-    return jnp.where(is_regular, jnp.abs(length), jnp.inf), step - length
-
-
-def crossings(scope: Scope, switch: Expr, variable: Expr, searched: Array, count: int) -> Array:
-    """The first `count` places where a formula changes sign, and infinity for those that there are not."""
-
-    def value(place: Array) -> Array:
-        return scope.given({variable: place})(switch)
-
-    positive = value(searched) > 0
-    passed = jnp.cumsum(positive[1:] != positive[:-1])
-    wanted = jnp.arange(1, count + 1)
-    index = jnp.minimum(jnp.searchsorted(passed, wanted), len(passed) - 1)
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        is_before = (value(middle) > 0) == positive[index]
-        return jnp.where(is_before, middle, low), jnp.where(is_before, high, middle)
-
-    place = lax.stop_gradient(lax.fori_loop(0, 52, halve, (searched[index], searched[index + 1]))[1])
-    return jnp.where(wanted <= passed[-1], place + _newton_step(scope, switch, variable, place)[1], jnp.inf)
+        value, slope = value_and_slope(scope, switch, variable, roots)
+        distance = lax.stop_gradient(jnp.where(jnp.isfinite(slope), jnp.abs(value / slope), jnp.inf))
+        shifts = jnp.where(distance < nearest, root_shift(value, slope), shifts)
+        nearest = jnp.fmin(distance, nearest)
+    return roots + shifts
 
 
 def ages_of(scope: Scope, places: Sequence[Expr], switches: Iterable[Expr] = ()) -> Array:
@@ -130,7 +122,7 @@ def ages_of(scope: Scope, places: Sequence[Expr], switches: Iterable[Expr] = ())
 
 def inserted(edges: Array, new: Array) -> Array:
     """Sorted edges with more put in, none beyond the last. Cheaper than a sort, and exact under autodiff."""
-    if len(new) > 8:
+    if len(new) > _MOST_INSERTED:
         return jnp.sort(jnp.concatenate([edges[:-1], jnp.where(new < edges[-1], new, edges[-1]), edges[-1:]]))
     for edge in new:
         edge = jnp.where(edge < edges[-1], edge, edges[-1])

@@ -17,10 +17,10 @@ from jaxepi.model.across import whole
 from jaxepi.numerics.lanes import when
 from jaxepi.numerics.polynomials import polynomial
 from jaxepi.numerics.status import SolverStatus
+from jaxepi.numerics.switches import root_shift
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import State, Step
 from jaxepi.simulation.time.clock import Clock
-from jaxepi.simulation.time.lookout import root_shift
 from jaxepi.status import Status
 
 _BATCH = 64  # crossings whose pace is judged together

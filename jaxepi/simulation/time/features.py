@@ -1,157 +1,120 @@
 """What a model's formulas may do in time, whatever its population does: where they jump, and which can hide a bump.
 
-Whatever a run meets as time passes is first written as a formula in `t`: a rate at the age of a cohort, a history
-one delay ago, or the first density at the age that now reaches the end of a delay line.
+This is read from the formulas' trees, before the run. Whatever a run meets as time passes is first written as a
+formula in `t`: a rate at the age `t - birth` of a cohort, a history one delay ago, or the first density at the age that
+then reaches the end of a delay line. A switch whose argument is linear in `t` has its time in closed form. The other
+switches, and the smooth curves, are listed for the event detector.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxepi.model import algebra
-from jaxepi.model.expression import (
-    AGE,
-    COMPARISONS,
-    LOGIC,
-    OF_GROUPS,
-    ONE,
-    PROFILES,
-    TIME,
-    ZERO,
-    Expr,
-    name,
-    rewrite,
-    walk,
-)
-from jaxepi.model.knots import Column, passed
+from jaxepi.model.algebra import Switch, replaced
+from jaxepi.model.expression import AGE, ONE, PROFILES, TIME, ZERO, Expr, name, walk
+from jaxepi.model.knots import Column
+from jaxepi.numerics.features import curves_in, state_free_parts
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.structure import Structure
 
-BIRTHS = name("births of the cohorts")
-_FLAT = (*COMPARISONS, *LOGIC, "steps", "floor", "ceil")  # constant between their jumps
+BIRTHS = name("births of the cohorts")  # the times at which they entered their compartment
 
 
-class Switch(NamedTuple):
-    """A formula jumps or bends where `piece(level)` changes. `piece` never falls as the level rises."""
+class Watchlist(NamedTuple):
+    """What the event detector must search: once, or for each cohort of one compartment."""
 
-    level: Expr
-    piece: Callable[[Array], Array]
-    is_single: bool = True  # it changes at a level of 0 only
-
-
-def switch_of(node: Expr) -> Switch | None:
-    """An operation that jumps or bends needs a line here, and its bounds in `intervals`."""
-    match node.op:
-        case "less" | "minimum" | "maximum":
-            return Switch(node.args[1] - node.args[0], lambda level: level > 0)
-        case "less_equal":
-            return Switch(node.args[1] - node.args[0], lambda level: level >= 0)
-        case "equal" | "not_equal":
-            return Switch(node.args[1] - node.args[0], jnp.sign)
-        case "abs":
-            return Switch(node.args[0], lambda level: level > 0)
-        case "floor" | "ceil":
-            return Switch(node.args[0], getattr(jnp, node.op), False)
-        case op if op in PROFILES:
-            return Switch(node.args[0], partial(passed, node.data[0]), False)
-    return None
-
-
-class View(NamedTuple):
-    """What must be searched, for everyone or for each cohort of one compartment."""
-
-    cohorts: str | None
+    compartment: str | None
     switches: tuple[Switch, ...]  # inner ones first
     curves: tuple[Expr, ...]
 
 
 class Features(NamedTuple):
-    places: tuple[Expr, ...]  # breaks that are known in closed form
-    series: tuple[tuple[Column, Expr], ...]  # knots, and how far ahead of `t` they are read
-    landmarks: tuple[Expr, ...]
-    views: tuple[View, ...]
+    places: tuple[Expr, ...]  # the times of those switches that have a closed form
+    series: tuple[tuple[Column, Expr], ...]  # the knots of each series that is read at `t + c`, and that `c`
+    landmarks: tuple[Expr, ...]  # times at which a function without bounds is likely to peak
+    watchlists: tuple[Watchlist, ...]
     is_opaque: bool  # a Python function that hides its inside follows time
 
 
 def features_of(run: Run) -> Features:
-    formulas = list(_in_time(run.structure))
-    parts = list(_state_free(formulas, TIME))
+    formulas = list(_formulas_in_time(run.structure))
+    parts = _parts(formulas, TIME)
     switches = _switches(parts, TIME)
-    roots = {node: _root(switch, TIME) for node, switch in switches.items()}
-    searched = [node for node, root in roots.items() if root is None]
-    views = [View(None, _to_search(searched), _curves(parts))]
+    times = {node: _time_of(switch) for node, switch in switches.items()}
+    places = tuple(dict.fromkeys(time for time in times.values() if time))
+    series = tuple(dict.fromkeys((node.data[0], lead) for node in switches if (lead := _lead(node))))
+
+    unsolved = [node for node, time in times.items() if time is None]
+    watchlists = [Watchlist(None, _to_search(unsolved), curves_in(parts, TIME))]
     for compartment in run.cohorts:
-        aged = list(_state_free(run.equations.compartments[compartment].formulas, AGE))
-        # The compartment's scheme knows the ages at which a formula in age alone breaks, where they are plain.
-        searched = [
-            _with(node, AGE, TIME - BIRTHS)
-            for node, switch in _switches(aged, AGE).items()
-            if node.has_time or not algebra.linear_terms(switch.level, [AGE])
-        ]
-        aged = [_with(part, AGE, TIME - BIRTHS) for part in aged]
-        views.append(View(compartment, _to_search(searched), _curves(aged)))
-        formulas += aged
-    places = tuple(dict.fromkeys(root for root in roots.values() if root))
+        in_age = _parts(run.equations.compartments[compartment].formulas, AGE)
+        watchlists.append(_of_cohorts(compartment, in_age))
+        formulas += map(_along_cohorts, in_age)
+
     is_opaque = any(node.op == "call" and node.has_time for node in walk(*formulas))
+    landmarks = algebra.landmarks(parts, TIME) if is_opaque else ()
     return Features(
         places,
-        tuple(dict.fromkeys((node.data[0], lead) for node in switches if (lead := _lead(node)))),
-        tuple(mark for mark in algebra.landmarks(parts, TIME) if mark not in places) if is_opaque else (),
-        tuple(view for view in views if view.switches or view.curves),
+        series,
+        tuple(time for time in landmarks if time not in places),
+        tuple(one for one in watchlists if one.switches or one.curves),
         is_opaque,
     )
 
 
-def _in_time(structure: Structure) -> Iterator[Expr]:
+def _formulas_in_time(structure: Structure) -> Iterator[Expr]:
+    """The model's own formulas, and those through which the time before the start reaches the run."""
     yield from structure.equations.formulas
     for lag in structure.equations.lags:
-        yield from _earlier(structure, lag, TIME)
-    for compartment, origin in structure.origins.items():
-        ageing = structure.equations.compartments[compartment]
+        yield from _before_the_start(structure, lag, TIME)
+    for word, origin in structure.origins.items():
         if origin.density:
-            ends = () if compartment in structure.meshed else ageing.breakpoints[0]
-            for end in (*ends, *([ageing.after.age] if ageing.after else [])):
-                yield _with(origin.density, AGE, end - TIME)
+            compartment = structure.equations.compartments[word]
+            ends = [] if word in structure.meshed else list(compartment.breakpoints[0])
+            ends += [compartment.after.age] if compartment.after else []
+            yield from (replaced(origin.density, AGE, end - TIME) for end in ends)
 
 
-def _earlier(structure: Structure, lag: Expr, time: Expr) -> Iterator[Expr]:
-    """What a lag reads before time 0, where no steps have looked."""
-    formula, time = lag.args[0], time - lag.args[1]
-    yield from (_with(part, TIME, time) for part in _state_free([formula], TIME))
+def _before_the_start(structure: Structure, lag: Expr, time: Expr) -> Iterator[Expr]:
+    """What a lag that is read at `time` finds before time 0, where no steps have looked."""
+    formula, earlier = lag.args[0], time - lag.args[1]
+    yield from (replaced(part, TIME, earlier) for part in _parts([formula], TIME))
     for leaf in sorted(formula.leaves):
         if leaf.op == "lag":
-            yield from _earlier(structure, leaf, time)
+            yield from _before_the_start(structure, leaf, earlier)
         elif leaf.op == "size" and leaf.data in structure.history:
-            yield _with(structure.history[leaf.data], TIME, time)
+            yield replaced(structure.history[leaf.data], TIME, earlier)
 
 
-def _with(formula: Expr, old: Expr, new: Expr) -> Expr:
-    return rewrite(formula, lambda part: new if part is old else part)
+def _of_cohorts(compartment: str, in_age: list[Expr]) -> Watchlist:
+    # The compartment's scheme stops a cohort at each age that has a closed form.
+    unsolved = [
+        _along_cohorts(node)
+        for node, switch in _switches(in_age, AGE).items()
+        if node.has_time or not algebra.linear_terms(switch.argument, [AGE])
+    ]
+    return Watchlist(compartment, _to_search(unsolved), curves_in(map(_along_cohorts, in_age), TIME))
 
 
-def _state_free(formulas: Iterable[Expr], variable: Expr) -> Iterator[Expr]:
-    """The largest parts that read `variable` and not the population. Those in time must not read the age either."""
-    seen, stack = set(), list(formulas)
-    while stack:
-        if (node := stack.pop()) not in seen:
-            seen.add(node)
-            joins_groups = any(part.op in OF_GROUPS and variable in part.leaves for part in walk(node))
-            if node.has_state or joins_groups or (node.has_age and variable is TIME):
-                stack += node.args
-            elif variable in node.leaves:
-                yield node
+def _along_cohorts(formula: Expr) -> Expr:
+    return replaced(formula, AGE, TIME - BIRTHS)
+
+
+def _parts(formulas: Iterable[Expr], variable: Expr) -> list[Expr]:
+    return list(state_free_parts(formulas, variable, may_join_groups=False))
 
 
 def _switches(formulas: Iterable[Expr], variable: Expr) -> dict[Expr, Switch]:
-    found = ((node, switch_of(node)) for node in walk(*formulas) if variable in node.leaves)
-    return {node: switch for node, switch in found if switch and variable in switch.level.leaves}
+    """By node, inner ones first."""
+    return {node: switch for node in walk(*formulas) if (switch := algebra.switch_of(node, variable))}
 
 
 def _to_search(formulas: Iterable[Expr]) -> tuple[Switch, ...]:
     return tuple(switch for node, switch in _switches(formulas, TIME).items() if not _lead(node))
+
+
+def _time_of(switch: Switch) -> Expr | None:
+    return algebra.root_of(switch.argument, TIME) if switch.is_at_zero else None
 
 
 def _lead(node: Expr) -> Expr | None:
@@ -160,34 +123,3 @@ def _lead(node: Expr) -> Expr | None:
         return None
     line = algebra.linear_terms(node.args[0], [TIME])
     return line.get(ONE, ZERO) if line and line.get(TIME) is ONE else None
-
-
-def _root(switch: Switch, variable: Expr) -> Expr | None:
-    line = algebra.linear_terms(switch.level, [variable]) if switch.is_single else None
-    return -line.get(ONE, ZERO) / line[variable] if line and variable in line else None
-
-
-def _curves(formulas: Iterable[Expr]) -> tuple[Expr, ...]:
-    """The operations that can make a narrow feature. Sums cannot, nor can a plain season or a plain exponential."""
-
-    @cache
-    def degree(node: Expr) -> int:
-        """Between jumps: 0 if it is constant, 1 if it is straight, and else 2."""
-        if not node.has_time or node.op in _FLAT:
-            return 0
-        degrees = [degree(arg) for arg in node.args]
-        if node.op in ("add", "subtract", "negative", "where", "minimum", "maximum", "abs", "lines"):
-            return max(degrees)
-        if (node.op == "multiply" and 0 in degrees) or (node.op == "divide" and degrees[1] == 0):
-            return max(degrees)
-        if node is TIME:
-            return 1
-        is_plain = node.op in ("sin", "cos", "exp", "expm1") and degrees == [1]
-        if any(degrees) and not is_plain and node.op != "call":
-            found.append(node)
-        return 2 * any(degrees)
-
-    found: list[Expr] = []
-    for formula in formulas:
-        degree(formula)
-    return tuple(found)

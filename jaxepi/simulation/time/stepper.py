@@ -23,9 +23,9 @@ from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.time import control, stiffness
 from jaxepi.simulation.time.clock import Clock, Target
 from jaxepi.simulation.time.crossings import Crossing, Crossings
+from jaxepi.simulation.time.detector import EventDetector, Lookahead
 from jaxepi.simulation.time.events import Events
 from jaxepi.simulation.time.features import features_of
-from jaxepi.simulation.time.lookout import EventDetector, Outlook
 from jaxepi.simulation.time.slots import EventState
 from jaxepi.simulation.vector_field import VectorField
 from jaxepi.simulation.zeros import IS_PERTURBED, unperturbed
@@ -53,7 +53,7 @@ class _Loop(NamedTuple):
     clock: Clock
     population: EventState
     history: History | None
-    outlook: Outlook | None
+    outlook: Lookahead | None
     crossings: Crossings | None
     highest: State  # so far, of each size and channel
     peaks: dict[tuple[str, bool], Peak]  # by compartment, and whether it is this group's own or the total's
