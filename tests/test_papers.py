@@ -296,9 +296,9 @@ def simulated(paper):
 
     def run(values):
         times = jnp.asarray(TIMES)
-        trace = simulation.trace(values, times, resolution, jnp.array([1e-4, 1e-6, 1, 1e5]))
-        past = past_of(simulation, values, trace, resolution, TIMES[-1])
-        return trace.saved[-1], trace.status, functional(Course(past, times))
+        solution = simulation.solve(values, times, resolution, jnp.array([1e-4, 1e-6, 1, 1e5]))
+        past = past_of(simulation, values, solution, resolution, TIMES[-1])
+        return solution.saved[-1], solution.status, functional(Course(past, times))
 
     last, status, functionals = Kernel(run, 4)(points.given(at_rest(paper)[-1]))
     assert (status == Status.ok).all()

@@ -108,7 +108,7 @@ class OptimizeQuestion(Question):
         ]
 
     def _measure(
-        self, values: Mapping[str, Array], trace: Solution | None, age_resolution: AgeResolution
+        self, values: Mapping[str, Array], solution: Solution | None, age_resolution: AgeResolution
     ) -> tuple[Array, Array]:
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
@@ -120,8 +120,8 @@ class OptimizeQuestion(Question):
             known |= by_column(found.values, columns, equations)
             # The search may pass through inexact values: the answer is checked at full accuracy.
             status = jnp.where(found.status.code == Status.inaccurate, Status.ok, found.status.code)
-        if trace is not None:
-            known |= summaries(self._structure, trace, self._simulated)
+        if solution is not None:
+            known |= summaries(self._structure, solution, self._simulated)
         return self.goals.sides(known), status
 
     def __call__(self, points: Points) -> Answers:

@@ -81,14 +81,14 @@ class Probe:
     ) -> tuple[Array, ...]:
         def measured(varied: Array) -> tuple[Array, tuple[Array, ...]]:
             inputs = {**values, **dict(zip(self.ranges, varied, strict=True))}
-            trace = self._simulation.trace(inputs, times, resolution, limits) if self._simulation else None
-            numbers, status = self._measure(inputs, trace, age_resolution)
-            if trace is None:
+            solution = self._simulation.solve(inputs, times, resolution, limits) if self._simulation else None
+            numbers, status = self._measure(inputs, solution, age_resolution)
+            if solution is None:
                 return numbers, (status, jnp.asarray(False), jnp.asarray(False))
             return numbers, (
-                jnp.maximum(status, trace.status),
-                trace.overflows,
-                trace.cause == Cause.STIFF.code(),
+                jnp.maximum(status, solution.status),
+                solution.overflows,
+                solution.cause == Cause.STIFF.code(),
             )
 
         varied = jnp.stack([values[name] for name in self.ranges])

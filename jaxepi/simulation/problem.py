@@ -29,6 +29,7 @@ from jaxepi.simulation.age.settle import settle
 from jaxepi.simulation.columns import CUMULATIVE, RT
 from jaxepi.simulation.instant import SteadyInstant
 from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.perturbation import with_perturbed_zeros
 from jaxepi.simulation.resolution import Limits, Resolution
 from jaxepi.simulation.rt import Rt
 from jaxepi.simulation.run import Run
@@ -36,7 +37,6 @@ from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.setting import Setting
 from jaxepi.simulation.structure import Structure
 from jaxepi.simulation.time.stepper import Solution, Stepper
-from jaxepi.simulation.zeros import with_perturbed_zeros
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 
@@ -201,7 +201,7 @@ class Simulation:
         shapes = jax.eval_shape(partial(across, self.equations.strata, first), values)
         return self.structure.groups * sum(held.size for held in shapes.values())
 
-    def trace(
+    def solve(
         self,
         values: Mapping[str, Array],
         times: Array,
@@ -213,10 +213,12 @@ class Simulation:
 
         def in_group(values: Mapping[str, Array]) -> Solution:
             run, status = self.prepare(values, times[-1], resolution, limits)
-            trace = Stepper(run, times).solve(status)
+            solution = Stepper(run, times).solve(status)
             if amend is None:
-                return trace
-            trace = amend(values, trace, resolution)
-            return trace._replace(saved=jnp.where(trace.status == Status.ok, trace.saved, jnp.nan), past=None)
+                return solution
+            solution = amend(values, solution, resolution)
+            return solution._replace(
+                saved=jnp.where(solution.status == Status.ok, solution.saved, jnp.nan), past=None
+            )
 
         return across(self.equations.strata, in_group, values)

@@ -59,7 +59,7 @@ def compared(
     """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
 
     def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Solution:
-        return simulation.trace(values, times, Resolution(MESHES[mesh], capacity, is_implicit), limits, amend)
+        return simulation.solve(values, times, Resolution(MESHES[mesh], capacity, is_implicit), limits, amend)
 
     if simulation.structure.meshed:
         coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)

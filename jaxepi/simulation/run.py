@@ -20,10 +20,10 @@ from jaxepi.simulation.age.stages import Stages
 from jaxepi.simulation.age.weighted_line import WeightedLine
 from jaxepi.simulation.history import Channel, RowFormat
 from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.perturbation import IS_PERTURBED, is_perturbation
 from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.setting import Setting
 from jaxepi.simulation.structure import Structure
-from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 
 
 class Run:

@@ -18,7 +18,7 @@ def one_run():
             Resolution(MESHES[1], 0, is_implicit),
             jnp.asarray(limits(1e-4, 2)),
         )
-        return lambda values: simulation.trace(dict(zip(inputs, values, strict=True)), *settings)
+        return lambda values: simulation.solve(dict(zip(inputs, values, strict=True)), *settings)
 
     with jax.enable_x64(True):
         yield made

@@ -47,11 +47,11 @@ def test_features_before_the_start_and_in_the_life_of_a_cohort(one_run):
     )
     names = ["Past", "Lagged", "Aged", "Weighed"]
     history = {"H": "exp(-((t + 3)/width)^2)/width"}
-    trace_at = jax.jit(
+    solution_at = jax.jit(
         one_run(model, ("width",), [100], initial=dict.fromkeys([*names, "I"], 1), history=history)
     )
     for width in (1e-2, 1e-5):
-        found = -np.log(trace_at(np.array([width])).saved[-1, :4])
+        found = -np.log(solution_at(np.array([width])).saved[-1, :4])
         np.testing.assert_allclose(found, [np.sqrt(np.pi), 1, np.sqrt(np.pi) / 2, 2 / 3], atol=2e-4)
 
 
@@ -79,8 +79,8 @@ def test_a_pause_of_the_lookout_just_short_of_a_pulse_does_not_stop_time(one_run
         width=1,
     )
     first, onset, width = np.random.default_rng(0).uniform([1, 5, 1e-3], [24, 45, 1e-1], (400, 3)).T
-    trace_at = one_run(model, ("first", "onset", "width"), [100], initial={"S": 1})
-    found = jax.lax.map(trace_at, np.transpose([first, onset, width]))
+    solution_at = one_run(model, ("first", "onset", "width"), [100], initial={"S": 1})
+    found = jax.lax.map(solution_at, np.transpose([first, onset, width]))
     assert not found.status.any(), found.status.nonzero()
     doses = 100 / width * i0e((50 / (np.pi * width)) ** 2 / 2)
     np.testing.assert_allclose(found.saved[:, -1, 0], 0.7**4 * np.exp(-doses), rtol=1e-4)

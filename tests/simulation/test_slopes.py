@@ -7,14 +7,14 @@ from builders import flow, model_of
 from scipy.integrate import solve_ivp
 
 
-def slopes_and_trace(trace_at, values):
+def slopes_and_trace(solution_at, values):
     def ends(values):
-        trace = trace_at(values)
-        return trace.saved[-1], trace
+        solution = solution_at(values)
+        return solution.saved[-1], solution
 
-    slopes, trace = jax.jit(jax.jacfwd(ends, has_aux=True))(values)
-    assert trace.status == 0
-    return np.asarray(slopes), np.asarray(trace.saved[-1])
+    slopes, solution = jax.jit(jax.jacfwd(ends, has_aux=True))(values)
+    assert solution.status == 0
+    return np.asarray(slopes), np.asarray(solution.saved[-1])
 
 
 def test_slopes_at_amounts_of_zero(one_run):
@@ -35,8 +35,8 @@ def test_slopes_at_amounts_of_zero(one_run):
     )
 
     initial = {"S": 1, "Kept": "kept", "I": "seed"}
-    trace_at = one_run(model, ("pulse", "trickle", "kept", "seed"), [19.5], initial=initial)
-    slopes, ends = slopes_and_trace(trace_at, np.zeros(4))
+    solution_at = one_run(model, ("pulse", "trickle", "kept", "seed"), [19.5], initial=initial)
+    slopes, ends = slopes_and_trace(solution_at, np.zeros(4))
     assert ends[1:].max() < 1e-100
     exact = np.diag([3, 1 / 40, -np.expm1(-0.35), np.exp(-9.75)])
     np.testing.assert_allclose(slopes[[1, 2, 4, 5]], exact, rtol=1e-4, atol=1e-12)

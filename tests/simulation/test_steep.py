@@ -42,12 +42,12 @@ def at_one_level(model, level, **simulate):
     """A function from times and parameters to the saved columns. One level costs one compilation."""
 
     @jax.jit
-    def trace(times, values):
+    def solve(times, values):
         simulation = Simulation(model, list(values), Simulate(**simulate))
-        return simulation.trace(values, times, Resolution(MESHES[level]), jnp.asarray(limits(1e-4, level)))
+        return simulation.solve(values, times, Resolution(MESHES[level]), jnp.asarray(limits(1e-4, level)))
 
     def columns(times, **values):
-        found = trace(np.asarray(times, float), {name: float(value) for name, value in values.items()})
+        found = solve(np.asarray(times, float), {name: float(value) for name, value in values.items()})
         assert found.status == 0 and found.quadrature_error < 1e-6
         return np.asarray(found.saved).T
 

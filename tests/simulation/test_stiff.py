@@ -70,7 +70,7 @@ def test_with_a_delay_and_age_cells(one_run):
     """The hazard a/(1 + a) is that of two stages, and the delay only keeps people for a time: both have ODEs."""
     flows = flow("I", "R", rate="0.16*a/(1 + 0.4*a)"), flow("R", None, after=9)
     model = model_of("In Out I R", *COMMUTING, *flows, pace=1, beta=2)
-    trace_at = jax.jit(one_run(model, ("pace",), TIMES, is_implicit=True, initial={"In": 1, "I": 1e-3}))
+    solution_at = jax.jit(one_run(model, ("pace",), TIMES, is_implicit=True, initial={"In": 1, "I": 1e-3}))
 
     def slopes(_, state, pace):
         inside, outside, early, late, _ = state
@@ -82,5 +82,5 @@ def test_with_a_delay_and_age_cells(one_run):
             slopes, (0, 60), [1, 0, 1e-3, 0, 0], "Radau", TIMES, args=[pace], rtol=1e-8, atol=1e-12
         ).y
         exact = np.array([exact[1], exact[2] + exact[3], exact[4] - np.append([0] * 3, exact[4, :-3])]).T
-        found = np.asarray(trace_at(np.array([pace])).saved)[:, 1:]
+        found = np.asarray(solution_at(np.array([pace])).saved)[:, 1:]
         assert (np.abs(found - exact) < 1e-4 * exact.max(0)).all()

@@ -14,10 +14,10 @@ from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import State, Step
+from jaxepi.simulation.perturbation import IS_PERTURBED, is_perturbation
 from jaxepi.simulation.resolution import LEAST_SHARE
 from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.vector_field import VectorField
-from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 from jaxepi.status import Status
 
 

@@ -13,10 +13,10 @@ from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import passed_on
 from jaxepi.simulation.age.scheme import AgeClass
 from jaxepi.simulation.instant import Instant
+from jaxepi.simulation.perturbation import perturbed
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.time.features import Features
 from jaxepi.simulation.time.slots import EventState, Observer, Slots
-from jaxepi.simulation.zeros import perturbed
 from jaxepi.status import Status
 
 

@@ -15,8 +15,8 @@ from jaxepi.numerics.status import SolverStatus
 from jaxepi.simulation.age.family import share_of
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import State
+from jaxepi.simulation.perturbation import IS_PERTURBED, is_perturbation
 from jaxepi.simulation.run import Run
-from jaxepi.simulation.zeros import IS_PERTURBED, is_perturbation
 
 
 class EventState(NamedTuple):

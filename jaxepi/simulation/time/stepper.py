@@ -18,6 +18,7 @@ from jaxepi.simulation.history import History, Window, put_row
 from jaxepi.simulation.instant import Instant, at_least_zero
 from jaxepi.simulation.methods import implicit, runge_kutta
 from jaxepi.simulation.methods.runge_kutta import State, Step, integrated
+from jaxepi.simulation.perturbation import IS_PERTURBED, unperturbed
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.time import control, stiffness
@@ -28,7 +29,6 @@ from jaxepi.simulation.time.events import Events
 from jaxepi.simulation.time.features import features_of
 from jaxepi.simulation.time.slots import EventState
 from jaxepi.simulation.vector_field import VectorField
-from jaxepi.simulation.zeros import IS_PERTURBED, unperturbed
 from jaxepi.status import Status
 
 Peak = tuple[Array, Array]  # a size and its time
