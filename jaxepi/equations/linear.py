@@ -20,7 +20,7 @@ The derivatives are those of automatic differentiation. Where a flow has a kink 
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,17 @@ from jaxepi.model.scope import Scope
 
 # An integral's value from its node, and from a scope in which its weight reads the disturbed variables.
 Integrate = Callable[[Expr, Scope], Array]
+Result = TypeVar("Result")
+Extra = TypeVar("Extra")
 
 
-class Jacobian(NamedTuple):
-    """This group's rows of the derivatives. Each has a last axis by variable."""
+class Gains(NamedTuple):
+    """The parts of g, in this group. In a Jacobian each has a last axis by variable."""
 
-    infections: tuple[Array, ...]  # of the arrivals by each of the linearisation's `infections`
-    transmissions: dict[str, Array]  # F, by compartment
-    transitions: dict[str, Array]  # V
-    lags: dict[Expr, Array]  # of the formula whose past each lag among the variables reads
+    infections: tuple[Array, ...]  # the arrivals by each of the linearisation's `infections`
+    transmissions: dict[str, Array]  # by compartment: new cases, whose derivative is F
+    transitions: dict[str, Array]  # all else, whose derivative is V
+    lags: dict[Expr, Array]  # the present value of the formula whose past each lag among the variables reads
 
 
 class Linearisation:
@@ -67,17 +69,33 @@ class Linearisation:
         without_age = (name for name, one in equations.compartments.items() if not one.is_aged)
         self._plain = set(without_age if plain is None else plain)
 
-    def jacobian(self, scope: Scope, state: Array, integrate: Integrate | None = None) -> Jacobian:
+    def jacobian(self, scope: Scope, state: Array, integrate: Integrate | None = None) -> Gains:
         """At a `state` of the variables, inside `across`.
 
         `scope` holds the other signals. If it lacks some integrals, such as those whose weights read the variables,
         `integrate` gives them over densities that the disturbance leaves as they are.
         """
-        return jax.jacfwd(partial(self._gains, scope, integrate))(state)  # type: ignore[no-any-return]
+        return self.transferred(lambda gains, _: (gains, None), scope, state, integrate)[0]
 
-    def _gains(self, scope: Scope, integrate: Integrate | None, state: Array) -> Jacobian:
-        """g itself, in the parts whose derivatives are wanted."""
-        now = disturbed(scope, self.variables.own(state, scope), integrate)
+    def transferred(
+        self,
+        transfer: Callable[[Gains, Scope], tuple[Result, Extra]],
+        scope: Scope,
+        state: Array,
+        integrate: Integrate | None = None,
+    ) -> tuple[Result, Extra]:
+        """G (F + V), for a `transfer` G that is linear in the gains, with no matrix formed on the way.
+
+        `transfer` is given the disturbed scope too. Beside its result it returns something that is not differentiated.
+        """
+
+        def response(variables: Array) -> tuple[Result, Extra]:
+            now = disturbed(scope, self.variables.own(variables, scope), integrate)
+            return transfer(self._gains(now), now)
+
+        return jax.jacfwd(response, has_aux=True)(state)  # type: ignore[no-any-return]
+
+    def _gains(self, now: Scope) -> Gains:
         transmissions, transitions = (dict.fromkeys(self.equations.names, jnp.zeros(())) for _ in range(2))
         infections = []
         for flow in self.flows:
@@ -91,7 +109,7 @@ class Linearisation:
             if enters:
                 (transmissions if is_infection else transitions)[str(flow.target)] += arrivals
         lags = {node: jnp.asarray(now(node.args[0])) for node in self.variables.strata if node.op == "lag"}
-        return Jacobian(tuple(infections), transmissions, transitions, lags)
+        return Gains(tuple(infections), transmissions, transitions, lags)
 
 
 def disturbed(scope: Scope, values: Mapping[Expr, Array], integrate: Integrate | None) -> Scope:

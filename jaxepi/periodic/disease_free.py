@@ -33,7 +33,7 @@ from jaxepi.periodic.mesh import ORIGIN, Course, Mesh
 from jaxepi.periodic.ports import Ports
 from jaxepi.periodic.schedule import Schedule
 from jaxepi.status import Status
-from jaxepi.steady.network import whole
+from jaxepi.steady.network import whole_network
 from jaxepi.steady.states import SteadyState
 
 Response = Callable[
@@ -105,7 +105,7 @@ class DiseaseFree:
         self.schedule, self.cycle, self.mesh, self.guess = schedule, schedule.cycle, schedule.mesh, guess
         self.equations, self.closed = self.cycle.equations, conserved(self.cycle, closed)
         self.moving, self.is_density_dependent = (
-            whole(rest).moving,
+            whole_network(rest).moving,
             any(one.is_density_dependent for one in populations_of(rest)),
         )
         ports = [port for holding in self.cycle.free for port in holding.ports]

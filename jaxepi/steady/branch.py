@@ -15,7 +15,7 @@ from jaxepi.numerics.roots import bounded_residual, last_true
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, every
-from jaxepi.steady.network import whole
+from jaxepi.steady.network import whole_network
 from jaxepi.steady.point import Point
 from jaxepi.steady.states import Start, SteadyState, moderated
 
@@ -33,7 +33,7 @@ class Branch:
 
     def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
         equations = point.equations
-        self.point, self.start, self.network = point, start, whole(equations)
+        self.point, self.start, self.network = point, start, whole_network(equations)
         point.prepare(self.network)
         read = algebra.signals_in(*(flow.amount for flow in equations.infections))
         signals = dict.fromkeys((*self.network.unknowns, *(s for s in read if s.data in equations.infected)))

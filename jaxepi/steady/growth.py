@@ -73,7 +73,7 @@ def _chain_of_infection(equations: Equations) -> tuple[Network, tuple[Expr, ...]
 
     Any other infected compartment may empty more slowly than new cases decline, and must not hold the root back.
     """
-    whole = Network(equations, equations.infected, has_births=False)
+    whole = Network(equations, equations.infected)
     amounts = [flow.amount for flow in whole.flows if flow in equations.infections or flow.kind == "total"]
     drivers = [
         signal
@@ -83,9 +83,7 @@ def _chain_of_infection(equations: Equations) -> tuple[Network, tuple[Expr, ...]
     needed = {signal.data for signal in drivers}
     for _ in equations.infected:
         needed |= {flow.source for flow in whole.flows if flow.target in needed}
-    network = Network(
-        equations, tuple(member for member in equations.infected if member in needed), has_births=False
-    )
+    network = Network(equations, tuple(member for member in equations.infected if member in needed))
     return network, tuple(signal for signal in drivers if signal in network.unknowns)
 
 

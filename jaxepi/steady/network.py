@@ -1,33 +1,46 @@
-"""A system at rest, as a network in which each compartment passes on what enters it."""
+"""Equations at rest, as a network in which each compartment passes on what enters it.
+
+Once the signals that rates read are given, the steady equations are linear in those who enter each compartment. A
+`Network` says, from the formulas alone, which terms that linear system has, and which signals must be given.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
-from jaxepi.equations.flows import Flow
+from jaxepi.equations.flows import Flow, Flux
 from jaxepi.equations.form import Equations
 from jaxepi.equations.populations import Population, gain_and_loss, offspring_terms, populations_of
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, walk
-from jaxepi.model.indexed import index
 from jaxepi.model.strata import Stratum
+
+
+class NetBirths(NamedTuple):
+    """Births that may be negative, as r*N*(1 - N/K) is, in two parts that are not."""
+
+    gain: Expr  # people in a unit of time
+    hazard: Expr  # for each person in the compartment that they are born into
 
 
 @dataclass(frozen=True)
 class Network:
-    """Some compartments and their flows, with no lag left in them."""
+    """Some compartments of equations without lags, and their flows."""
 
     equations: Equations
     members: tuple[str, ...]
-    has_births: bool = True  # whether births are part of the network. If not, they are given as arrivals
-    populations: tuple[Population, ...] = ()  # of the whole model, where the network breeds
+    # Those of the whole model, if the network has births. One that has none has no flux either: all that enters it is
+    # given, as new cases are to the infected in R0.
+    populations: tuple[Population, ...] = ()
 
     def population_of(self, compartment: str) -> Population:
         return next(population for population in self.populations if compartment in population.members)
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
+        """All that enter or leave a member."""
         return tuple(
             flow
             for flow in self.equations.flows
@@ -35,13 +48,28 @@ class Network:
         )
 
     @cached_property
+    def fluxes(self) -> tuple[Flux, ...]:
+        """Those that the balance works out for itself, births among them."""
+        return tuple(flow for flow in self.equations.fluxes if flow in self.flows and self.populations)
+
+    @cached_property
+    def exits(self) -> tuple[Flow, ...]:
+        """The flows that take a share of a member's people, at a rate or at an age."""
+        return tuple(
+            flow for flow in self.flows if flow.source in self.members and flow not in self.equations.fluxes
+        )
+
+    @cached_property
     def _births(self) -> dict[Flow, Population]:
-        births = (flow for flow in self.flows if flow.source is None and self.has_births)
-        return {flow: self.population_of(str(flow.target)) for flow in births}
+        return {flow: self.population_of(str(flow.target)) for flow in self.fluxes if flow.source is None}
 
     @cached_property
     def fertility(self) -> dict[Flow, algebra.Terms]:
-        """Births that are linear in their population. Solved as links, they keep a constant population exactly."""
+        """Births that are linear in their population: so many for each unit of a signal, and the rest under ONE.
+
+        They become links from parents to the newborn, so a population whose births replace its deaths keeps its size
+        exactly. As given amounts they would make the balance singular.
+        """
         return {
             flow: terms
             for flow, population in self._births.items()
@@ -50,17 +78,16 @@ class Network:
         }
 
     @cached_property
-    def net_births(self) -> dict[Flow, tuple[Expr, Expr]]:
-        """Births that may be net of deaths, as r*N*(1 - N/K) is: what is born, and the rate of those deaths."""
+    def net_births(self) -> dict[Flow, NetBirths]:
+        """Births that may be net of deaths. The deaths are made a hazard, so that the balance need not subtract."""
         found = {}
         for flow, population in self._births.items():
-            # Without its uninfected, a population is crowded too, as in I' = beta*I*(N - I).
+            # A population that is written without its uninfected limits itself too, as in I' = beta*I*(N - I).
             is_full = not population.uninfected and not population.hosts and flow not in self.fertility
-            if (population.is_density_dependent or is_full) and not self.equations.compartments[
-                str(flow.target)
-            ].is_aged:
+            is_plain = not self.equations.compartments[str(flow.target)].is_aged
+            if (population.is_density_dependent or is_full) and is_plain:
                 gain, loss = gain_and_loss(flow.amount)
-                found[flow] = gain, replace(flow, source=flow.target).hazard(loss)
+                found[flow] = NetBirths(gain, replace(flow, source=flow.target).hazard(loss))
         return found
 
     @cached_property
@@ -74,44 +101,40 @@ class Network:
             and set(population.hosts) & set(population.members)
         )
 
-    def strata_crossed_by(self, flow: Flow) -> set[Stratum]:
-        """Those along which a flow links one group of the network to another."""
-        if flow in self.fertility:
-            parents = {signal.data for signal in self.fertility[flow] if signal is not ONE}
-            gathers = (node for node in walk(flow.amount) if node.op == "whole")
-            found = {
-                node.data for node in gathers if any(leaf in self.fertility[flow] for leaf in node.leaves)
-            }
-            newborn = set(self.equations.strata_of[str(flow.target)])
-            return found.union(*(newborn ^ set(self.equations.strata_of[parent]) for parent in parents))
-        route = flow.route
-        if route is None or flow.kind == "total" or not {flow.source, flow.target} <= set(self.members):
-            return set()
-        kept = {one for one, at in zip(route.target, route.subscripts, strict=True) if at is index(one.own)}
-        return {*route.source, *route.target} - kept
+    def strata_of_parents(self, birth: Flow) -> set[Stratum]:
+        """Those along which the newborn of a `fertility` are in other groups than their parents."""
+        terms, strata_of = self.fertility[birth], self.equations.strata_of
+        sums = (node for node in walk(birth.amount) if node.op == "whole")
+        summed = {node.data for node in sums if any(leaf in terms for leaf in node.leaves)}
+        newborn = set(strata_of[str(birth.target)])
+        return summed.union(*(newborn ^ set(strata_of[one.data]) for one in terms if one is not ONE))
 
     @cached_property
     def moving(self) -> tuple[Stratum, ...]:
-        crossed = {stratum for flow in self.flows for stratum in self.strata_crossed_by(flow)}
+        """The strata along which links join different groups. Along any other, each group is a network of its own."""
+        crossed = {one for flow in self.exits if flow.target in self.members for one in flow.crossed_strata}
+        crossed = crossed.union(*map(self.strata_of_parents, self.fertility))
         return tuple(stratum for stratum in self.equations.strata if stratum in crossed)
 
     @cached_property
     def unknowns(self) -> tuple[Expr, ...]:
-        """The sizes and integrals that rates depend on. Once they are given, the balance is linear."""
+        """The members' sizes and integrals that rates depend on. Once they are given, the balance is linear."""
         formulas = [
             self.fertility[flow].get(ONE, ZERO) if flow in self.fertility else flow.amount
             for flow in self.flows
         ]
-        formulas += [loss for _, loss in self.net_births.values()]
+        formulas += [births.hazard for births in self.net_births.values()]
         return tuple(signal for signal in algebra.signals_in(*formulas) if signal.data in self.members)
 
 
-def whole(rest: Equations) -> Network:
-    return Network(rest, rest.names, populations=populations_of(rest))
+def whole_network(rest: Equations) -> Network:
+    """Of all compartments."""
+    return Network(rest, rest.names, populations_of(rest))
 
 
-def disease_free(rest: Equations) -> Network:
+def disease_free_network(rest: Equations) -> Network:
+    """Of the uninfected, with nobody infected."""
     emptied = rest.mapped(lambda formula: algebra.without(formula, rest.infected))
-    members = tuple(compartment for compartment in rest.compartments if compartment not in rest.infected)
+    members = tuple(name for name in rest.names if name not in rest.infected)
     kept = tuple(flow for flow in emptied.flows if {flow.source, flow.target}.isdisjoint(rest.infected))
-    return Network(replace(emptied, flows=kept), members, populations=populations_of(rest))
+    return Network(replace(emptied, flows=kept), members, populations_of(rest))

@@ -1,22 +1,29 @@
-"""R0, from the flows linearised at the disease-free state."""
+"""R0, as the spectral radius of the next-generation matrix (Diekmann, Heesterbeek and Metz 1990).
 
-from functools import partial
+The matrix acts on the *drivers*: those sizes and integrals of the infected that some flow reads. Around the
+disease-free state, drivers y cause new cases at the rate F y of the linearisation. A steady inflow of cases holds the
+drivers at G times that inflow, which is a balance of the infected compartments. So K = G F. It has the same nonzero
+eigenvalues as F G, the matrix on new cases, and is often smaller.
+
+With a rate of growth s, cases count for less by exp(-s*delay), and the same matrix is K(s) of the Euler-Lotka equation.
+
+There is no such matrix if a rate among the infected depends on their mix, as I1/(I1 + I2) does. That is tested for.
+"""
+
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.causes import Cause
-from jaxepi.equations.flows import Flow
-from jaxepi.equations.form import Equations
-from jaxepi.equations.groups import arriving
+from jaxepi.equations.linear import Gains, Linearisation
 from jaxepi.equations.stationary import GROWTH
 from jaxepi.equations.vector import Layout
 from jaxepi.model import algebra
 from jaxepi.model.across import over
-from jaxepi.model.expression import Expr, size, walk
+from jaxepi.model.expression import Expr, walk
+from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import accuracy, by_precision
 from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.status import SolverStatus
@@ -24,7 +31,10 @@ from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
 from jaxepi.steady.kept_cases import Around, kept_cases
 from jaxepi.steady.network import Network
-from jaxepi.steady.point import Point, Signals
+from jaxepi.steady.point import Point
+
+# The size at which rates among the infected are taken. They may be 0/0 with no cases at all.
+FEW_CASES = 1e-30
 
 
 class Result(NamedTuple):
@@ -32,101 +42,101 @@ class Result(NamedTuple):
     status: SolverStatus
 
 
-def _new_cases(
-    equations: Equations, point: Point, free: Balance, given: Signals, errors: list[Array]
-) -> tuple[Signals, dict[Flow, Array]]:
-    """Among the disease-free: the signals, and the cases that each infection brings to this group."""
-    signals = dict(given)
+class _Soundness(NamedTuple):
+    """Of the balance of the infected."""
 
-    def susceptible(compartment: str, weight: Expr) -> Array:
-        if not free.entrants.yields.is_aged(compartment):
-            return scope(weight * size(compartment))
-        weighed = free.entrants.yields.weighing_at(signals, errors).integral(compartment, weight)
-        return free.entrants.total(weighed, compartment)
-
-    def cases(flow: Flow) -> Array:
-        return arriving(
-            flow, scope if flow.kind == "total" else partial(susceptible, str(flow.source)), scope
-        )
-
-    for signal in equations.signals:
-        if free.entrants.yields.is_aged(signal.data) and signal.args and signal.args[0].has_state:
-            signals[signal] = susceptible(signal.data, signal.args[0])
-    scope = point.scope.given(signals)
-    return signals, {flow: cases(flow) for flow in equations.infections}
+    error: Array  # relative, of the integrals over age
+    status: SolverStatus
+    is_regular: Array  # false where a negative rate of growth makes the sum over a case's future diverge
 
 
 def next_generation(
     network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
 ) -> tuple[Array, Array, SolverStatus]:
-    """The spectral radius of the next-generation matrix, its error, and the verdict on it.
+    """The spectral radius of the next-generation matrix, its relative error, and its status.
 
-    The matrix acts on `drivers`, the infected sizes and integrals that flows read, in all groups: it gives
-    those of the cases that they cause. With `growth`, cases count for less the later they come.
+    `network` holds the infected compartments that lead to the `drivers`, and `free` is the disease-free balance.
     """
-    equations = network.equations
     if not drivers:
         return jnp.zeros(()), jnp.zeros(()), SolverStatus.ok()
-    fixed = free.signals | ({} if growth is None else {GROWTH: growth})
-    nobody = {signal: jnp.zeros(()) for signal in equations.signals if signal.data in equations.infected}
+    matrix = _NextGeneration(network, drivers, point, free, growth)
+    value, error, status = matrix.radius(np.ones(len(matrix.drivers)))
 
-    unknowns = Layout.of_signals(drivers, equations)
-
-    def caused(trial: Array, few: np.ndarray) -> tuple[tuple, tuple[Array, SolverStatus, Array]]:
-        errors: list[Array] = []
-        signals, cases = _new_cases(
-            equations, point, free, fixed | nobody | unknowns.own(trial, point.scope), errors
-        )
-        # Per-head rates among the infected are taken in the limit of few cases, where they may be 0/0.
-        limit = (
-            fixed
-            | dict.fromkeys(nobody, jnp.asarray(1e-30))
-            | unknowns.own(jnp.asarray(1e-30 * few), point.scope)
-        )
-        kept = kept_cases(network, point, free, Around(fixed | nobody, signals, limit), growth)
-        arrivals: dict[str, Array] = {}
-        for flow, people in (*cases.items(), *kept.arrivals.items()):
-            if not point.equations.carries_age(flow):
-                arrivals[str(flow.target)] = arrivals.get(str(flow.target), 0) + people
-        found = balance(network, point, limit, arrivals=arrivals, discount=growth, driving=signals)
-        found = kept.added_to(found)
-        error = jnp.maximum(found.error, over(jnp.max, largest(errors), equations.strata))
-        return (unknowns.stacked(found.signals), list(cases.values())), (
-            error,
-            found.validity(),
-            found.is_regular,
-        )
-
-    def radius(few: np.ndarray) -> tuple[Array, Array, SolverStatus]:
-        (matrix, slopes), (error, status, is_regular) = jax.jacfwd(caused, has_aux=True)(
-            jnp.zeros(len(few)), few
-        )
-        value = spectral_radius(matrix)
-        if growth is None:
-            for flow, cases in zip(equations.infections, slopes, strict=True):
-                status = status.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
-            # Someone who never stops infecting has no bound but the trickle's.
-            return (
-                jnp.where(value > by_precision(1e27, 1e17), jnp.inf, value),
-                error,
-                status.over(equations.strata),
-            )
-        return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, status
-
-    value, error, status = radius(np.ones(len(unknowns)))
-    rates = (
-        flow.amount for flow in network.flows if flow.source in equations.infected and flow.kind == "rate"
-    )
+    rates = (flow.amount for flow in network.equations.rates if flow.source in network.members)
     if any(_reads_several(rate, drivers) for rate in rates):
-        # Such a rate could depend on the mix of cases, and then there is no matrix.
-        spread = jnp.abs(radius(1.0 + np.arange(len(unknowns)))[0] / value - 1)
+        spread = jnp.abs(matrix.radius(1.0 + np.arange(len(matrix.drivers)))[0] / value - 1)
         spread = jnp.where((value == 0) | jnp.isinf(value), 0, spread)
         status = status.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
         error = jnp.maximum(error, spread)
     return value, error, status
 
 
+class _NextGeneration:
+    def __init__(
+        self, network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
+    ) -> None:
+        self._network, self._point, self._free, self._growth = network, point, free, growth
+        equations = self._equations = network.equations
+        self.drivers = Layout.of_signals(drivers, equations)
+        # A flux out of the infected is no rate, so the balance cannot hold it. It reads the drivers, as new cases do.
+        drains = (flow for flow in equations.fluxes if flow.source in network.members)
+        self._linearisation = Linearisation(
+            equations, self.drivers, (*equations.infections, *drains), network.members
+        )
+        self._nobody = {one: jnp.zeros(()) for one in equations.signals if one.data in equations.infected}
+        self._uninfected = free.signals | ({} if growth is None else {GROWTH: growth})
+
+    def radius(self, mix: np.ndarray) -> tuple[Array, Array, SolverStatus]:
+        """With the rates among the infected taken where the drivers are vanishingly few, in these proportions."""
+        point, errors = self._point, list[Array]()
+        few = dict.fromkeys(self._nobody, jnp.asarray(FEW_CASES))
+        limit = self._uninfected | few | self.drivers.own(jnp.asarray(FEW_CASES * mix), point.scope)
+
+        def of_uninfected(integral: Expr, now: Scope) -> Array:
+            """Their densities stay as they are, and only the weight may feel the cases."""
+            entrants, weight = self._free.entrants, integral.args[0]
+            signals = {one: now(one) for one in algebra.signals_in(weight)}
+            weighed = entrants.yields.weighing_at(self._uninfected | self._nobody | signals, errors)
+            return entrants.total(weighed.integral(integral.data, weight), integral.data)
+
+        def caused(gains: Gains, now: Scope) -> tuple[tuple[Array, tuple[Array, ...]], _Soundness]:
+            found = self._infected(gains, now, limit)
+            error = jnp.maximum(found.error, over(jnp.max, largest(errors), self._equations.strata))
+            soundness = _Soundness(error, found.validity(), found.is_regular)
+            return (self.drivers.stacked(found.signals), gains.infections), soundness
+
+        unmoved = {one: value for one, value in self._uninfected.items() if not _feels_population(one)}
+        (matrix, infections), (error, status, is_regular) = self._linearisation.transferred(
+            caused, point.scope.given(unmoved | self._nobody), jnp.zeros(len(mix)), of_uninfected
+        )
+        value = spectral_radius(matrix)
+        if self._growth is not None:
+            return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, status
+        for flow, cases in zip(self._linearisation.infections, infections, strict=True):
+            status = status.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
+        # Only the regularisation bounds the cases of someone who never stops infecting.
+        is_endless = value > by_precision(1e27, 1e17)
+        return jnp.where(is_endless, jnp.inf, value), error, status.over(self._equations.strata)
+
+    def _infected(self, gains: Gains, now: Scope, limit: dict[Expr, Array]) -> Balance:
+        """G: the balance that these gains keep up, under the rates at `limit`."""
+        network, point = self._network, self._point
+        driving = self._uninfected | {one: now(one) for one in self._equations.signals}
+        around = Around(self._uninfected | self._nobody, driving, limit)
+        kept = kept_cases(network, point, self._free, around, self._growth)
+        arrivals = {name: gains.transmissions[name] + gains.transitions[name] for name in network.members}
+        for flow, people in kept.arrivals.items():
+            arrivals[str(flow.target)] += people
+        return kept.added_to(balance(network, point, limit, arrivals=arrivals, discount=self._growth))
+
+
+def _feels_population(signal: Expr) -> bool:
+    """Whether it is an integral whose weight reads other signals."""
+    return signal.op == "integral" and signal.args[0].has_state
+
+
 def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
+    """Whether a rate reads more than one driver, or one in more than one group."""
     read = [signal for signal in algebra.signals_in(rate) if signal in drivers]
     return len(read) > 1 or any(
         node.op == "whole" and not node.leaves.isdisjoint(read) for node in walk(rate)
@@ -134,10 +144,11 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
 
 
 def reproduction_number(point: Point, free: Balance, status: SolverStatus) -> Result:
-    """The `status` is that on the disease-free state."""
-    network = Network(point.equations, point.equations.infected, has_births=False)
+    """R0 at the disease-free balance, whose `status` is given."""
+    network = Network(point.equations, point.equations.infected)
     point.prepare(network)
     value, error, own = next_generation(network, network.unknowns, point, free, None)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
+    # Where there is no disease-free state, that is the cause of whatever else is wrong.
     return Result(value, status.where(status.code > Status.inaccurate, status.worst(own)))

@@ -19,7 +19,7 @@ from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance
-from jaxepi.steady.network import Network, disease_free
+from jaxepi.steady.network import Network, disease_free_network
 from jaxepi.steady.point import Point
 
 Start = Mapping[str, Array] | None
@@ -105,7 +105,7 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, SolverSta
     The search comes down from a vast population. So no unit matters, and it stops at the carrying capacity, before
     an Allee threshold and before the state with nobody in it.
     """
-    network = disease_free(point.equations)
+    network = disease_free_network(point.equations)
     point.prepare(network)
     nobody = {
         signal: jnp.zeros(()) for signal in point.equations.signals if signal.data not in network.members
