@@ -35,7 +35,7 @@ def asked(model, question, names, age_resolution=1):
 
 
 def assert_right(result, expected):
-    assert result.status == 0
+    assert result.status.code == 0
     assert result.value == pytest.approx(expected, rel=1e-8, abs=0)
 
 
@@ -46,7 +46,7 @@ def test_a_bump_with_no_visible_centre_is_found_at_any_age_or_the_point_is_not_o
     )
     for centre, width in (3, 0.01), (700, 1), (1e5, 1e5):
         assert_right(many(centre, width, 0), 2)
-    assert few_panels(3, 1e-4, 1).status == jaxepi.Status.inaccurate
+    assert few_panels(3, 1e-4, 1).status.code == jaxepi.Status.inaccurate
 
 
 def test_a_weibull_rate_that_is_infinite_at_age_0_is_right_in_any_unit():
@@ -61,7 +61,7 @@ def test_a_comparison_that_holds_briefly_in_every_period_is_followed():
     for level in 0.5, 1 - 1e-6:
         opens = math.asin(level) / (2 * math.pi)
         assert_right(r0(level, 1), (math.exp(-opens) - math.exp(opens - 0.5)) / (1 - math.exp(-1)))
-    assert r0(0.5, 1e-3).status == jaxepi.Status.inaccurate
+    assert r0(0.5, 1e-3).status.code == jaxepi.Status.inaccurate
 
 
 def test_growth_may_lie_far_below_minus_the_removal_rate_or_nobody_may_be_removed():

@@ -124,7 +124,7 @@ def test_growing_up_with_a_leaky_vaccine_that_wanes_in_two_stages():
     free = np.linalg.solve(-matrix.T, 0.05 * np.eye(9)[0]).reshape(3, 3)
     exposed = free[0] + 0.2 * free[1:].sum(0)
     cases = np.linalg.solve(-generator(climbing, 4.05).T, exposed[:, None] * 5 * CONTACTS)
-    assert r0.status == 0
+    assert r0.status.code == 0
     np.testing.assert_allclose(r0.value, np.abs(np.linalg.eigvals(cases)).max(), rtol=1e-10)
     np.testing.assert_allclose(vaccinated, free[1:].sum(0), rtol=1e-10)
 
@@ -145,7 +145,7 @@ def test_stiff_cases_that_keep_their_age_under_smooth_rates():
             return np.exp(-((age - 10) ** 2) / 20 - 0.001 * age**2) - pace * (1 + age) * state[0], state[0]
 
         expected = solve_ivp(slopes, (0, 50), [0, 0], "LSODA", rtol=1e-12, atol=1e-16).y[1, -1]
-        assert r0(pace).status == 0
+        assert r0(pace).status.code == 0
         np.testing.assert_allclose(r0(pace).value, expected, rtol=1e-9)
 
 

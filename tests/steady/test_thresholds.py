@@ -146,3 +146,17 @@ def test_a_large_sweep_of_steep_curves_is_as_exact_on_narrow_panels(run, monkeyp
     ]
     assert (points.status == "ok").all()
     np.testing.assert_allclose(points.R0, chickenpox_r0(0.5, 1 - DEATH * np.array(stays)), rtol=1e-8)
+
+
+def test_cases_that_never_infect_do_not_enter_the_growth_rate(run):
+    model = open_model_of(
+        "S I A",
+        flow("S", "I", rate="share*beta*I"),
+        flow("S", "A", rate="(1 - share)*beta*I"),
+        infected="I A",
+        death=0.1,
+        beta=3,
+        share=0.4,
+    )
+    point = run(model, outputs={"growth_rate": True}).points.iloc[0]
+    assert (point.status, point.growth_rate) == ("ok", pytest.approx(0.4 * 3 - 0.1))
