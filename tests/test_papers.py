@@ -14,8 +14,8 @@ from jaxepi import load_model
 from jaxepi.age.resolution import AGE_RESOLUTIONS
 from jaxepi.engine.device import Points
 from jaxepi.engine.kernel import Kernel
-from jaxepi.lyapunov.course import Course, steady_inputs
 from jaxepi.lyapunov.papers import functional_for
+from jaxepi.lyapunov.terms import PathTerms, steady_inputs
 from jaxepi.simulation.past.recording import past_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import MESHES, Resolution
@@ -298,7 +298,7 @@ def simulated(paper):
         times = jnp.asarray(TIMES)
         solution = simulation.solve(values, times, resolution, jnp.array([1e-4, 1e-6, 1, 1e5]))
         past = past_of(simulation, values, solution, resolution, TIMES[-1])
-        return solution.saved[-1], solution.status, functional(Course(past, times))
+        return solution.saved[-1], solution.status, functional(PathTerms(past, times))
 
     last, status, functionals = Kernel(run, 4)(points.given(at_rest(paper)[-1]))
     assert (status == Status.ok).all()

@@ -15,8 +15,12 @@ from jaxepi.model.scope import Scope
 
 Incidence = Callable[[Array, Array], Array]  # of the susceptibles, and of the infection that they meet
 
+# Where the incidence is sampled, in units of the population. A fault between these samples is missed.
+_SUSCEPTIBLE, _INFECTIOUS = np.geomspace(1e-6, 1e4, 41), np.geomspace(1e-15, 1e7, 600)
+_ROUNDING = 1e-9  # the relative error that a value of the incidence is allowed
 
-class Gap(IntEnum):
+
+class Violation(IntEnum):
     """Why a functional has no value. It indexes NOTES."""
 
     none = 0
@@ -35,8 +39,8 @@ NOTES = (
 )
 
 
-class Form:
-    """A built-in model's parameters, as the sweep has defined them."""
+class ModelFormulas:
+    """A built-in model's parameters, as the formulas that the sweep has made them. Its checks raise `InputError`."""
 
     def __init__(self, model: Model, inputs: Collection[str]) -> None:
         self.model, self.inputs, self._resolver = model, tuple(inputs), Resolver(model, inputs)
@@ -45,6 +49,7 @@ class Form:
         return self._resolver.meaning(parameter)
 
     def require(self, *parameters: str, reading: Collection[Expr] = (), saying: str = "is constant") -> None:
+        """That these read nothing but inputs and the leaves in `reading`. `saying` words that for the message."""
         for parameter in parameters:
             _require_reading(self[parameter], reading, f"'{parameter}' {saying}")
 
@@ -81,6 +86,7 @@ class Form:
 
 
 def _weight(terms: algebra.Terms, others: Collection[Expr]) -> Expr:
+    """The W(a) for which the terms, but for the `others`, add up to the integral of W times the density."""
     parts = (terms[key] * (key.args[0] if key.args else ONE) for key in sorted(terms) if key not in others)
     return total(parts)
 
@@ -91,6 +97,8 @@ def _require_reading(formula: Expr, allowed: Collection[Expr], demand: str) -> N
 
 
 def incidence_of(scope: Scope, formula: Expr, infection: Expr) -> Incidence:
+    """A formula as a function of S and of its leaf `infection`."""
+
     def incidence(susceptible: Array, infectious: Array) -> Array:
         value = scope.given({size("S"): susceptible, infection: infectious})(formula)
         return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(susceptible), jnp.shape(infectious)))
@@ -98,18 +106,18 @@ def incidence_of(scope: Scope, formula: Expr, infection: Expr) -> Incidence:
     return incidence
 
 
-def gap_in(incidence: Incidence, population: Array, must_be_product: bool) -> Array:
+def violation_by(incidence: Incidence, population: Array, must_be_product: bool) -> Array:
     """What is wrong with the incidence, over many magnitudes of both its arguments."""
-    susceptible = population * np.geomspace(1e-6, 1e4, 41)[:, None]
-    infectious = population * np.geomspace(1e-15, 1e7, 600)
+    susceptible, infectious = population * _SUSCEPTIBLE[:, None], population * _INFECTIOUS
     values = incidence(susceptible, infectious)
-    noise, slopes = 1e-9 * jnp.abs(values), jnp.diff(values) / jnp.diff(infectious)
+    noise, slopes = _ROUNDING * jnp.abs(values), jnp.diff(values) / jnp.diff(infectious)
     is_rising = jnp.all(jnp.diff(values) >= -noise[:, 1:]) & jnp.all(jnp.diff(values, axis=0) >= -noise[1:])
+    # The samples are a tenth apart, so the error of a slope is some tens of times that of a value over its argument.
     is_concave = jnp.all(jnp.diff(slopes) <= 100 * (noise / infectious)[:, 2:])
     per_head = values / susceptible
-    is_product = jnp.all(jnp.abs(per_head - per_head[0]) <= 1e-9 * jnp.abs(per_head[0])) | (
-        not must_be_product
-    )
+    is_product = jnp.all(jnp.abs(per_head - per_head[0]) <= _ROUNDING * jnp.abs(per_head[0]))
+    is_product |= not must_be_product
     return jnp.select(
-        [~is_product, ~is_rising, ~is_concave], [Gap.not_product, Gap.not_rising, Gap.not_concave]
+        [~is_product, ~is_rising, ~is_concave],
+        [Violation.not_product, Violation.not_rising, Violation.not_concave],
     )

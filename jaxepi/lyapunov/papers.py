@@ -1,57 +1,66 @@
-"""Each paper's functional. With the disease-free state as the steady one, the endemic form turns into the other."""
+"""Each paper's functional, as a sum of `terms`.
 
-from collections import Counter
+A paper gives one functional for the disease-free state and one for the endemic state. A Volterra function about 0 is
+the amount itself, so the endemic form turns into the other when the disease-free state is taken as the steady one.
+"""
+
 from collections.abc import Collection
-from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.lyapunov.assumptions import Form, Gap, gap_in, incidence_of
-from jaxepi.lyapunov.course import Course
-from jaxepi.lyapunov.memory import over_lag
-from jaxepi.lyapunov.penalty import Penalty
+from jaxepi.lyapunov.assumptions import ModelFormulas, Violation, incidence_of, violation_by
+from jaxepi.lyapunov.integrals import over_delay
+from jaxepi.lyapunov.terms import PathTerms
+from jaxepi.lyapunov.volterra import Volterra
 from jaxepi.model import Model, load_model
+from jaxepi.model.compare import have_same_flows
 from jaxepi.model.expression import ZERO, Expr, size
 from jaxepi.model.scope import Scope
 
-_TRACE = 1e-100  # of infection, at which the incidence is linear in it
+_LEAST_INFECTION = 1e-100  # stands for J* = 0, so that incidence/J has its limit there
 
 
 class Functional:
-    """Making one refuses a model whose form the theorem does not cover."""
+    """One paper's functionals. Making one refuses a model whose form the theorem does not cover."""
 
     columns: tuple[str, ...] = ("lyapunov",)  # any after the first are for the endemic state only
-    recorded: tuple[str, ...] = ("V",)
+    recorded: tuple[str, ...] = ("V",)  # the compartments whose densities it reads
+    needs_product = False  # whether the incidence must have the form S*g(I)
     incidence: tuple[Expr, ...] = ()  # where the user may shape it: its formula, and the infection in that
 
-    def __init__(self, form: Form) -> None:
-        self.form = form
-        form.require("recruitment", "death")
+    def __init__(self, formulas: ModelFormulas) -> None:
+        self.formulas = formulas
+        formulas.require("recruitment", "death")
 
-    def gap(self, scope: Scope, population: Array) -> Array:
+    def violation(self, scope: Scope, population: Array) -> Array:
+        """How the incidence breaks the theorem's assumptions at one point, if it does."""
         if not self.incidence:
-            return jnp.asarray(Gap.none)
-        return gap_in(incidence_of(scope, *self.incidence), population, must_be_product=isinstance(self, _Li))
+            return jnp.asarray(Violation.none)
+        return violation_by(incidence_of(scope, *self.incidence), population, self.needs_product)
 
-    def __call__(self, course: Course) -> list[Array]:
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        """The value of each of the `columns` at the saved times."""
         raise NotImplementedError
 
 
 class _Li(Functional):
     """Li et al. (2016), for an incidence S*g(I)."""
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require("vaccination", "recovery", "disease_death")
-        form.require("incidence", reading=[size("S"), size("I")], saying="has the form S*g(I)")
-        self.incidence = form["incidence"], size("I")
+    needs_product = True
 
-    def infected(self, course: Course) -> Array:
-        incidence = incidence_of(course.scope, *self.incidence)
-        penalty = Penalty.of_force(course.steady["I"], lambda cases: incidence(course.steady["S"], cases))
-        return penalty(course.log_size("I"))
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require("vaccination", "recovery", "disease_death")
+        formulas.require("incidence", reading=[size("S"), size("I")], saying="has the form S*g(I)")
+        self.incidence = formulas["incidence"], size("I")
+
+    def infected(self, terms: PathTerms) -> Array:
+        """The integral of 1 - g(I*)/g(u) from I* to I."""
+        incidence = incidence_of(terms.scope, *self.incidence)
+        volterra = Volterra.for_force(terms.steady["I"], lambda cases: incidence(terms.steady["S"], cases))
+        return volterra(terms.log_size("I"))
 
 
 class VaccineAge(_Li):
@@ -59,13 +68,13 @@ class VaccineAge(_Li):
 
     columns = ("lyapunov", "lyapunov_yang")
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require_curves("waning")
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require_curves("waning")
 
-    def __call__(self, course: Course) -> list[Array]:
-        shared = course.plain("S") + course.prospects("V", self.form["waning"])[0]
-        return [shared + self.infected(course), shared + course.plain("I")]
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        shared = terms.of_size("S") + terms.of_weighted_density("V", self.formulas["waning"])[0]
+        return [shared + self.infected(terms), shared + terms.of_size("I")]
 
 
 class VaccineStages(_Li):
@@ -73,16 +82,16 @@ class VaccineStages(_Li):
 
     recorded = ("P",)
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require("waning_rate")
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require("waning_rate")
 
-    def __call__(self, course: Course) -> list[Array]:
-        waning, death = (course.scope(self.form[word]) for word in ("waning_rate", "death"))
-        returning = waning / (waning + death)
-        vaccinated = jnp.where(returning > 0, returning * course.plain("V"), 0)
-        protected, _ = course.prospects("P", at_after=returning)
-        return [course.plain("S") + self.infected(course) + vaccinated + protected]
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        waning, death = (terms.scope(self.formulas[word]) for word in ("waning_rate", "death"))
+        returning = waning / (waning + death)  # the share of V that lives to be susceptible again
+        vaccinated = jnp.where(returning > 0, returning * terms.of_size("V"), 0)
+        protected, _ = terms.of_weighted_density("P", at_after=returning)
+        return [terms.of_size("S") + self.infected(terms) + vaccinated + protected]
 
 
 class TwoAges(Functional):
@@ -90,22 +99,22 @@ class TwoAges(Functional):
 
     recorded = ("V", "I")
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require("vaccination")
-        form.require_curves("waning", "recovery")
-        formula, leaf, infection = form.incidence_in_j()
-        self.incidence, self.infectivity = (formula, leaf), form.infectivity(infection)[0]
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require("vaccination")
+        formulas.require_curves("waning", "recovery")
+        formula, leaf, infection = formulas.incidence_in_j()
+        self.incidence, self.infectivity = (formula, leaf), formulas.infectivity(infection)[0]
 
-    def __call__(self, course: Course) -> list[Array]:
-        incidence, susceptible = incidence_of(course.scope, *self.incidence), course.steady["S"]
-        infected, per_case = course.prospects("I", self.infectivity)
-        infection = jnp.maximum(per_case * course.steady_inflow["I"], _TRACE)
-        penalty = Penalty.of_force(susceptible, lambda people: incidence(people, infection))
-        doses = penalty.scaled(course.scope(self.form["vaccination"]))
-        vaccinated, _ = course.prospects("V", self.form["waning"], penalty=doses)
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        incidence, susceptible = incidence_of(terms.scope, *self.incidence), terms.steady["S"]
+        infected, per_case = terms.of_weighted_density("I", self.infectivity)
+        infection = jnp.maximum(per_case * terms.steady_inflow["I"], _LEAST_INFECTION)
+        volterra = Volterra.for_force(susceptible, lambda people: incidence(people, infection))
+        doses = volterra.scaled(terms.scope(self.formulas["vaccination"]))
+        vaccinated, _ = terms.of_weighted_density("V", self.formulas["waning"], volterra=doses)
         return [
-            penalty(course.log_size("S"))
+            volterra(terms.log_size("S"))
             + incidence(susceptible, infection) / infection * infected
             + vaccinated
         ]
@@ -114,13 +123,13 @@ class TwoAges(Functional):
 class NewbornLeaky(Functional):
     """L and U of Peralta et al. (2015), equations (22) and (32)."""
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require("coverage", "beta", "recovery", "disease_death")
-        form.require_curves("waning", "efficacy")
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require("coverage", "beta", "recovery", "disease_death")
+        formulas.require_curves("waning", "efficacy")
 
-    def __call__(self, course: Course) -> list[Array]:
-        return [course.plain("S") + course.plain("I") + course.all_ages("V")]
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        return [terms.of_size("S") + terms.of_size("I") + terms.of_density("V")]
 
 
 class Sveir(Functional):
@@ -128,24 +137,28 @@ class Sveir(Functional):
 
     recorded = ("I",)
 
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        form.require("vaccination", "maturation", "onset", "beta", "beta_vaccinated")
-        form.require_curves("recovery", "disease_death")
-        lags = [leaf for leaf in form["J"].leaves if leaf.op == "lag" and leaf.args[0] is size("E")]
-        self.infectivity, self.exposed = form.infectivity(form["J"], [size("E"), *lags])
+    def __init__(self, formulas: ModelFormulas) -> None:
+        super().__init__(formulas)
+        formulas.require("vaccination", "maturation", "onset", "beta", "beta_vaccinated")
+        formulas.require_curves("recovery", "disease_death")
+        lags = [leaf for leaf in formulas["J"].leaves if leaf.op == "lag" and leaf.args[0] is size("E")]
+        self.infectivity, self.exposed = formulas.infectivity(formulas["J"], [size("E"), *lags])
 
-    def __call__(self, course: Course) -> list[Array]:
-        scope, steady = course.scope, course.steady
-        memory = jnp.zeros(()) if self.infectivity is ZERO else course.prospects("I", self.infectivity)[0]
+    def __call__(self, terms: PathTerms) -> list[Array]:
+        scope, steady = terms.scope, terms.steady
+        delayed = (
+            jnp.zeros(()) if self.infectivity is ZERO else terms.of_weighted_density("I", self.infectivity)[0]
+        )
         for signal, factor in self.exposed.items():
             if signal.op == "lag":
                 delay = scope(signal.args[1])
-                memory += scope(factor) * over_lag(
-                    course.past, size("E"), delay, course.times, Penalty(steady["E"])
+                delayed += scope(factor) * over_delay(
+                    terms.past, size("E"), delay, terms.times, Volterra(steady["E"])
                 )
-        at_risk = scope(self.form["beta"]) * steady["S"] + scope(self.form["beta_vaccinated"]) * steady["V"]
-        return [course.plain("S") + course.plain("V") + course.plain("E") + at_risk * memory]
+        at_risk = (
+            scope(self.formulas["beta"]) * steady["S"] + scope(self.formulas["beta_vaccinated"]) * steady["V"]
+        )
+        return [terms.of_size("S") + terms.of_size("V") + terms.of_size("E") + at_risk * delayed]
 
 
 _PAPERS = {
@@ -159,14 +172,9 @@ _PAPERS = {
 
 def functional_for(model: Model, inputs: Collection[str]) -> Functional:
     """A model is known by its flows, so a user's copy of a built-in has its functional too."""
-
-    def structure(model: Model) -> tuple:
-        flows = Counter(replace(flow, entry=0, name=None) for flow in model._flows)
-        return set(model.compartments), set(model.infected), flows
-
     for builtin, functional in _PAPERS.items():
-        if structure(load_model(builtin)) == structure(model):
-            return functional(Form(model, inputs))
+        if have_same_flows(load_model(builtin), model):
+            return functional(ModelFormulas(model, inputs))
     raise InputError(
         f"a functional is known only for the flows of the built-in models, and '{model.name}' has others. "
         "`stability = true` in [outputs] tests any model's equilibrium"

@@ -1,30 +1,47 @@
-"""Age densities, along characteristics: what entered at time t - a, times its survival since."""
+"""Age densities at the saved times, worked out after a run from what it recorded.
 
-from collections.abc import Collection, Mapping
+A run's own state cannot give them: delay lines and stages hold no density, and cells pool the oldest ages. So each pair
+of a time t and an age a is followed as one cohort, from its birth at t - a or else from time 0, by `characteristics`.
+People who entered at one moment (a number in `initial`, or those that a pulse brings at age 0) have no density, and are
+left out.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxepi.equations.form import Compartment
+from jaxepi.equations.cohorts import without_lags
+from jaxepi.equations.flows import Change
+from jaxepi.equations.lowering import lower
 from jaxepi.errors import InputError, suggestion
 from jaxepi.model import Model
-from jaxepi.model.expression import ZERO, Expr, apply, constant, size, total
+from jaxepi.model.expression import ZERO, Expr, rewrite, walk
+from jaxepi.model.names import Resolver
 from jaxepi.model.packing import Packing
-from jaxepi.numerics.piecewise import Piecewise
 from jaxepi.numerics.precision import tiny
-from jaxepi.simulation.past.cohorts import First, age_edges, curve, exposure_in_step, kept_by_pulse
-from jaxepi.simulation.past.kept import Characteristics, feeding
+from jaxepi.simulation.age.origin import resting_inflow
+from jaxepi.simulation.past.characteristics import Characteristics, Cohort, families_feeding
+from jaxepi.simulation.past.hazards import age_curve
 from jaxepi.simulation.past.recording import Past, past_of
 from jaxepi.simulation.problem import Simulation
 from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.time.stepper import Solution
 
+_AGE_MARGIN = (
+    1.0137  # panels reach this far beyond the oldest age. The odd factor keeps their edges off round ages
+)
+_STEPS_PER_NODE = (
+    40  # through the past of a steady start, for each node of a cell, so that they refine with the run
+)
+
 
 class Densities:
-    """Run `simulation`, pass its trace through `amend`, and give what is then saved to `tables`."""
+    """Run `simulation`, pass its solution through `amend`, and give what is then saved to `tables`."""
 
     def __init__(
         self, model: Model, inputs: Collection[str], simulate: Simulate, times: np.ndarray, ages: np.ndarray
@@ -37,76 +54,68 @@ class Densities:
         if self.ages.ndim != 1 or not len(self.ages) or not np.all((self.ages >= 0) & (self.ages < np.inf)):
             raise InputError("ages: expected a list of finite ages, none below 0")
         self.compartments = tuple(dict.fromkeys(simulate.densities))
-        self._kept = feeding(model._flows, self.compartments)
-        self.simulation = Simulation(
-            model, inputs, simulate, recorded=sorted({*self.compartments, *self._kept})
-        )
+        self._families = families_feeding(lower(Resolver(model, inputs)), self.compartments)
+        recorded = sorted(name for family in self._families for name in family)
+        self.simulation = Simulation(model, inputs, simulate, recorded=recorded)
         self.stored = Packing({name: self.simulation.equations.strata_of[name] for name in self.compartments})
 
-    def amend(self, values: Mapping[str, Array], trace: Solution, resolution: Resolution) -> Solution:
-        """Times and ages share an axis, so that an error counts against the compartment's largest density."""
-        past = past_of(self.simulation, values, trace, resolution, self.times[-1])
+    def amend(self, values: Mapping[str, Array], solution: Solution, resolution: Resolution) -> Solution:
+        """The solution with the densities in place of its saved values, so that refinement judges their error.
+
+        Times and ages share an axis, so that an error counts against the compartment's largest density.
+        """
+        past = past_of(self.simulation, values, solution, resolution, self.times[-1])
         found: dict[str, Array] = {}
-        if self._kept:
-            found = Characteristics(past, self._kept).densities(
-                jnp.asarray(self.times, float),
-                jnp.asarray(self.ages, float),
-                self.simulation.resting_signals,
-                1.0137 * float(self.ages.max()),
-                40 * resolution.mesh.nodes * resolution.mesh.split,
-            )
-        densities = (
-            found[name] if name in found else self._density(past, name) for name in self.compartments
+        for family in self._families:
+            found |= self._of_family(past, family, resolution)
+        return solution._replace(
+            saved=self.stored.packed(found[name].ravel() for name in self.compartments).T
         )
-        return trace._replace(saved=self.stored.packed(map(jnp.ravel, densities)).T)
 
     def tables(self, saved: Any) -> dict[str, Any]:
         """Each compartment's density, with last axes of times and ages."""
         shape = (*saved.shape[:-2], len(self.times), len(self.ages))
         return {name: saved[..., index].reshape(shape) for name, index in self.stored.places.items()}
 
-    def _density(self, past: Past, compartment: str) -> Array:
-        ageing, first, scope = past.equations.compartments[compartment], First(past, compartment), past.scope
-        fixed, changing = _hazards(ageing)
-        times, ages = jnp.asarray(self.times, float)[:, None], jnp.asarray(self.ages, float)
-        births = times - ages
-        is_new = births > past.moment
-        first_ages = jnp.where(is_new, 0, jnp.maximum(-births, 0))
-        edges = age_edges(
-            scope, [fixed, first.resting_hazard], jnp.asarray(1.0137 * self.ages.max() + tiny())
-        )
-        exposure = Piecewise.antiderivative(edges, curve(scope, fixed))
-        entered = jnp.where(
-            is_new,
-            past.inflow(compartment, births, births + past.moment),
-            first.reader(edges, False)(first_ages),
-        )
-        density = entered * jnp.exp(jnp.minimum(exposure(first_ages) - exposure(ages), 1))
+    def _of_family(self, past: Past, members: Sequence[str], resolution: Resolution) -> dict[str, Array]:
+        """Each member's density, by time and age."""
+        oldest, origins = _AGE_MARGIN * float(self.ages.max()) + tiny(), past.structure.origins
+        resting = [name for name in members if origins[name].resting_hazard is not None]
+        in_run = at_rest = Characteristics(past, members, oldest)
+        if resting and not in_run.is_autonomous:
+            at_rest = Characteristics(past, members, oldest, _with_signals(self.simulation.resting_signals))
 
-        pulses = ageing.pulses
+        def at_time_zero(birth: Array) -> Cohort:
+            given = {name: age_curve(past.scope, origins[name].density or ZERO)(-birth) for name in members}
+            if not resting:
+                return given
+            newborn = {name: past.scope(resting_inflow(name)) for name in members}
+            steps = _STEPS_PER_NODE * resolution.mesh.nodes * resolution.mesh.split
+            steady = at_rest.before_the_run(newborn, birth, steps)
+            return given | {name: steady[name] for name in resting}
 
-        def pulsed(density: Array, after: Array, time: Array) -> Array:
-            for pulse in pulses:
-                density *= kept_by_pulse(
-                    past, pulse, after, time, jnp.where(is_new, births, births - 2 * past.moment), times
-                )
-            return density
+        def density(time: Array, age: Array) -> Cohort:
+            birth = time - age
+            is_new, initial = birth > past.event_tolerance, at_time_zero(jnp.minimum(birth, 0))
+            cohort = {
+                name: jnp.where(is_new, past.inflow(name, birth, birth + past.event_tolerance), initial[name])
+                for name in members
+            }
+            return in_run.during_the_run(cohort, birth, age, time)
 
-        def advance(step: Array, density: Array) -> Array:
-            if changing is not ZERO:
-                density *= jnp.exp(-exposure_in_step(past, changing, step, births, times))
-            return pulsed(density, past.edges[step], past.edges[step + 1])
-
-        if pulses or changing is not ZERO:
-            density = lax.fori_loop(0, past.steps, advance, pulsed(density, -past.horizon, jnp.zeros(())))
-        return jnp.where(ages <= scope(ageing.after.age), density, 0) if ageing.after else density
+        by_age = jax.vmap(density, (None, 0))
+        return jax.vmap(by_age, (0, None))(jnp.asarray(self.times, float), jnp.asarray(self.ages, float))
 
 
-def _hazards(ageing: Compartment) -> tuple[Expr, Expr]:
-    """The part that depends on age alone, and the part that changes with time."""
-    people = apply("maximum", size(ageing.name), constant(tiny() ** 2))
-    rates = [flow.amount for flow in ageing.rates]
-    rates += [flow.amount / people for flow in ageing.exits if flow.kind == "total"]
-    return total(rate for rate in rates if not rate.is_dynamic), total(
-        rate for rate in rates if rate.is_dynamic
-    )
+def _with_signals(values: Mapping[Expr, Expr]) -> Change:
+    """The change that gives each signal a constant value, in the present and in every lag."""
+    constants: dict[Expr, Expr] = {}
+
+    def substituted(formula: Expr) -> Expr:
+        return rewrite(without_lags(formula), lambda node: constants.get(node, node))
+
+    # An integral's weight may read other signals. Those come first, and are already replaced when it is looked up.
+    for signal in walk(*values):
+        if signal in values:
+            constants[substituted(signal)] = values[signal]
+    return substituted
