@@ -312,8 +312,8 @@ class PeriodicPoint:
         """With R0 at the bounds. If it crosses 1 nowhere, those two must bear the scan out."""
         places = search.places[:2][::-1], search.places[-2:]
         sides = [
-            jnp.asarray([end], float) if math.isfinite(end) else search.range.value_at(far)
-            for end, far in zip(search.range.bounds, places, strict=True)
+            jnp.asarray([end], float) if math.isfinite(end) else search.axis.value_at(far)
+            for end, far in zip(search.axis.bounds, places, strict=True)
         ]
         values, (code, cause) = lax.map(r0_at, jnp.concatenate(sides))
         known = jnp.split(jnp.where(code == Status.ok, values, jnp.nan), [len(sides[0])])

@@ -1,4 +1,11 @@
-"""The entrants to each compartment of a network, from its gains, its losses and the links between them.
+"""The entrants e to each compartment of a network, from its gains g, its losses l and the links L between them:
+
+    e_j (l_j + sum over k of L_jk) = g_j + sum over i of e_i L_ij
+
+Gaussian elimination would find each pivot as a difference, and lose the digits of a death rate that is tiny beside
+the other rates. Grassmann, Taksar and Heyman (1985) instead send those who enter an eliminated compartment straight
+on, and find each pivot as the sum of what still leaves. It never subtracts, so small sizes keep their relative
+accuracy. A negative loss, as under births or a decline, gives that up, and may make a pivot negative.
 
 Where people move between groups, gains, losses and entrants are vectors over a block of groups. A link is then a
 matrix, from the source's group to the target's, or only its diagonal if it keeps everyone in their group.
@@ -11,30 +18,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxepi.numerics.matrices import matmul
+
 Link = Any  # a number, a diagonal or a matrix
 Links = Mapping[tuple[str, str], Link]
 Amounts = Mapping[str, Any]
 
-_PANEL = 50  # groups that are eliminated at once, in a large block
+_AT_ONCE = 50  # groups that are eliminated together in a large block, so that the work is in products of matrices
 
 
 def _is_matrix(link: Link) -> bool:
     return jnp.ndim(link) == 2
 
 
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def passed(people: Any, link: Link) -> Any:
     """Those who arrive, when these people take the link."""
-    return _product(people, link) if _is_matrix(link) else people * link
+    return matmul(people, link) if _is_matrix(link) else people * link
 
 
 def then(first: Link, second: Link) -> Link:
     """One link after another."""
     if _is_matrix(second):
-        return _product(first, second) if _is_matrix(first) else first[:, None] * second
+        return matmul(first, second) if _is_matrix(first) else first[:, None] * second
     return first * second
 
 
@@ -54,7 +59,7 @@ def carried(link: Link) -> Any:
 
 def _expected(link: Link, values: Any) -> Any:
     """For each group of the source, the values at the link's target, weighted by the link."""
-    return _product(link, values) if _is_matrix(link) else link * values
+    return matmul(link, values) if _is_matrix(link) else link * values
 
 
 class _Step(NamedTuple):
@@ -66,15 +71,14 @@ class _Step(NamedTuple):
     shares: dict[str, Link]  # of its entrants, who go on to each later compartment
 
     def over_pivot(self, people: Any) -> Any:
-        return _product(people, self.pivot) if _is_matrix(self.pivot) else people / self.pivot
+        return matmul(people, self.pivot) if _is_matrix(self.pivot) else people / self.pivot
 
 
 def eliminated(
     links: Links, losses: Amounts, gains: Amounts, is_closed: bool
 ) -> tuple[dict[str, Array], Array]:
-    """Grassmann, Taksar and Heyman's elimination. It never subtracts, so small sizes keep their relative accuracy.
+    """The entrants, and whether every pivot is positive. If one is not, the sum over all paths diverges.
 
-    Also says whether every pivot is positive. If one is not, the sum over all journeys through the network diverges.
     Matrices are differentiated implicitly, which is far cheaper, unless a population `is_closed`: that would subtract.
     """
     if is_closed or not any(map(_is_matrix, links.values())):
@@ -98,6 +102,7 @@ def eliminated(
 
 
 def _factored(given: Links, lost: Amounts) -> tuple[list[_Step], Array]:
+    """Eliminate one compartment after another. Whoever would enter it goes where its entrants go, or is lost."""
     links, losses, remaining = dict(given), dict(lost), list(lost)
     steps, is_regular = [], jnp.asarray(True)
     while remaining:
@@ -110,7 +115,7 @@ def _factored(given: Links, lost: Amounts) -> tuple[list[_Step], Array]:
         pivot = jnp.asarray(losses[member] + sum(map(carried, onward.values())))
         if within is not None and _is_matrix(within):
             pivot, is_positive = visits(within, pivot)
-            ending = _product(pivot, losses[member])
+            ending = matmul(pivot, losses[member])
             shares = {target: then(pivot, link) for target, link in onward.items()}
         else:
             is_positive, ending = jnp.all(pivot > 0), losses[member] / pivot
@@ -128,6 +133,7 @@ def _factored(given: Links, lost: Amounts) -> tuple[list[_Step], Array]:
 
 
 def _solved(steps: list[_Step], given: Amounts) -> dict[str, Array]:
+    """Pass the gains forward, and then substitute back."""
     gains, entering = dict(given), {}  # type: ignore[var-annotated]
     for step in steps:
         for target, share in step.shares.items():
@@ -138,19 +144,27 @@ def _solved(steps: list[_Step], given: Amounts) -> dict[str, Array]:
     return entering
 
 
+class _Inversion(NamedTuple):
+    first: Array | int  # of the groups that are eliminated next
+    table: Array  # the inverse so far, in place of the moves
+    exits: Array
+    is_regular: Array
+
+
 def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
     """The inverse of diag(exits + row sums of moves) - moves, and whether all pivots were positive.
 
+    Its entries are the visits that one entrant to a group pays to each group, for a unit of their rates. It comes from
     Gauss-Jordan elimination, in which each pivot is the sum of what leaves a group, and never a difference.
     """
     count = len(exits)
     if count == 1:
         return 1 / exits[None], exits[0] > 0
-    panels = -(-count // _PANEL) if count > 2 * _PANEL else count
-    width = -(-count // panels)
-    spare, places = panels * width - count, jnp.arange(panels * width)
+    passes = -(-count // _AT_ONCE) if count > 2 * _AT_ONCE else count
+    width = -(-count // passes)
+    spare, places = passes * width - count, jnp.arange(passes * width)
 
-    def sweep(state: tuple) -> tuple:
+    def eliminate(state: _Inversion) -> _Inversion:
         first, table, exits, is_regular = state
         rows = lax.dynamic_slice_in_dim(table, first, width, 0, allow_negative_indices=False)
         columns = lax.dynamic_slice_in_dim(table, first, width, 1, allow_negative_indices=False)
@@ -159,15 +173,15 @@ def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
             lax.dynamic_slice_in_dim(rows, first, width, 1, allow_negative_indices=False),
             own + jnp.where(places >= first + width, rows, 0).sum(1),
         )
-        product = jnp.multiply if width == 1 else _product
+        product = jnp.multiply if width == 1 else matmul
         is_here = (places >= first) & (places < first + width)
         identity = (places[:, None] == first + jnp.arange(width)).astype(table.dtype)
         reaching = product(jnp.where(is_here[:, None], identity, columns), inverse)
         table = jnp.where(is_here[:, None] | is_here, 0, table)
         table += product(reaching, jnp.where(is_here, identity.T, rows))
-        return first + width, table, exits + (reaching * own).sum(1), is_regular & is_positive
+        return _Inversion(first + width, table, exits + (reaching * own).sum(1), is_regular & is_positive)
 
     # Unlike a scan, a while loop that is linearised does not keep the table of every pass.
-    start = 0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True)
-    _, table, _, is_regular = lax.while_loop(lambda state: state[0] < count, sweep, start)
-    return table[:count, :count], is_regular
+    start = _Inversion(0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True))
+    found = lax.while_loop(lambda state: state.first < count, eliminate, start)
+    return found.table[:count, :count], found.is_regular

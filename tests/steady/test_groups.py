@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from builders import flow
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import brentq, fsolve, brentq, minimize_scalar
 
 import jaxepi
 from jaxepi import InputError, Model
@@ -230,3 +230,28 @@ def test_visits_keep_their_accuracy_when_hardly_anyone_leaves(count):
     )
     stationary = np.linalg.solve((generator + 1).T, np.ones(count))
     np.testing.assert_allclose(1e-30 * inverse(moves, np.full(count, 1e-30))[0][0], stationary, rtol=1e-11)
+
+
+def test_one_group_has_the_two_close_endemic_states_of_a_model_without_groups(run):
+    flows = [
+        {"to": "S", "total": 0.01},
+        {"from": "S", "to": "V", "rate": 2},
+        {"from": "S", "to": "I", "rate": "beta*I[town]"},
+        {"from": "V", "to": "I", "rate": "0.05*beta*I[town]"},
+        {"from": "I", "to": "S", "rate": 4},
+        {"from": ["S", "V", "I"], "rate": 0.01},
+    ]
+    model = Model(["S[town]", "V[town]", "I[town]"], ["I"], flows, {"beta": 1}, strata={"town": 1})
+
+    def needed(infected):
+        """The beta at which this many are infected at rest."""
+        return brentq(
+            lambda beta: beta * (0.01 + 4 * infected) / (2.01 + beta * infected)
+            * (1 + 0.1 / (0.01 + 0.05 * beta * infected)) - 4.01, 1, 200
+        )
+
+    fold = minimize_scalar(needed, bounds=(0.01, 0.9), method="bounded", options={"xatol": 1e-8})
+    above = fold.x * 1.02
+    points = run(model, grid={"beta": [fold.fun * (1 - 1e-4), needed(above)]}, outputs={"equilibrium": True}).points
+    assert points.endemic_states.tolist() == [0, 2]
+    np.testing.assert_allclose(points.eq_I, [0, above], rtol=1e-6)
