@@ -17,6 +17,7 @@ from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.problem import Periodic
+from jaxepi.question.refinement import Attempt, refine
 from jaxepi.status import Status
 from jaxepi.steady.binding import ThresholdProblem
 from jaxepi.steady.problem import Steady, SteadyPoint
@@ -132,11 +133,14 @@ def _ask(
 ) -> tuple[Any, Array]:
     binding, values = bound(model, parameters, initial)
     level, steady = checked_level(resolution, len(AGE_RESOLUTIONS)), _steady(binding, _checked_period(period))
-    for age_resolution in steady.age_resolutions[level:]:
-        answer, status, is_doubtful = _compiled(question, steady, age_resolution, details)(values)
-        if is_traced(values, status) or not (steady.needs_panels and is_doubtful):
-            break
-    return answer, status
+
+    def attempt(age_resolution: AgeResolution, _: Any) -> Attempt:
+        answer, status, is_unsettled = _compiled(question, steady, age_resolution, details)(values)
+        # A traced call cannot look at its own result, so it stays at the resolution that it was given.
+        may_improve = steady.needs_panels and not is_traced(values, status) and bool(is_unsettled)
+        return Attempt((answer, status), may_improve)
+
+    return refine(attempt, steady.age_resolutions[level:])  # type: ignore[no-any-return]
 
 
 def _checked_period(period: Any) -> float | str | None:

@@ -1,4 +1,8 @@
-"""Between one group's numbers, which formulas give, and the vectors and matrices that join the groups."""
+"""Between one group's numbers, which formulas give, and the vectors and matrices that join the groups.
+
+All here runs inside `model.across`. A flow between groups is seen from the group that people leave, and its `Route`
+says where they go. `arriving` applies that route to numbers, and `Blocks.matrix` writes it out for a linear solve.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -44,14 +48,15 @@ def arriving(flow: Flow, leaving: Callable[[Expr], Array], value_of: Callable[[E
     route = flow.route
     if route is None:
         return leaving(flow.amount)
-    terms = (jnp.tensordot(value_of(spread), leaving(term), 0) for term, spread in route.parts)
-    people = sum(terms) if route.parts else leaving(flow.amount)
+    # The leavers have an axis for each stratum over which they spread. Those that the target forgets are summed.
+    branches = (jnp.tensordot(value_of(spread), leaving(amount), 0) for amount, spread in route.parts)
+    people = sum(branches) if route.parts else leaving(flow.amount)
     kept = [one.data[0].stratum for one in route.subscripts if one.op == "index" and one.data[0].is_own]
     people = over(jnp.sum, people, (stratum for stratum in route.source if stratum not in kept))
     for stratum, subscript in zip(route.target, route.subscripts, strict=True):
-        if subscript.op == "constant":
+        if subscript.op == "constant":  # all go to one group
             people = jnp.where(value_of(index(stratum.own)) == subscript.data, people, 0)
-        elif subscript is not index(stratum.own):
+        elif subscript is not index(stratum.own):  # they spread, or move on by so many groups
             variable, offset = subscript.data
             people = whole(people, [stratum]) if variable.is_own else people
             people = picked(people, value_of(index(stratum.own, -offset)), may_be_outside=offset != 0)
@@ -68,10 +73,11 @@ class Blocks:
         self.moving, self.equations, self.scope = moving, equations, scope
 
     def strata(self, compartment: str) -> list[Stratum]:
+        """Those of the compartment's block."""
         return [stratum for stratum in self.moving if stratum in self.equations.strata_of[compartment]]
 
     def gathered(self, value: Any, compartment: str) -> Any:
-        """With a first axis for the block."""
+        """From this group's value, that of the whole block, on a first axis."""
         if not self.moving:
             return value
         return jnp.reshape(whole(value, self.strata(compartment)), (-1, *jnp.shape(value)))
@@ -82,20 +88,17 @@ class Blocks:
         return own(block.reshape(tuple(map(len, strata))), strata, self.scope) if self.moving else block
 
     def matrix(self, flow: Flow, spread: Array | float) -> Array:
-        """Where a flow's route leads, by the source's group and the target's. `spread` is that of one of its parts."""
+        """Where a flow's route leads, by the source's group and the target's. `spread` is that of a branch."""
         assert flow.route is not None
         row, strata = jnp.asarray(spread), [one for one in flow.route.target if one in self.moving]
         for axis, stratum in enumerate(strata):
-            subscript, positions = (
-                flow.route.subscripts[flow.route.target.index(stratum)],
-                np.arange(len(stratum)),
-            )
-            shape = (-1, *[1] * (row.ndim - axis))
-            if subscript.op == "constant" or subscript.data[0].is_own:
+            subscript = flow.route.subscripts[flow.route.target.index(stratum)]
+            positions, shape = np.arange(len(stratum)), (-1, *[1] * (row.ndim - axis))
+            if subscript.op == "constant" or subscript.data[0].is_own:  # to one group: the row gains an axis
                 row = jnp.where(
                     positions.reshape(shape) == self.scope(subscript), jnp.expand_dims(row, axis), 0
                 )
-            elif offset := subscript.data[1]:
+            elif offset := subscript.data[1]:  # the spread has this axis already, but shifted
                 is_inside = (positions >= offset) & (positions - offset < len(stratum))
                 row = jnp.where(is_inside.reshape(shape[:-1]), jnp.roll(row, offset, axis), 0)
         row = row.transpose([strata.index(stratum) for stratum in self.strata(str(flow.target))])

@@ -24,7 +24,9 @@ Link = Any  # a number, a diagonal or a matrix
 Links = Mapping[tuple[str, str], Link]
 Amounts = Mapping[str, Any]
 
-_AT_ONCE = 50  # groups that are eliminated together in a large block, so that the work is in products of matrices
+_AT_ONCE = (
+    50  # groups that are eliminated together in a large block, so that the work is in products of matrices
+)
 
 
 def _is_matrix(link: Link) -> bool:
@@ -182,6 +184,8 @@ def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
         return _Inversion(first + width, table, exits + (reaching * own).sum(1), is_regular & is_positive)
 
     # Unlike a scan, a while loop that is linearised does not keep the table of every pass.
-    start = _Inversion(0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True))
+    start = _Inversion(
+        0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True)
+    )
     found = lax.while_loop(lambda state: state.first < count, eliminate, start)
     return found.table[:count, :count], found.is_regular

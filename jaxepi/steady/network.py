@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from jaxepi.equations.births import gain_and_loss, offspring_terms
 from jaxepi.equations.flows import Flow, Flux
 from jaxepi.equations.form import Equations
-from jaxepi.equations.populations import Population, gain_and_loss, offspring_terms, populations_of
+from jaxepi.equations.populations import Population, populations_of
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, walk
 from jaxepi.model.strata import Stratum

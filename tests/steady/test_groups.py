@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from builders import flow
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, fsolve, brentq, minimize_scalar
+from scipy.optimize import brentq, fsolve, minimize_scalar
 
 import jaxepi
 from jaxepi import InputError, Model
@@ -246,12 +246,21 @@ def test_one_group_has_the_two_close_endemic_states_of_a_model_without_groups(ru
     def needed(infected):
         """The beta at which this many are infected at rest."""
         return brentq(
-            lambda beta: beta * (0.01 + 4 * infected) / (2.01 + beta * infected)
-            * (1 + 0.1 / (0.01 + 0.05 * beta * infected)) - 4.01, 1, 200
+            lambda beta: (
+                beta
+                * (0.01 + 4 * infected)
+                / (2.01 + beta * infected)
+                * (1 + 0.1 / (0.01 + 0.05 * beta * infected))
+                - 4.01
+            ),
+            1,
+            200,
         )
 
     fold = minimize_scalar(needed, bounds=(0.01, 0.9), method="bounded", options={"xatol": 1e-8})
     above = fold.x * 1.02
-    points = run(model, grid={"beta": [fold.fun * (1 - 1e-4), needed(above)]}, outputs={"equilibrium": True}).points
+    points = run(
+        model, grid={"beta": [fold.fun * (1 - 1e-4), needed(above)]}, outputs={"equilibrium": True}
+    ).points
     assert points.endemic_states.tolist() == [0, 2]
     np.testing.assert_allclose(points.eq_I, [0, above], rtol=1e-6)

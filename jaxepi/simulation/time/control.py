@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.causes import Cause
-from jaxepi.equations.populations import is_net_of_deaths
+from jaxepi.equations.births import is_net_of_deaths
 from jaxepi.model.across import over
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.precision import by_precision
