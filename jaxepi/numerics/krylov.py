@@ -1,18 +1,40 @@
-"""Large linear systems, of which only the products with vectors are known."""
+"""Large linear systems A x = b, where only the products of A with vectors are known.
+
+There is no preconditioner, and norms are Euclidean. So the caller should scale the unknowns alike, and the method is
+slow or fails where many eigenvalues of A lie near 0.
+"""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxepi.numerics import matrices
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, tiny
 
 Operator = Callable[[Array], Array]
 
-_MOST_VECTORS = 120
+_MOST_VECTORS = 120  # in a basis. Each costs memory in every lane, whether or not it is used
 _MOST_RESTARTS = 12
+
+
+class _Arnoldi(NamedTuple):
+    """After `count` steps of Arnoldi's process, A V = V H, but for a remainder along the newest vector."""
+
+    count: Any
+    basis: Array  # the orthonormal columns of V, one in each row
+    hessenberg: Array  # the columns of H, one in each row
+    # The vector y with y H = 0 and a first entry of 1. The residual has shrunk by the inverse of its last entry.
+    left_null: Any
+
+
+class _Restart(NamedTuple):
+    count: Any
+    solution: Array
+    residual: Array
 
 
 def _norm(vector: Array) -> Array:
@@ -28,59 +50,61 @@ def full_orthogonalisation(
 ) -> Array:
     """The full orthogonalisation method (Saad 2003, section 6.4), until the residual has shrunk by `tolerance`.
 
-    The operator is projected on the span of its powers applied to `sources`, and that small matrix is `adjusted` and
-    solved. It gives up at 120 vectors, which suffice unless many eigenvalues lie near 0.
+    A is projected on the span of b, A b, A² b and so on. That small matrix H is `adjusted` and solved. At `most`
+    vectors, it returns what it has.
     """
     most = min(len(sources), most, _MOST_VECTORS)
-    places, length = np.arange(most + 1), _norm(sources)
+    positions, length = np.arange(most + 1), _norm(sources)
 
-    def extended(state: tuple) -> tuple:
-        count, basis, projected, null = state
+    def extended(last: _Arnoldi) -> _Arnoldi:
+        count, basis = last.count, last.basis
         vector, column = operator(basis[count]), jnp.zeros(most + 1, sources.dtype)
-        for _ in range(2):  # once would not leave it orthogonal
-            parts = jnp.matmul(basis, vector, precision="highest")
-            vector, column = vector - jnp.matmul(parts, basis, precision="highest"), column + parts
-        rest, is_new = _norm(vector) + tiny(), places == count + 1
-        # The residual is in inverse proportion to the last entry of the projected matrix's left null vector.
-        null = jnp.where(is_new, -(null * column).sum() / rest, null)
-        basis = basis.at[count + 1].set(vector / rest)
-        return count + 1, basis, projected.at[count].set(jnp.where(is_new, rest, column)), null
+        for _ in range(2):  # one pass of classical Gram-Schmidt would not leave it orthogonal
+            parts = matmul(basis, vector)
+            vector, column = vector - matmul(parts, basis), column + parts
+        remainder, is_new = _norm(vector) + tiny(), positions == count + 1
+        return _Arnoldi(
+            count + 1,
+            basis.at[count + 1].set(vector / remainder),
+            last.hessenberg.at[count].set(jnp.where(is_new, remainder, column)),
+            jnp.where(is_new, -(last.left_null * column).sum() / remainder, last.left_null),
+        )
 
-    def goes_on(state: tuple) -> Array:
-        count, *_, null = state
-        return (count < most) & (length > tiny()) & (jnp.abs(null[count]) * tolerance < 1)
+    def goes_on(last: _Arnoldi) -> Array:
+        return (last.count < most) & (length > tiny()) & (jnp.abs(last.left_null[last.count]) * tolerance < 1)
 
-    first = (places == 0).astype(sources.dtype)
-    start = (
-        0,
-        first[:, None] * (sources / (length + tiny())),
-        jnp.zeros((most, most + 1), sources.dtype),
-        first,
+    unit = (positions == 0).astype(sources.dtype)
+    basis = unit[:, None] * (sources / (length + tiny()))
+    last = lax.while_loop(
+        goes_on, extended, _Arnoldi(0, basis, jnp.zeros((most, most + 1), sources.dtype), unit)
     )
-    count, basis, projected, _ = lax.while_loop(goes_on, extended, start)
-    is_used = places[:-1] < count
-    small = jnp.where(is_used[:, None] & is_used, projected[:, :-1].T, np.eye(most, dtype=sources.dtype))
-    return jnp.matmul(matrices.solve(adjusted(small), first[:-1] * length), basis[:-1], precision="highest")
+    # Shapes are static, so the identity fills the rows and columns that were not reached.
+    is_used = positions[:-1] < last.count
+    square = jnp.where(
+        is_used[:, None] & is_used, last.hessenberg[:, :-1].T, np.eye(most, dtype=sources.dtype)
+    )
+    return matmul(matrices.solve(adjusted(square), unit[:-1] * length), last.basis[:-1])
 
 
 def solve(operator: Operator, sources: Array, most: int = _MOST_VECTORS) -> Array:
-    """To rounding, by restarts after `most` vectors. It has derivatives, and is NaN where it fails."""
+    """To rounding, by restarts after `most` vectors. It has forward derivatives, and is NaN where it fails."""
+    per_restart = by_precision(1e-8, 1e-4)  # so that two restarts reach rounding
+    sought, accepted = by_precision(1e-14, 1e-6), by_precision(1e-10, 1e-4)
 
-    def refined(operator: Operator, sources: Array) -> Array:
-        def error(state: tuple) -> Array:
-            _, solution, residual = state
-            return _norm(residual) / (_norm(sources) + _norm(solution) + tiny())
+    def with_restarts(operator: Operator, sources: Array) -> Array:
+        def backward_error(last: _Restart) -> Array:
+            """For an operator with a norm of about 1."""
+            return _norm(last.residual) / (_norm(sources) + _norm(last.solution) + tiny())
 
-        def restart(state: tuple) -> tuple:
-            count, solution, residual = state
-            solution += full_orthogonalisation(operator, residual, by_precision(1e-8, 1e-4), most=most)
-            return count + 1, solution, sources - operator(solution)
+        def restart(last: _Restart) -> _Restart:
+            solution = last.solution + full_orthogonalisation(operator, last.residual, per_restart, most=most)
+            return _Restart(last.count + 1, solution, sources - operator(solution))
 
-        found = lax.while_loop(
-            lambda state: (state[0] < _MOST_RESTARTS) & (error(state) > by_precision(1e-14, 1e-6)),
+        last = lax.while_loop(
+            lambda last: (last.count < _MOST_RESTARTS) & (backward_error(last) > sought),
             restart,
-            (0, jnp.zeros_like(sources), sources),
+            _Restart(0, jnp.zeros_like(sources), sources),
         )
-        return jnp.where(error(found) <= by_precision(1e-10, 1e-4), found[1], jnp.nan)
+        return jnp.where(backward_error(last) <= accepted, last.solution, jnp.nan)
 
-    return lax.custom_linear_solve(operator, sources, refined)
+    return lax.custom_linear_solve(operator, sources, with_restarts)

@@ -1,4 +1,9 @@
-"""Loops and branches that all lanes take together, so that nothing has to be masked or copied for them."""
+"""Loops and branches that all lanes take together.
+
+A *lane* is one of the points that are computed side by side, by `vmap` or in a processor's vector. If a condition
+differs between lanes, JAX runs both branches, and selects every entry of a loop's state in every pass. A condition from
+`any_lane` is the same in all lanes, so a branch is really skipped, and a large state is updated in place.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -23,6 +28,7 @@ def any_lane(flag: Array) -> Array:
 
 @any_lane.def_vmap
 def _any_lane_mapped(_size: int, _is_mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    """One flag for the whole batch, which is therefore not mapped."""
     return any_lane(flags), False
 
 

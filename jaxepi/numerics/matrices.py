@@ -1,6 +1,8 @@
-"""Small dense matrices inside kernels, which must not hand LAPACK a batch on a processor.
+"""Small dense matrices inside kernels, by elimination that is written out in JAX.
 
-jaxlib shares a batch among its threads and waits for them. When every thread does so at once, none ever returns.
+A kernel must not hand LAPACK a batch on a processor. jaxlib shares a batch among its threads and waits for them, and
+when every thread does so at once, none ever returns. Nor can the native engine call LAPACK. Nothing here detects a
+singular matrix, which gives infinities or NaN.
 """
 
 from collections.abc import Callable
@@ -13,21 +15,21 @@ from jax import Array, lax
 
 
 def matmul(left: Array, right: Array | np.ndarray) -> Array:
-    """In the full precision of `left`, which a GPU would otherwise give up for speed."""
+    """The matrix product in the full precision of `left`, which a GPU would otherwise give up for speed."""
     return jnp.matmul(left, right.astype(left.dtype), precision="highest")
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that calls LAPACK and needs no derivative. A GPU still takes the whole batch."""
+    """A function that calls LAPACK, made a loop under `vmap` on a processor. It then has no derivative."""
     looped = jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
     return lambda *arrays: lax.platform_dependent(*arrays, cpu=looped, default=function)
 
 
 def solve(matrix: Array, sources: Array) -> Array:
-    """`sources` is a vector, or a matrix of them side by side."""
+    """The x with matrix @ x = sources, which is a vector or a matrix. Derivatives come from solving again."""
     if len(matrix) == 1:
         return sources / matrix[0, 0]
-    if len(matrix) == 2:
+    if len(matrix) == 2:  # Cramer's rule
         (a, b), (c, d) = matrix
         return jnp.stack([d * sources[0] - b * sources[1], a * sources[1] - c * sources[0]]) / (a * d - b * c)
     fixed = lax.stop_gradient(matrix)
@@ -40,14 +42,18 @@ def solve(matrix: Array, sources: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """For a matrix whose diagonal dominates in some units. Without pivoting, those units make no difference."""
-    places = jnp.arange(len(matrix))
+    """By Gauss-Jordan exchanges in place, with no pivoting.
+
+    That is stable for a matrix whose diagonal dominates in some units, such as an M-matrix, and those units then make
+    no difference. It fails if a leading minor is 0.
+    """
+    positions = jnp.arange(len(matrix))
 
     def exchange(index: Array, table: Array) -> Array:
-        is_own = places == index
+        is_pivot = positions == index
         row, column = (lax.dynamic_index_in_dim(table, index, axis, keepdims=False) for axis in (0, 1))
-        row = jnp.where(is_own, 1, row) / lax.dynamic_index_in_dim(row, index, keepdims=False)
-        return jnp.where(is_own[:, None], row, jnp.where(is_own, 0, table) - column[:, None] * row)
+        row = jnp.where(is_pivot, 1, row) / lax.dynamic_index_in_dim(row, index, keepdims=False)
+        return jnp.where(is_pivot[:, None], row, jnp.where(is_pivot, 0, table) - column[:, None] * row)
 
     return lax.fori_loop(0, len(matrix), exchange, matrix)
 

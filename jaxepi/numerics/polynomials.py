@@ -16,12 +16,15 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lagrange(nodes: np.ndarray) -> np.ndarray:
-    """Legendre coefficients, on [0, 1], of the polynomials that are 1 at one node and 0 at the others."""
+    """Legendre coefficients, on [0, 1], of the polynomials that are 1 at one node and 0 at the others.
+
+    There is a column for each node. So this matrix takes values at the nodes to the coefficients of their interpolant.
+    """
     return np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def polynomial(coefficients: Any, place: Array) -> Array:
-    """By Horner's rule. The constant comes first."""
+    """The value at a place, by Horner's rule. The constant comes first among the coefficients."""
     return reduce(lambda value, coefficient: value * place + coefficient, coefficients[::-1])
 
 

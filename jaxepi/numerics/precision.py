@@ -1,9 +1,10 @@
-"""Thresholds that depend on the floating-point type in use."""
+"""Thresholds that depend on the floating-point type in use. They are functions, since it is known only when tracing."""
 
 import jax.numpy as jnp
 
 
 def by_precision(double: float, single: float) -> float:
+    """The first value in float64, and the second in float32."""
     return double if jnp.result_type(float) == jnp.float64 else single
 
 
@@ -23,6 +24,9 @@ def age_range() -> tuple[float, float]:
 
 
 def regularisation() -> float:
-    """A death rate too small to see. With births that restore the start, it picks the state that a closed
-    population tends to; in an open one, it shows up a compartment that fills for ever."""
+    """A death rate too small to see, which makes a singular balance of flows regular.
+
+    With births that restore the start, it picks the state that a closed population tends to. In an open one, it shows
+    up a compartment that fills for ever.
+    """
     return by_precision(1e-30, 1e-20)

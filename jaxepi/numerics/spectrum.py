@@ -1,37 +1,55 @@
-"""The spectral radius of a matrix with no negative entry. It may be reducible, periodic or defective."""
+"""The spectral radius of a matrix K with no negative entry. It may be reducible, periodic or defective.
+
+By the theorem of Perron and Frobenius, the radius is an eigenvalue: the Perron root. Only products of matrices are used
+to find it, so the same code runs on a GPU, under `vmap` and with derivatives. Where the root is repeated it has no
+derivative in general, and what is returned is a mean over the eigenvalues that tie.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, tiny
 
-_SMALL = 4  # rows
-_ROUND = 16  # steps of the power method
+_MOST_FOR_GELFAND = (
+    4  # rows. Up to here, a fixed number of squarings costs less than finding out when to stop
+)
+_STEPS_IN_ROUND = 16  # of the power method, over which its rate of growth is averaged
 
 
 def spectral_radius(matrix: Array) -> Array:
+    """The largest modulus of an eigenvalue, or infinity if an entry is infinite."""
     if len(matrix) == 1:
         return matrix[0, 0]
-    radius = _gelfand(matrix) if len(matrix) <= _SMALL else _perron_root(matrix)
+    radius = _gelfand(matrix) if len(matrix) <= _MOST_FOR_GELFAND else _perron_root(matrix)
     return jnp.where(jnp.any(jnp.isinf(matrix)), jnp.inf, radius)
 
 
+class _Gelfand(NamedTuple):
+    power: Array  # K^k, with k a power of 2, over exp(k*log_radius)
+    log_radius: Array
+
+
 def _gelfand(matrix: Array) -> Array:
-    """The limit of the k-th root of the norm of the k-th power. It has no branches, so many points run side by side."""
+    """Gelfand's formula: the limit of |K^k|^(1/k). It has no branches, so many points run side by side."""
 
-    def square(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
-        power, log_radius = state
-        norm = jnp.abs(lax.stop_gradient(power)).max() + tiny()
-        # The norm is smooth in the entries; dividing by the largest first keeps its squares in range.
-        norm *= jnp.sqrt(((power / norm) ** 2).sum() + tiny())
-        unit = power / norm
-        return ((unit[:, :, None] * unit[None]).sum(1), log_radius + weight * jnp.log(norm)), None
+    def square(last: _Gelfand, exponent: Array) -> tuple[_Gelfand, None]:
+        # The Frobenius norm is smooth in the entries. Dividing by the largest first keeps its squares in range.
+        norm = jnp.abs(lax.stop_gradient(last.power)).max() + tiny()
+        norm *= jnp.sqrt(((last.power / norm) ** 2).sum() + tiny())
+        unit = last.power / norm
+        return _Gelfand(
+            (unit[:, :, None] * unit[None]).sum(1), last.log_radius + exponent * jnp.log(norm)
+        ), None
 
-    weights = jnp.asarray(0.5 ** np.arange(by_precision(50, 26)))
-    (power, log_radius), _ = lax.scan(square, (matrix, jnp.zeros((), matrix.dtype)), weights)
-    return jnp.where(jnp.all(power == 0), 0, jnp.exp(log_radius))
+    # The error falls as 1/k, so each squaring gains one bit.
+    exponents = jnp.asarray(0.5 ** np.arange(by_precision(50, 26)))
+    last, _ = lax.scan(square, _Gelfand(matrix, jnp.zeros((), matrix.dtype)), exponents)
+    return jnp.where(jnp.all(last.power == 0), 0, jnp.exp(last.log_radius))
 
 
 @jax.custom_jvp
@@ -41,71 +59,86 @@ def _perron_root(matrix: Array) -> Array:
 
 
 @_perron_root.defjvp
-def _perron_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _perron_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     weights = _projector(*primals).T
     return (weights * primals[0]).sum(), (weights * tangents[0]).sum()
 
 
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def _projector(matrix: Array) -> Array:
-    """A high power of the matrix, over its trace: from the power method if that settles, and else from squarings."""
-    right, left, growth, is_settled = _power_method(matrix)
+    """P, with a trace of 1: from the power method if that converges, and else from squarings."""
+    last = _power_method(matrix)
+    right, left = last.vectors
+    rough_radius = jnp.where(last.vectors[0].any(), jnp.exp(last.log_growth), 0)
     # With a shift, no other eigenvalue is as far from 0 as the leading one, and no power has a trace of 0.
-    shift = lax.stop_gradient(jnp.where(growth > 2 * tiny(), growth / 2, 1))
-    power = _squared(matrix / shift + jnp.eye(len(matrix), dtype=matrix.dtype), ~is_settled)
-    return jnp.where(is_settled, right[:, None] * (left / (left * right).sum()), power)
+    shift = lax.stop_gradient(jnp.where(rough_radius > 2 * tiny(), rough_radius / 2, 1))
+    power = _high_power(matrix / shift + jnp.eye(len(matrix), dtype=matrix.dtype), ~last.is_converged)
+    return jnp.where(last.is_converged, right[:, None] * (left / (left * right).sum()), power)
 
 
-def _power_method(matrix: Array) -> tuple[Array, ...]:
-    """The two eigenvectors, a rough radius, and whether they settled in the time that a few squarings would take.
+class _PowerMethod(NamedTuple):
+    steps: Any  # in the rounds that are complete
+    vectors: Array  # the right one and the left one, each with a sum of 1
+    log_growth: Array  # in a step, on average over the last round
+    is_converged: Any
 
-    Every entry must grow by the same factor, which then bounds the radius from both sides (Collatz and Wielandt).
+
+def _power_method(matrix: Array) -> _PowerMethod:
+    """It gives up after about as many steps as there are rows, which cost as much as a few squarings.
+
+    To converge, every entry must grow by the same factor, which then bounds the radius from both sides (the bounds of
+    Collatz and Wielandt).
     """
-    count = len(matrix)
+    size = len(matrix)
 
-    def step(_: Array, state: tuple) -> tuple:
-        vectors, log_growth, _ = state
-        images = jnp.stack([_product(matrix, vectors[0]), _product(vectors[1], matrix)])
+    def step(_: Array, last: _PowerMethod) -> _PowerMethod:
+        images = jnp.stack([matmul(matrix, last.vectors[0]), matmul(last.vectors[1], matrix)])
         norms = jnp.abs(images).sum(1, keepdims=True) + tiny()
         images /= norms
-        has_settled = jnp.all(jnp.abs(images - vectors) <= by_precision(1e-12, 1e-6) * images)
-        has_settled &= (images[0] * images[1]).sum() > by_precision(1e-30, 1e-10)
-        return images, log_growth + jnp.log(norms[0, 0]) / _ROUND, has_settled
+        is_converged = jnp.all(jnp.abs(images - last.vectors) <= by_precision(1e-12, 1e-6) * images)
+        # The two vectors of a defective eigenvalue are orthogonal, and give no projector.
+        is_converged &= (images[0] * images[1]).sum() > by_precision(1e-30, 1e-10)
+        log_growth = last.log_growth + jnp.log(norms[0, 0]) / _STEPS_IN_ROUND
+        return _PowerMethod(last.steps, images, log_growth, is_converged)
 
-    def round_of_steps(state: tuple) -> tuple:
-        steps, vectors, log_growth, _ = state
-        return steps + _ROUND, *lax.fori_loop(0, _ROUND, step, (vectors, jnp.zeros_like(log_growth), False))
+    def round_of_steps(last: _PowerMethod) -> _PowerMethod:
+        first = _PowerMethod(None, last.vectors, jnp.zeros_like(last.log_growth), False)
+        return lax.fori_loop(0, _STEPS_IN_ROUND, step, first)._replace(steps=last.steps + _STEPS_IN_ROUND)
 
-    # An even start could be an eigenvector, and would settle before the derivatives do.
-    first = jnp.asarray(np.tile(1 + np.sqrt(np.arange(count) / count), (2, 1)) / count, matrix.dtype)
-    _, vectors, log_growth, is_settled = lax.while_loop(
-        lambda state: (state[0] < count) & ~state[-1],
-        round_of_steps,
-        (0, first, jnp.zeros(()), jnp.asarray(False)),
-    )
-    return *vectors, jnp.where(vectors[0].any(), jnp.exp(log_growth), 0), is_settled
+    # An even start could be an eigenvector, and would converge before the derivatives do.
+    vectors = jnp.asarray(np.tile(1 + np.sqrt(np.arange(size) / size), (2, 1)) / size, matrix.dtype)
+    first = _PowerMethod(0, vectors, jnp.zeros(()), jnp.asarray(False))
+    return lax.while_loop(lambda last: (last.steps < size) & ~last.is_converged, round_of_steps, first)
 
 
-def _squared(matrix: Array, is_wanted: Array) -> Array:
-    """Squared until one eigenvalue makes up the trace, or so often that the others that do are as large.
+class _Squaring(NamedTuple):
+    count: Any
+    power: Array  # over its trace, and in the units exp(log_scales)
+    log_scales: Array
+    goes_on: Array
+
+
+def _high_power(matrix: Array, is_wanted: Array) -> Array:
+    """Over its trace. It is squared until one eigenvalue makes up the trace, or so often that any others that do tie.
 
     Each power is balanced by a diagonal similarity. Along a chain of equal eigenvalues it would overflow otherwise.
     """
 
-    def square(state: tuple) -> tuple:
-        count, power, log_scales, _ = state
-        sizes = jnp.abs(lax.stop_gradient(power))
+    def square(last: _Squaring) -> _Squaring:
+        sizes = jnp.abs(lax.stop_gradient(last.power))
         scales = jnp.sqrt((sizes.sum(1) + 1) / (sizes.sum(0) + 1))
-        power *= scales / scales[:, None]
-        power = _product(power, power)
+        balanced = last.power * (scales / scales[:, None])
+        power = matmul(balanced, balanced)
+        # This is 1 less about twice the share that the other eigenvalues had. They are left with that share's square.
         trace = jnp.trace(power)
         goes_on = jnp.abs(trace - 1) > by_precision(1e-8, 1e-4)
-        return count + 1, power / trace, log_scales + jnp.log(scales), goes_on
+        return _Squaring(last.count + 1, power / trace, last.log_scales + jnp.log(scales), goes_on)
 
-    start = 0, matrix / jnp.trace(matrix), jnp.zeros(len(matrix), matrix.dtype), is_wanted
-    most = by_precision(46, 26)
-    _, power, log_scales, _ = lax.while_loop(lambda state: state[-1] & (state[0] < most), square, start)
-    return power * jnp.exp(jnp.minimum(log_scales[:, None] - log_scales, by_precision(300, 40)))
+    first = _Squaring(0, matrix / jnp.trace(matrix), jnp.zeros(len(matrix), matrix.dtype), is_wanted)
+    most = by_precision(
+        46, 26
+    )  # squarings, which tell apart eigenvalues that differ by little more than rounding
+    last = lax.while_loop(lambda last: last.goes_on & (last.count < most), square, first)
+    largest_log = by_precision(
+        300, 40
+    )  # so that the entries, and their products with those of K, stay finite
+    return last.power * jnp.exp(jnp.minimum(last.log_scales[:, None] - last.log_scales, largest_log))
