@@ -40,14 +40,14 @@ def ptx(source: llvm.Assembly) -> bytes:
 
 
 @cache
-def cards() -> tuple["Card", ...]:
+def cards() -> tuple["CudaCard", ...]:
     """Those that CUDA_VISIBLE_DEVICES leaves. Finding them takes none of their memory."""
     api = driver.installed()
-    found = (Card(api, number) for number in range(api.get("cuDeviceGetCount")))
+    found = (CudaCard(api, number) for number in range(api.get("cuDeviceGetCount")))
     return tuple(card for card in found if card.attribute(driver.MAJOR_VERSION) >= _OLDEST)
 
 
-class Card:
+class CudaCard:
     def __init__(self, api: driver.Driver, number: int) -> None:
         self.api, self._number, self._device = api, number, api.get("cuDeviceGet", number)
         name = ctypes.create_string_buffer(256)
@@ -108,7 +108,7 @@ class Card:
 class _Loaded:
     """A kernel on a card. It holds the card, and memory on it, for one launch at a time."""
 
-    def __init__(self, card: Card, binary: Binary) -> None:
+    def __init__(self, card: CudaCard, binary: Binary) -> None:
         self._card, self._scratch_bytes = card, binary.scratch_bytes
         with card.current():
             module = card.api.get("cuModuleLoadData", binary.code)

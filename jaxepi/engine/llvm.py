@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxepi.engine.graph import BOOL, COMPARISONS, INDEX, Node
 from jaxepi.engine.lower import Program
-from jaxepi.engine.schedule import Action, Block, Buffer, Copy, Schedule
+from jaxepi.engine.schedule import Action, Buffer, Copy, LoopAction, ProgramSchedule
 
 WARP = 32  # threads whose scratch memory is interleaved
 # "thread" is the GPU's form for a processor. It takes the thread's number as one more argument.
@@ -38,7 +38,7 @@ class Assembly(NamedTuple):
 
 
 def source(program: Program, form: Form, lanes: int = 1) -> Assembly:
-    schedule = Schedule(program)
+    schedule = ProgramSchedule(program)
     emitter = _Emitter(schedule, form, lanes)
     return Assembly(emitter.module(program.arguments), schedule.scratch_bytes, len(schedule.uses))
 
@@ -65,7 +65,7 @@ def _work(body: list[Action]) -> int:
 
 
 class _Emitter:
-    def __init__(self, schedule: Schedule, form: Form, lanes: int) -> None:
+    def __init__(self, schedule: ProgramSchedule, form: Form, lanes: int) -> None:
         self.schedule, self.form, self.lanes = schedule, form, lanes
         self.pointer = "ptr addrspace(1)" if form == "gpu" else "ptr"
         self.stride = lanes if form == "vector" else WARP
@@ -161,7 +161,7 @@ class _Emitter:
 
     def actions(self, body: list[Action]) -> None:
         for action in body:
-            if isinstance(action, Block):
+            if isinstance(action, LoopAction):
                 self.loop(action)
             elif isinstance(action, Copy):
                 self.copy(action)
@@ -322,7 +322,7 @@ class _Emitter:
         self.lines.append(f"br i1 {more}, label %{label}, label %{label}.end")
         self.begin(f"{label}.end")
 
-    def loop(self, block: Block) -> None:
+    def loop(self, block: LoopAction) -> None:
         loop, label, states = block.loop, f"loop{block.loop.region}", [x for x in block.states if not x.size]
         firsts = [self.value(loop.firsts[state.data], self.is_wide(state)) for state in states]
         self.lines.append(f"br i1 {firsts[0]}, label %{label}, label %{label}.end")

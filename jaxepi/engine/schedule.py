@@ -35,7 +35,7 @@ class Copy(NamedTuple):
     target: Buffer
 
 
-class Block(NamedTuple):
+class LoopAction(NamedTuple):
     """A loop, with those of its states that are needed."""
 
     loop: Loop
@@ -44,10 +44,10 @@ class Block(NamedTuple):
     body: list[Action]
 
 
-Action = Node | Copy | Block
+Action = Node | Copy | LoopAction
 
 
-class Schedule:
+class ProgramSchedule:
     def __init__(self, program: Program) -> None:
         self.uses: Counter[Node] = Counter()
         self._buffers: dict[Node, Buffer] = {}
@@ -159,7 +159,7 @@ class Schedule:
             place(node)
         return body
 
-    def _block(self, node: Node, states: list[Node]) -> Block:
+    def _block(self, node: Node, states: list[Node]) -> LoopAction:
         loop: Loop = node.data
         carried = {self._buffers[state]: loop.nexts[state.data] for state in states if state.size}
         body, copies = self._region(loop.region, set(carried.values())), []
@@ -171,7 +171,7 @@ class Schedule:
         for result in self._results[node]:
             if result.size:
                 self._buffers[result] = self._buffers[loop.states[result.data]]
-        return Block(loop, states, self._results[node], [*body, *copies])
+        return LoopAction(loop, states, self._results[node], [*body, *copies])
 
     def buffer(self, array: Node) -> Buffer:
         if array not in self._buffers:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.question import values
 from jaxepi.results import parquet, summary
-from jaxepi.results.record import RECORD, Layout, read_record
+from jaxepi.results.record import RECORD, Partition, read_record
 from jaxepi.results.survey import survey
 from jaxepi.results.tally import Tally
 
@@ -36,7 +36,7 @@ class Folder:
         if not (self.folder / RECORD).is_file():
             raise InputError(f"{self.folder}: is not a result folder: it has no {RECORD}")
         self.record: dict[str, Any] = read_record(self.folder / RECORD)
-        self._layout = Layout.of(self.record)
+        self._layout = Partition.of(self.record)
         with located(self.folder):
             self._columns = None if columns is None else self._known_columns(columns)
             self._points = None if points is None else self._known_points(points)

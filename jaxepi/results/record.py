@@ -21,7 +21,7 @@ _KEYS = {"sweep": dict, "precision": str, "points": int, "points_per_part": int,
 
 
 @dataclass(frozen=True)
-class Layout:
+class Partition:
     """How a sweep is cut into parts. It is fixed when the folder is made, whoever finishes it."""
 
     points: int
@@ -32,7 +32,7 @@ class Layout:
     trajectory_columns: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, record: Mapping[str, Any]) -> "Layout":
+    def of(cls, record: Mapping[str, Any]) -> "Partition":
         tables = tuple(name for name in record["tables"] if name != "sensitivity")
         columns = tuple(record["tables"]["points"]["columns"])
         over_time = tuple(record["tables"].get("trajectories", {}).get("columns", ()))

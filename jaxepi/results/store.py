@@ -21,7 +21,7 @@ from jaxepi.results.record import (
     RECORD,
     TABLES,
     WORDING,
-    Layout,
+    Partition,
     read_record,
     record_text,
     without_wording,
@@ -53,8 +53,8 @@ class Store:
         self._pending = self._work / f"{self._share}.{uuid.uuid4().hex}.tmp"
 
     @property
-    def layout(self) -> Layout:
-        return Layout.of(self.record)
+    def layout(self) -> Partition:
+        return Partition.of(self.record)
 
     @property
     def own_parts(self) -> range:

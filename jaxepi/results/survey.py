@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi.results import parquet
 from jaxepi.results.arrow import floats
-from jaxepi.results.record import Layout
+from jaxepi.results.record import Partition
 from jaxepi.results.tally import Tally
 
 _THREADS = 4
@@ -29,7 +29,7 @@ def survey(
 
 
 def _tally_if_sound(folder: Path, record: Mapping[str, Any], part: int) -> Tally | None:
-    layout = Layout.of(record)
+    layout = Partition.of(record)
     span, tally = layout.span(part), None
     for name in layout.tables:
         stated = record["tables"][name]

@@ -10,7 +10,7 @@ from jaxepi.design.design import Design
 from jaxepi.question.column import Column, text
 from jaxepi.results import parquet
 from jaxepi.results.arrow import floats
-from jaxepi.results.record import Layout
+from jaxepi.results.record import Partition
 from jaxepi.results.tally import is_ok
 from jaxepi.sensitivity.indices import indices
 
@@ -22,7 +22,7 @@ _KINDS = (
 )
 
 
-def sensitivity_table(design: Design, of: tuple[str, ...], folder: Path, layout: Layout) -> pa.Table:
+def sensitivity_table(design: Design, of: tuple[str, ...], folder: Path, layout: Partition) -> pa.Table:
     sample = design.sample
     assert sample is not None
     inputs = sample.at(np.arange(sample.count))
@@ -39,7 +39,7 @@ def sensitivity_table(design: Design, of: tuple[str, ...], folder: Path, layout:
     return parquet.typed_table([*carried, *own], design.at(np.array(combinations) * sample.count) | columns)
 
 
-def _samples(folder: Path, layout: Layout, outputs: tuple[str, ...], size: int) -> Iterator[np.ndarray]:
+def _samples(folder: Path, layout: Partition, outputs: tuple[str, ...], size: int) -> Iterator[np.ndarray]:
     """Each sample's outputs, as [output, point], with NaN where a point is not ok."""
     pieces, held = [], 0
     for part in layout.parts:

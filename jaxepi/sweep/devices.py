@@ -37,7 +37,7 @@ class OtherCard:
     compile = load = target
 
 
-AnyCard = cuda.Card | OtherCard
+AnyCard = cuda.CudaCard | OtherCard
 
 
 def find_cards(device: str | None, engine: str) -> Sequence[AnyCard]:

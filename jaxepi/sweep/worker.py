@@ -11,7 +11,7 @@ from jaxepi.engine.cache import Cache
 from jaxepi.engine.device import Device, Log, rows
 from jaxepi.question.question import Answers
 from jaxepi.results import parquet
-from jaxepi.results.record import Layout
+from jaxepi.results.record import Partition
 from jaxepi.results.tally import Tally
 from jaxepi.sweep import precision
 from jaxepi.sweep.devices import OtherCard, described, find_cards
@@ -25,7 +25,7 @@ _MOST_TASK_BYTES, _MOST_CARD_BYTES = 2**27, 2**29
 _MOST_ROUNDS = 4  # times that one task fills a card
 
 
-class Part(NamedTuple):
+class FinishedPart(NamedTuple):
     number: int
     files: dict[str, Any]  # the Parquet bytes for each table
     tally: Tally
@@ -58,7 +58,7 @@ class Worker:
         """The devices, and the points that a task needs to fill one: 0 for a core, which any part fills."""
         return self._description, self._points_per_task
 
-    def make_parts(self, layout: Layout, numbers: Sequence[int]) -> list[Part]:
+    def make_parts(self, layout: Partition, numbers: Sequence[int]) -> list[FinishedPart]:
         spans = [layout.span(number) for number in numbers]
         points = np.concatenate([np.arange(span.start, span.stop, dtype=np.int64) for span in spans])
         design = self._sweep.design.at(points)
@@ -105,8 +105,8 @@ class Worker:
         return Log(self._log.engines.copy(), causes)
 
     def _part(
-        self, number: int, columns: dict[str, Any], answers: Answers, own: slice, layout: Layout
-    ) -> Part:
+        self, number: int, columns: dict[str, Any], answers: Answers, own: slice, layout: Partition
+    ) -> FinishedPart:
         schemas, points = self._shape.schemas, columns["point"]
         table = parquet.typed_table(
             (column for column in schemas["points"] if column.name in columns), columns
@@ -121,4 +121,4 @@ class Worker:
                 if name != "trajectories" or one.name in layout.trajectory_columns
             )
             files[name] = parquet.encode(parquet.typed_table(kept, long))
-        return Part(number, files, Tally.of(table), self._log_so_far(), versions())
+        return FinishedPart(number, files, Tally.of(table), self._log_so_far(), versions())

@@ -9,7 +9,7 @@ from jaxepi.engine import cuda, driver
 @pytest.fixture
 def plug_in(monkeypatch):
     """Puts stand-in GPUs in the machine, and returns their driver."""
-    made, compile_ptx, target = [], cuda.Card.compile, uuid.uuid4().hex
+    made, compile_ptx, target = [], cuda.CudaCard.compile, uuid.uuid4().hex
 
     def compile_both(card, program, real):
         made[0].learn(program, binary := compile_ptx(card, program, real))
@@ -18,10 +18,10 @@ def plug_in(monkeypatch):
     def plug_in(*gpus):
         made.append(StandIn(gpus or [Gpu()]))
         monkeypatch.setattr(driver, "installed", lambda: driver.Driver(made[0].library))
-        monkeypatch.setattr(cuda.Card, "compile", compile_both)
+        monkeypatch.setattr(cuda.CudaCard, "compile", compile_both)
         # The stand-in must see each program, so no earlier test's code will do.
-        monkeypatch.setattr(cuda.Card, "target", lambda _: target)
-        monkeypatch.setattr(cuda.Card, "for_xla", lambda _: None)
+        monkeypatch.setattr(cuda.CudaCard, "target", lambda _: target)
+        monkeypatch.setattr(cuda.CudaCard, "for_xla", lambda _: None)
         cuda.cards.cache_clear()
         return made[0]
 

@@ -133,7 +133,7 @@ def test_finding_cards_starts_none_and_leaves_out_the_oldest(plug_in):
 
 
 def test_jax_is_asked_for_the_same_card_by_the_drivers_number(plug_in, monkeypatch):
-    for_xla, only = cuda.Card.for_xla, SimpleNamespace(id=0, local_hardware_id=1)
+    for_xla, only = cuda.CudaCard.for_xla, SimpleNamespace(id=0, local_hardware_id=1)
     plug_in(Gpu(), Gpu())
     monkeypatch.setattr(jax, "local_devices", lambda backend: [only])
     assert list(map(for_xla, cuda.cards())) == [None, only]

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxepi.results.record import Layout
+from jaxepi.results.record import Partition
 from jaxepi.sensitivity.indices import indices
 from jaxepi.sweep.file import load_sweep
 
@@ -47,7 +47,7 @@ def _points(vaccination, protection, beta):
 def write_folder(folder, simulate=False, per_part=64, **sections):
     sweep = load_sweep({"model": "vaccine_age", "outputs": {"critical": ["vaccination"]}, **sections})
     design, stated = sweep.design, {}
-    layout = Layout(design.count, per_part, "0" * 12, ())
+    layout = Partition(design.count, per_part, "0" * 12, ())
 
     def store(name, part, columns, rows):
         table = pa.table({key: pa.array(np.ravel(value), from_pandas=True) for key, value in columns.items()})
