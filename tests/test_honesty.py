@@ -9,7 +9,7 @@ from scipy.special import lambertw
 
 from benchmarks.honesty.builtin import builtin_case
 from benchmarks.honesty.generator import random_case
-from benchmarks.honesty.judge import SolverStatus, judge
+from benchmarks.honesty.judge import Outcome, Verdict, fallback_in, judge
 from benchmarks.reference import builtin, floquet, groups, rest, steps
 from benchmarks.reference.equations import Equations, Lag
 
@@ -18,8 +18,30 @@ from benchmarks.reference.equations import Equations, Lag
 # and groups.
 @pytest.mark.parametrize("number", [3, slow(6), 14, slow(23)])
 def test_random_models_are_within_the_tolerance(number):
-    outcomes = judge(random_case(0, number, 8))
-    assert SolverStatus.of(outcomes).holds, outcomes
+    (outcomes,) = judge(random_case(0, number, 8), ["xla"])
+    assert Verdict.of(outcomes).holds, outcomes
+
+
+def small_case():
+    case = builtin_case(0, "sveir", 2)
+    del case.sweep["outputs"]
+    return case
+
+
+def test_both_engines_are_held_to_one_reference(monkeypatch):
+    solved, trajectory = [], steps.trajectory
+    monkeypatch.setattr(steps, "trajectory", lambda *given: solved.append(given) or trajectory(*given))
+    on_xla, on_native = judge(small_case())
+    assert (on_xla[0].engine, on_native[0].engine, len(solved)) == ("xla", "native", 2)
+    assert Verdict.of(on_xla).holds and Verdict.of(on_native).holds, (on_xla, on_native)
+
+
+def test_a_fall_back_to_xla_fails_though_the_answers_are_right():
+    case = small_case()
+    assert fallback_in({"engines": ["native", "xla"], "fallbacks": ["no rule"]}, case) == "no rule"
+    silent = {"engines": ["native", "xla"], "fallbacks": []}
+    assert fallback_in(silent, case) and not fallback_in(silent, case._replace(period=1.0))
+    assert not Verdict.of([Outcome("0", "native", 0, "ok", 0.0, "I", "no rule")]).holds
 
 
 def test_the_reference_for_groups_meets_the_next_generation_matrix():
@@ -32,11 +54,10 @@ def test_the_reference_for_groups_meets_the_next_generation_matrix():
 
 
 def test_a_wrong_answer_is_caught():
-    case = builtin_case(0, "sveir", 2)
-    del case.sweep["outputs"]
+    case = small_case()
     case.sweep["parameters"]["recovery"] *= 1.002
-    status = SolverStatus.of(judge(case))
-    assert status.ok == 1 and status.worst > 3 and not status.holds
+    verdict = Verdict.of(next(judge(case, ["xla"])))
+    assert verdict.ok == 1 and verdict.worst > 3 and not verdict.holds
 
 
 def test_a_case_prints_as_its_sweep_and_keeps_its_points():

@@ -1,6 +1,7 @@
 """Holds jaxepi to independent solvers on random models and on the built-in ones.
 
-It fails unless no ok point is beyond three tolerances, 99% are within one, and 99% of the points are ok.
+Each model runs on both engines. It fails unless, on each, no ok point is beyond three tolerances, 99% are within one,
+and 99% of the points are ok. It also fails if the native engine leaves any of its work to XLA.
 """
 
 import argparse
@@ -13,11 +14,10 @@ from pathlib import Path
 from benchmarks.honesty.builtin import BUILTINS, builtin_case
 from benchmarks.honesty.case import Case
 from benchmarks.honesty.generator import NAMES, random_case
-from benchmarks.honesty.judge import Outcome, Verdict, judge
-from benchmarks.product import ENGINES
+from benchmarks.honesty.judge import ENGINES, Outcome, Verdict, judge
 
 _CACHE = Path("results/benchmarks/references")
-_MODELS_A_PROCESS = 10  # a process keeps every kernel that it has compiled
+_MODELS_A_PROCESS = 5  # a process keeps every kernel that it has compiled
 
 
 def _arguments() -> argparse.Namespace:
@@ -25,7 +25,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--models", type=int, default=240, help="how many random models; by default 240")
     parser.add_argument("--points", type=int, default=10, help="for each model; by default 10")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--engine", choices=ENGINES)
+    parser.add_argument("--engine", choices=ENGINES, help="only this one; by default both")
     parser.add_argument("--tolerance", type=float, default=1e-4)
     parser.add_argument("--jobs", type=int, default=1, help="how many processes")
     switches = (*NAMES, "builtin")
@@ -33,7 +33,9 @@ def _arguments() -> argparse.Namespace:
         "--without", nargs="+", default=[], choices=switches, metavar="NAME", help=f"of {', '.join(switches)}"
     )
     parser.add_argument(
-        "--model", nargs="+", help=f"only these, point by point: numbers, or of {', '.join(BUILTINS)}"
+        "--model",
+        nargs="+",
+        help=f"only these: numbers, or of {', '.join(BUILTINS)}. One alone is shown point by point",
     )
     parser.add_argument(
         "--sweep", action="store_true", help="print the sweep file of --model, and run nothing"
@@ -45,6 +47,7 @@ def _arguments() -> argparse.Namespace:
         parser.error("--sweep needs one --model")
     if min(arguments.points, arguments.jobs, arguments.models) < 1:
         parser.error("--models, --points and --jobs must be at least 1")
+    arguments.engines = (arguments.engine,) if arguments.engine else ENGINES
     return arguments
 
 
@@ -65,21 +68,25 @@ def _line(case: Case, outcomes: list[Outcome]) -> str:
     parts = [f"{count} {status}" for status, count in Counter(each.status for each in outcomes).items()]
     if measured := [each for each in outcomes if each.error is not None]:
         parts.append(f"worst {_error(max(measured, key=lambda each: each.error))}")
-    return f"{case.name}: {', '.join(parts)}" + (f"  [{', '.join(case.traits)}]" if case.traits else "")
+    if outcomes[0].fallback:
+        parts.append(f"FELL BACK ({outcomes[0].fallback})")
+    traits = f"  [{', '.join(case.traits)}]" if case.traits else ""
+    return f"{case.name} on {outcomes[0].engine}: {', '.join(parts)}{traits}"
 
 
 def _judged(names: list[str], arguments: argparse.Namespace) -> list[Outcome]:
     from jaxepi.cli import tune_process
 
     tune_process(runs_here=True, needs_gpu=True)
-    options, outcomes = {"engine": arguments.engine} if arguments.engine else {}, []
+    outcomes = []
     for name in names:
         case = _case(name, arguments)
-        outcomes += (judged := judge(case, _CACHE, **options))
-        lines = [_line(case, judged)]
-        for each in judged if arguments.model else ():
-            lines.append(f"  point {each.point}: {each.status if each.error is None else _error(each)}")
-        print("\n".join(lines), flush=True)
+        for judged in judge(case, arguments.engines, _CACHE):
+            outcomes += judged
+            lines = [_line(case, judged)]
+            for each in judged if len(arguments.model or ()) == 1 else ():
+                lines.append(f"  point {each.point}: {each.status if each.error is None else _error(each)}")
+            print("\n".join(lines), flush=True)  # at once, so that a log outlasts an interruption
     return outcomes
 
 
@@ -95,6 +102,7 @@ def _summary(title: str, outcomes: list[Outcome]) -> str:
         "between one and three": [each for each in outcomes if 1 < (each.error or 0) <= 3],
         "not ok": [each for each in outcomes if each.status != "ok"],
         "without a sure reference": [each for each in outcomes if each.status == "ok" and each.error is None],
+        "left to XLA": [each for each in outcomes if each.fallback],
     }
     for offence, found in offences.items():
         if found:
@@ -120,9 +128,10 @@ def main() -> None:
         outcomes = [
             each for batch in threads.map(in_new_process, range(0, len(names), size)) for each in batch
         ]
-    groups = {
-        "built-in": [each for each in outcomes if each.model in BUILTINS],
-        "random": [each for each in outcomes if each.model not in BUILTINS],
-    }
-    print("", *(_summary(title, group) for title, group in groups.items() if group), sep="\n")
-    sys.exit(not all(Verdict.of(group).holds for group in groups.values() if group))
+    groups: dict[str, list[Outcome]] = {}
+    for each in outcomes:
+        groups.setdefault(
+            f"{'built-in' if each.model in BUILTINS else 'random'} on {each.engine}", []
+        ).append(each)
+    print("", *(_summary(title, group) for title, group in groups.items()), sep="\n")
+    sys.exit(not all(Verdict.of(group).holds for group in groups.values()))

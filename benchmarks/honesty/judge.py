@@ -1,10 +1,11 @@
 """Running a case through jaxepi, and measuring each point against its reference."""
 
+import functools
 import hashlib
 import json
 import math
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,16 +19,19 @@ from benchmarks.honesty.case import Case
 from benchmarks.reference import floquet, groups, rest, steps
 from benchmarks.reference.steps import Columns
 
+ENGINES = ("xla", "native")
 _FINER = 100  # a reference must be sure to this fraction of the tolerance
 _OF_THRESHOLDS = 1e-6  # the tolerance of the columns that [outputs] gives
 
 
 class Outcome(NamedTuple):
     model: str
+    engine: str
     point: int
     status: str
     error: float | None = None  # in tolerances; None unless the point is ok and its reference is sure
     column: str = ""  # where that error is
+    fallback: str = ""  # why XLA did work that was the native engine's, if it did
 
 
 class Verdict(NamedTuple):
@@ -38,13 +42,15 @@ class Verdict(NamedTuple):
     within: float  # the share of the measured points within one tolerance
     worst: float
     unmeasured: int  # ok points whose reference is not sure enough, as in chaos
+    fallen_back: int  # points that did not test the engine that they were meant for
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome]) -> "Verdict":
         ok = sum(outcome.status == "ok" for outcome in outcomes)
         errors = [outcome.error for outcome in outcomes if outcome.error is not None]
         within = sum(error <= 1 for error in errors) / max(len(errors), 1)
-        return cls(len(outcomes), ok / len(outcomes), within, max(errors, default=0.0), ok - len(errors))
+        worst, fallen_back = max(errors, default=0.0), sum(bool(outcome.fallback) for outcome in outcomes)
+        return cls(len(outcomes), ok / len(outcomes), within, worst, ok - len(errors), fallen_back)
 
     @property
     def holds(self) -> bool:
@@ -53,42 +59,65 @@ class Verdict(NamedTuple):
             and self.within >= 0.99
             and self.worst <= 3
             and self.unmeasured <= self.points / 100
+            and not self.fallen_back
         )
 
 
-def judge(case: Case, cache: Path | None = None, **options: Any) -> list[Outcome]:
-    """The `options` are those of `jaxepi.run`."""
-    tolerance = case.sweep["simulate"].get("tolerance", 1e-4)
+def judge(case: Case, engines: Sequence[str] = ENGINES, cache: Path | None = None) -> Iterator[list[Outcome]]:
+    """The outcomes on each engine, as soon as it has run. Each point's reference is solved once for all of them."""
+    accuracy = _tolerance(case) / _FINER
+
+    @functools.cache
+    def expected(index: int) -> Columns | None:
+        try:
+            columns, doubt = _remembered(case, index, accuracy, cache)
+        except ArithmeticError:
+            return None
+        return None if doubt > accuracy else columns
+
+    for engine in engines:
+        yield _on_engine(case, engine, expected)
+
+
+def _tolerance(case: Case) -> float:
+    return case.sweep["simulate"].get("tolerance", 1e-4)
+
+
+def _on_engine(case: Case, engine: str, expected: Callable[[int], Columns | None]) -> list[Outcome]:
+    """`expected` gives a point's reference, or None if that is not sure enough."""
     with tempfile.TemporaryDirectory() as folder:
         try:
-            results = jaxepi.run(case.sweep, folder, quiet=True, **options)
+            results = jaxepi.run(case.sweep, folder, quiet=True, engine=engine)
         except Exception as error:  # one model's failure is a finding, and must not hide the others'
             status = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"
-            return [Outcome(case.name, index, status) for index in range(len(case.points))]
+            return [Outcome(case.name, engine, index, status) for index in range(len(case.points))]
         points, trajectories = results.points, results.trajectories
+        fallback = fallback_in(results.record, case) if engine == "native" else ""
     outcomes = []
     for index, row in enumerate(points.to_dict("records")):
-        if row["status"] != "ok":
-            cause = f" ({row['cause']})" if isinstance(row.get("cause"), str) else ""
-            outcomes.append(Outcome(case.name, index, row["status"] + cause))
-            continue
-        try:
-            expected, doubt = _remembered(case, index, tolerance / _FINER, cache)
-        except ArithmeticError:
-            doubt = math.inf
-        if doubt > tolerance / _FINER:
-            outcomes.append(Outcome(case.name, index, "ok"))
-            continue
-        found = row | trajectories[trajectories["point"] == index].to_dict("list")
-        allowed = {
-            name: _OF_THRESHOLDS if name.startswith(("R0", "growth_", "dfe_", "eq_")) else tolerance
-            for name in expected
-        }
-        errors = (
-            (_error(case, index, name, found[name], expected) / allowed[name], name) for name in expected
-        )
-        outcomes.append(Outcome(case.name, index, "ok", *max(errors)))
+        status, error, column = row["status"], None, ""
+        if status != "ok" and isinstance(row.get("cause"), str):
+            status += f" ({row['cause']})"
+        if status == "ok" and (right := expected(index)) is not None:
+            found = row | trajectories[trajectories["point"] == index].to_dict("list")
+            error, column = max(
+                (_error(case, index, name, found[name], right) / _allowed(case, name), name) for name in right
+            )
+        outcomes.append(Outcome(case.name, engine, index, status, error, column, fallback))
     return outcomes
+
+
+def fallback_in(record: Mapping[str, Any], case: Case) -> str:
+    """What a native run left to XLA. Periodic thresholds always go there, and nothing else of a case should."""
+    if record["fallbacks"]:
+        return record["fallbacks"][0]
+    if "native" not in record["engines"] or ("xla" in record["engines"] and not case.period):
+        return "a kernel went to XLA with no cause given"
+    return ""
+
+
+def _allowed(case: Case, column: str) -> float:
+    return _OF_THRESHOLDS if column.startswith(("R0", "growth_", "dfe_", "eq_")) else _tolerance(case)
 
 
 def _error(case: Case, index: int, name: str, found: Any, expected: Columns) -> float:
