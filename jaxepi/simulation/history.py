@@ -1,6 +1,12 @@
-"""The past, as one row for each step taken: a cubic in time for each channel that something looks back at.
+"""The past of a run, for its delays: one row for each accepted step, in a ring.
 
-A delay keeps a cursor in the rows, so reading costs the same however long the delay is.
+A *channel* is a quantity that something looks back at, such as a lagged formula or the inflow of a compartment with a
+fixed stay. A row holds each channel's polynomial over its step, from the step's dense output. So a delayed value has
+an error of order 4 in the length of that step, and jumps exactly where the channel did.
+
+Each delay keeps a cursor in the rows, and reads only a window of a few rows from there. Reading thus costs the same
+however long the delay is. A delay that is shorter than the step extrapolates the newest row. One that spans more steps
+than the ring has rows is overrun, and the point must be run again with a longer ring.
 """
 
 from collections.abc import Mapping
@@ -8,105 +14,126 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.numerics.polynomials import polynomial
+from jaxepi.simulation.methods.runge_kutta import put_row
 
-WINDOW = 4  # rows that one step may read: a step cannot skip detail that was there the first time
+_WINDOW_ROWS = 4  # that one step may read: a step cannot skip detail that was there the first time
+_CUBIC_TERMS = 4
+_MOST_LOG_RATIO = 600  # between the scales of the infected then and now, short of overflow
 
 
 class Channel(NamedTuple):
     name: str
     is_scaled: bool = False  # held in the units of the infected compartments
-    is_state: bool = False  # it is the state of the same name, whose derivative the step gives
+    is_state: bool = False  # it is the state of the same name. Its rate has a cubic, so it has a quartic
 
 
 class RowFormat:
-    """Where each thing is in a row."""
+    """Where each thing is in a row.
 
-    START, END, MARK, SCALE = range(4)
+    First come the times of the step's start and end, the order of the discontinuity at its start, and the logarithm of
+    the infected's scale there. Then come the channels' coefficients in the share of the step, the constant first.
+    """
+
+    START, END, ORDER, SCALE = range(4)
 
     def __init__(self, channels: tuple[Channel, ...]) -> None:
         self.channels = {channel.name: channel for channel in channels}
-        self.columns, self.width = {}, 4
+        self.columns, self.width = {}, self.SCALE + 1
         for channel in channels:
-            self.columns[channel.name] = range(self.width, self.width + 4 + channel.is_state)
-            self.width += 4 + channel.is_state
+            terms = _CUBIC_TERMS + channel.is_state
+            self.columns[channel.name] = range(self.width, self.width + terms)
+            self.width += terms
 
     def row(
-        self, start: Array, end: Array, mark: Array, scale: Array, pieces: Mapping[str, tuple[Array, ...]]
+        self,
+        start: Array,
+        end: Array,
+        order: Array,
+        scale: Array,
+        polynomials: Mapping[str, tuple[Array, ...]],
     ) -> Array:
-        return jnp.stack(
-            [start, end, mark, scale, *(term for name in self.channels for term in pieces[name])]
-        )
+        coefficients = (term for name in self.channels for term in polynomials[name])
+        return jnp.stack([start, end, order, scale, *coefficients])
 
     def piece(self, columns: Array, name: str, scale: Array) -> Array:
-        """A channel's start, pace and coefficients in the units of `scale`. `columns` is one row, or several."""
+        """A step's start, one over its length, and a channel's coefficients in the units of the present `scale`.
+
+        `columns` is one row, or several side by side.
+        """
         coefficients = columns[self.columns[name].start : self.columns[name].stop]
         if self.channels[name].is_scaled:
-            coefficients *= jnp.exp(jnp.minimum(columns[self.SCALE] - scale, 600))
+            coefficients *= jnp.exp(jnp.minimum(columns[self.SCALE] - scale, _MOST_LOG_RATIO))
         start = columns[self.START : self.START + 1]
         return jnp.concatenate([start, 1 / (columns[self.END] - start), coefficients])
 
 
 def _value(piece: Array, time: Array) -> Array:
-    start, pace, *coefficients = piece
-    return polynomial(coefficients, (time - start) * pace)
+    start, inverse_length, *coefficients = piece
+    return polynomial(coefficients, (time - start) * inverse_length)
 
 
 class History(NamedTuple):
     rows: Array  # a ring, whose length is a power of two
-    written: Array  # rows, since the start
+    written: Array  # the number of rows since the start
     last: Array  # the newest row
-    cursors: dict[str, Array]  # for each delay, the row that it has reached
+    cursors: dict[str, Array]  # for each delay, the number of the row that it has reached
 
     @classmethod
     def empty(cls, width: int, length: int, delays: Mapping[str, Array]) -> "History":
+        """Until a row is written, all channels are 0 on a step from -1 to 0."""
         count, last = jnp.zeros((), jnp.int32), jnp.asarray(np.append(-1.0, np.zeros(width - 1)))
         rows = jnp.zeros((length, width), last.dtype)
         return cls(rows.at[-1].set(last), count, last, dict.fromkeys(delays, count))
 
-    def appended(self, row: Array, is_kept: Array, cursors: dict[str, Array]) -> "History":
-        """A row that is not kept is written too, where the next one will go over it."""
+    @property
+    def last_length(self) -> Array:
+        return self.last[RowFormat.END] - self.last[RowFormat.START]
+
+    def appended(self, row: Array, counts: Array, cursors: dict[str, Array]) -> "History":
+        """Unless the row `counts` nothing changes, but for the free slot, which the next row will go over."""
         rows = put_row(self.rows, self.written & (len(self.rows) - 1), row)
-        cursors = {name: jnp.where(is_kept, cursor, self.cursors[name]) for name, cursor in cursors.items()}
-        return History(rows, self.written + is_kept, jnp.where(is_kept, row, self.last), cursors)
-
-
-def put_row(table: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+        cursors = {name: jnp.where(counts, cursor, self.cursors[name]) for name, cursor in cursors.items()}
+        return History(rows, self.written + counts, jnp.where(counts, row, self.last), cursors)
 
 
 class Window:
     """The rows that one delay looks back at during a step. The newest row stands in for those still to come."""
 
     def __init__(self, history: History, row_format: RowFormat, name: str, delay: Array) -> None:
-        self.delay, self.history, self.cursor = delay, history, history.cursors[name]
-        index = self.cursor + np.arange(WINDOW, dtype=np.int32)
-        slots = jnp.minimum(index, history.written - 1) & (len(history.rows) - 1)
+        self.delay, self.history = delay, history
+        self._cursor, self._format = history.cursors[name], row_format
+        self.is_overrun = history.written - self._cursor >= len(history.rows)
+        numbers = self._cursor + np.arange(_WINDOW_ROWS, dtype=np.int32)
+        slots = jnp.minimum(numbers, history.written - 1) & (len(history.rows) - 1)
+        self._exists = numbers < history.written
         self._columns = history.rows.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False).T
-        self._exists, self._format = index < history.written, row_format
-        self.is_overrun = history.written - self.cursor >= len(history.rows)
-        self._starts, self._ends = (self._columns[end] + delay for end in (RowFormat.START, RowFormat.END))
+        self._starts, self._ends = (
+            self._columns[RowFormat.START] + delay,
+            self._columns[RowFormat.END] + delay,
+        )
 
-    def echoes(self) -> list[tuple[Array, Array]]:
-        """When the marked breaks in these rows come round again, each with its mark."""
-        marks = jnp.where(self._exists, self._columns[RowFormat.MARK], 0)
-        return list(zip(jnp.where(marks > 0, self._starts, jnp.inf), marks, strict=True))
+    def delayed_starts(self) -> tuple[Array, Array]:
+        """The time at which the delay reaches each row, or infinity, and the order of the discontinuity there."""
+        return jnp.where(self._exists, self._starts, jnp.inf), self._columns[RowFormat.ORDER]
 
-    def horizon(self) -> Array:
-        """The time at which these rows run out."""
-        return jnp.where(self.cursor + WINDOW < self.history.written, self._ends[-1], jnp.inf)
+    def runs_out(self) -> Array:
+        """The time from which the delay needs a row beyond these, or infinity if there is none yet."""
+        return jnp.where(self._cursor + _WINDOW_ROWS < self.history.written, self._ends[-1], jnp.inf)
 
-    def moved(self, time: Array) -> Array:
-        return self.cursor + (self._exists & (self._ends <= time)).sum(dtype=jnp.int32)
+    def cursor_at(self, time: Array) -> Array:
+        """The number of the row that the delay reads at `time`, which is no later than `runs_out`."""
+        return self._cursor + (self._exists & (self._ends <= time)).sum(dtype=jnp.int32)
 
     def read(self, name: str, time: Array, side: Array, scale: Array) -> Array:
-        """A channel's value one delay before `time`. Past the newest row, that row is extrapolated."""
+        """A channel's value one delay before `time`. The row is the one for `side`, a time just inside the step."""
         chosen, *later = self._format.piece(self._columns, name, scale).T
         for piece, has_begun in zip(later, self._starts[1:] <= side, strict=True):
             chosen = jnp.where(has_begun, piece, chosen)
         return _value(chosen, time - self.delay)
 
     def forecast(self, name: str, time: Array, scale: Array) -> Array:
+        """A channel's value at `time` itself, extrapolated from the newest row."""
         return _value(self._format.piece(self.history.last, name, scale), time)

@@ -72,7 +72,7 @@ class Limits(NamedTuple):
     step_tolerance: Array  # the error allowed in one step
     # The fewest steps for each break, on average. Where breaks lie close, every level would otherwise take the same
     # steps, and agree whatever their error.
-    steps_per_break: Array
+    steps_per_discontinuity: Array
     most_steps: Array
 
 

@@ -96,7 +96,7 @@ def test_time_steps_converge_at_fifth_order():
         advance = jax.jit(
             lambda state: runge_kutta.step(TSITOURAS, slopes_at, state, jnp.asarray(1 / steps))[1:]
         )
-        inner = runge_kutta.Step(TSITOURAS, *advance(state)).inside(0.4)
+        inner = runge_kutta.Step(TSITOURAS, *advance(state)).dense_output(0.4)
         for _ in range(steps):
             state = runge_kutta.Step(TSITOURAS, *advance(state)).end()
         return np.array(

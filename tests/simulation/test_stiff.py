@@ -21,7 +21,7 @@ def test_the_implicit_pair_has_order_four_and_its_dense_output_three():
             return Derivatives({"y": -(state["y"] ** 2) * (1 + share * length)}, {}, {})
 
         step = implicit.step(KENNEDY_CARPENTER, slopes_at, {"y": jnp.ones(())}, length)
-        found, t = jnp.stack([step.end()["y"], step.inside(0.4)["y"]]), jnp.array([1, 0.4]) * length
+        found, t = jnp.stack([step.end()["y"], step.dense_output(0.4)["y"]]), jnp.array([1, 0.4]) * length
         return found - 1 / (1 + t + t**2 / 2)
 
     with jax.enable_x64(True):

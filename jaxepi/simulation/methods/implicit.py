@@ -8,6 +8,7 @@ the cube of the number of states.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,54 +17,72 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.numerics.matrices import inverse
-from jaxepi.simulation.methods.runge_kutta import Derivatives, State, Step, Tableau
+from jaxepi.simulation.methods.runge_kutta import Derivatives, State, Step, Tableau, put_row
 
-_ITERATIONS = 4
+_NEWTON_STEPS = (
+    4  # in each stage. A fixed number keeps the points of a batch together, and can be differentiated
+)
+
+
+class _Stages(NamedTuple):
+    """Those found so far."""
+
+    rates: Array  # by stage and state. The rows that are still to come have a weight of 0
+    newest: Array  # the last one's rates, which are the first guess for the next
+    newton_error: Array  # of each state: the largest last correction of any stage
+
+
+class _Iterate(NamedTuple):
+    rates: Array
+    correction: Array  # that led to them
+    outputs: Derivatives  # all else that the field gave
 
 
 def step(
     tableau: Tableau,
-    slopes_at: Callable[[State, Array], Derivatives],
+    field: Callable[[State, Array], Derivatives],
     start: State,
     length: Array,
     ravel: Callable[[State], tuple[Array, Callable[[Array], State]]] = ravel_pytree,
 ) -> Step:
-    """`slopes_at` takes a state and a share of the step. `ravel` gives all states as one vector, and the way back."""
-    slopes_at, zero = jax.jit(slopes_at), jnp.zeros((), length.dtype)
-    first = slopes_at(start, zero)
+    """`field` takes a state and a share of the step. `ravel` gives all states as one vector, and the way back."""
+    field, zero = jax.jit(field), jnp.zeros((), length.dtype)
+    first = field(start, zero)
+    first_rates, first_outputs = ravel(first.rates)[0], first._replace(rates={})
     origin, unravel = ravel({key: start[key] for key in first.rates})
-    reach = length * float(tableau.diagonal)
+    h_gamma = length * float(tableau.diagonal)
 
     def rates_at(state: Array, share: Array) -> tuple[Array, Derivatives]:
-        slopes = slopes_at(start | unravel(state), share)
-        return ravel(slopes.rates)[0], slopes._replace(rates={})
+        found = field(start | unravel(state), share)
+        return ravel(found.rates)[0], found._replace(rates={})
 
+    # The Jacobian only steers the iteration. So it needs no derivatives, and an entry that is not finite is dropped.
     jacobian = jax.jacfwd(lambda state: rates_at(state, zero + 0.5)[0])(lax.stop_gradient(origin))
-    jacobian = lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), reach * jacobian, 0))
-    damping = inverse(jnp.eye(len(origin), dtype=origin.dtype) - jacobian)
+    scaled = lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), h_gamma * jacobian, 0))
+    newton_inverse = inverse(jnp.eye(len(origin), dtype=origin.dtype) - scaled)
 
-    def add_stage(held: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, Derivatives]:
-        (earlier, rates, unsettled), (index, weights, share) = held, row
-        known = origin + length * jnp.matmul(weights, earlier, precision="highest")
+    def add_stage(stages: _Stages, row: tuple) -> tuple[_Stages, Derivatives]:
+        index, weights, share = row
+        explicit_part = origin + length * jnp.matmul(weights, stages.rates, precision="highest")
 
-        def corrected(_: int, trial: tuple) -> tuple:
-            found, slopes = rates_at(known + reach * trial[0], share)
-            change = jnp.matmul(damping, found - trial[0], precision="highest")
-            return trial[0] + change, change, slopes
+        def corrected(_: int, iterate: _Iterate) -> _Iterate:
+            rates, outputs = rates_at(explicit_part + h_gamma * iterate.rates, share)
+            correction = jnp.matmul(newton_inverse, rates - iterate.rates, precision="highest")
+            return _Iterate(iterate.rates + correction, correction, outputs)
 
-        rates, change, slopes = lax.fori_loop(
-            0, _ITERATIONS, corrected, (rates, rates, first._replace(rates={}))
+        last = lax.fori_loop(
+            0, _NEWTON_STEPS, corrected, _Iterate(stages.newest, stages.newest, first_outputs)
         )
-        earlier = lax.dynamic_update_index_in_dim(earlier, rates, index, 0, allow_negative_indices=False)
-        return (earlier, rates, jnp.maximum(unsettled, jnp.abs(length * change))), slopes
+        newton_error = jnp.maximum(stages.newton_error, jnp.abs(length * last.correction))
+        return _Stages(put_row(stages.rates, index, last.rates), last.rates, newton_error), last.outputs
 
-    count, rates = len(tableau.matrix), ravel(first.rates)[0]
-    weights, shares = (
-        table[1:].astype(length.dtype) for table in (np.tril(tableau.matrix, -1), tableau.shares)
+    count = len(tableau.matrix)
+    weights = np.tril(tableau.matrix, -1)[1:].astype(length.dtype)
+    rows = np.arange(1, count), weights, tableau.nodes[1:].astype(length.dtype)
+    blank = _Stages(
+        jnp.broadcast_to(first_rates, (count, len(origin))), first_rates, jnp.zeros_like(first_rates)
     )
-    held = jnp.broadcast_to(rates, (count, len(rates))), rates, jnp.zeros_like(rates)
-    (rates, _, unsettled), later = lax.scan(add_stage, held, (np.arange(1, count), weights, shares))
-    stages = jax.tree.map(
-        lambda one, others: jnp.append(one[None], others, 0), first._replace(rates={}), later
-    )
-    return Step(tableau, start, length, stages._replace(rates=jax.vmap(unravel)(rates)), unravel(unsettled))
+    stages, later_outputs = lax.scan(add_stage, blank, rows)
+    outputs = jax.tree.map(lambda one, others: jnp.append(one[None], others, 0), first_outputs, later_outputs)
+    derivatives = outputs._replace(rates=jax.vmap(unravel)(stages.rates))
+    return Step(tableau, start, length, derivatives, unravel(stages.newton_error))

@@ -2,7 +2,12 @@
 
     Y_i = y + h*sum_j A_ij*k_j,   k_i = f(t + c_i*h, Y_i)
 
-The first stage is the start of the step and the last is its end, so the last row of A holds the weights.
+The first stage is the start of the step and the last is its end, so the last row of A holds the weights b. A place
+inside the step is given as a *share* of its length, from 0 to 1.
+
+Any quantity q that is known at the stages has a cubic over the step. It is the one with q's values at both ends, and
+with the first two integrals that the pair itself would give q: sum_i b_i*q_i and sum_ij b_i*A_ij*q_j. The dense output
+is the integral of the rates' cubic. It has the order of the embedded method, and ends exactly where the step does.
 """
 
 from __future__ import annotations
@@ -26,17 +31,21 @@ _CONDITIONS = np.array([[1, 0, 0, 0], [1, 1, 1, 1], [1, 1 / 2, 1 / 3, 1 / 4], [1
 
 
 class Derivatives(NamedTuple):
-    rates: State  # the derivative of the state
+    """What the vector field gives at one stage."""
+
+    rates: State  # the derivative of the state. A key that is missing here stays constant over the step
     channels: State  # what the history records
     growth: State  # of each infected compartment, in its units, as if the common factor stood still
-    sides: Any = None  # of each comparison that reads the population
+    sides: Any = None  # the left and the right one, of each comparison that reads the population
 
 
 @dataclass(frozen=True, eq=False)
 class Tableau:
-    matrix: np.ndarray
+    """Butcher's tableau of a pair."""
+
+    matrix: np.ndarray  # A
     error: np.ndarray  # the weights, less those of the embedded method
-    order: int
+    order: int  # of the method whose result is kept
 
     @classmethod
     def of(cls, lower: Sequence[Sequence[float]], error: Sequence[float], order: int) -> Tableau:
@@ -53,7 +62,8 @@ class Tableau:
         return self.matrix[-1, -1]
 
     @property
-    def shares(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
+        """The c_i. Rounding makes the last exactly 1."""
         return self.matrix.sum(1).round(15)
 
     @cached_property
@@ -63,11 +73,12 @@ class Tableau:
         cubic = np.linalg.solve(_CONDITIONS, [*ends, weights, weights @ self.matrix])
         if not self.diagonal:
             return cubic
-        # A fast rate magnifies the error of the start into a pattern in the stages' rates that moves no stage, but
-        # would spoil the cubic. It is told from what a smooth quantity gives, and taken out.
-        pattern = np.linalg.svd(self.matrix)[2][-1]
-        smooth = [*(self.shares**power for power in range(4)), self.matrix @ self.shares**2]
-        return cubic - np.outer(cubic @ pattern, np.linalg.pinv([*smooth, pattern])[:, -1])
+        # In a stiff system, the error of the start puts into the stages' rates a large multiple of the null vector of
+        # A. That moves no stage, but would spoil the cubic. So the stage values are split into that vector and the
+        # patterns that a smooth quantity gives, and the first part is left out.
+        null = np.linalg.svd(self.matrix)[2][-1]
+        smooth = [*(self.nodes**power for power in range(4)), self.matrix @ self.nodes**2]
+        return cubic - np.outer(cubic @ null, np.linalg.pinv([*smooth, null])[:, -1])
 
 
 def integrated(start: Array, length: Array, rates: Sequence[Array]) -> tuple[Array, ...]:
@@ -75,20 +86,28 @@ def integrated(start: Array, length: Array, rates: Sequence[Array]) -> tuple[Arr
     return start, *(length * (1 / (power + 1)) * rate for power, rate in enumerate(rates))
 
 
+def put_row(table: Array, index: Array, row: Array) -> Array:
+    """`table.at[index].set(row)` for an index that is known to lie inside, which compiles to less."""
+    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+
+
 def _combined(weights: Any, values: Array) -> Array:
-    """Over the first axis of `values`."""
+    """The weighted sum over the first axis of `values`."""
     weights = jnp.asarray(weights, values.dtype)
     return lax.dot_general(weights, values, (((weights.ndim - 1,), (0,)), ((), ())), precision="highest")
 
 
 class Step(NamedTuple):
+    """A step whose stages are known."""
+
     tableau: Tableau
     start: State
     length: Array
     stages: Derivatives  # with a first axis of stages
-    unsettled: State | None = None  # by how much the stages of an implicit pair may miss their equations
+    newton_error: State | None = None  # by how much the stages of an implicit pair may miss their equations
 
     def moved(self, weights: Any) -> State:
+        """y + h*sum_j weights_j*k_j"""
         rates = self.stages.rates
         return self.start | {
             key: self.start[key] + self.length * _combined(weights, rates[key]) for key in rates
@@ -97,48 +116,42 @@ class Step(NamedTuple):
     def end(self) -> State:
         return self.moved(self.tableau.matrix[-1])
 
-    def inside(self, share: Array) -> State:
-        """Dense output, of the embedded method's order: the integral of the rates' cubic."""
+    def dense_output(self, share: Array) -> State:
+        """The state at this share of the step."""
         rows = (self.tableau.cubic / np.arange(1, 5)[:, None]).astype(self.length.dtype)
         return self.moved(share * polynomial(rows, share))
 
     def cubic(self, values: Array) -> tuple[Array, ...]:
-        """Of a quantity that is given at the stages."""
+        """The coefficients of the cubic of a quantity that is given at the stages, the constant first."""
         if self.tableau.diagonal:
             return tuple(_combined(self.tableau.cubic, values))
         return values[0], *_combined(self.tableau.cubic[1:], values)
 
     def error(self, values: Array) -> Array:
-        """In the mean over the step of a quantity that is given at the stages."""
+        """The embedded estimate of the error in the mean over the step of a quantity that is given at the stages."""
         return _combined(self.tableau.error, values)
 
-    def last_gaps(self, key: str) -> Array:
-        """Between the last two stages: the gap in a state's rate, and that in the state over the step's length."""
+    def last_differences(self, key: str) -> Array:
+        """Between the last two stages: the difference of a state's rate, and that of the state over the length."""
         tables = np.eye(len(self.tableau.matrix)), self.tableau.matrix
         return _combined(np.array([table[-1] - table[-2] for table in tables]), self.stages.rates[key])
 
 
-def step(
-    tableau: Tableau, slopes_at: Callable[[State, Array], Derivatives], start: State, length: Array
-) -> Step:
-    """Of an explicit pair. `slopes_at` takes a state and a share of the step."""
-    slopes_at, count = jax.jit(slopes_at), len(tableau.matrix)  # so that it is traced once
-    matrix, shares = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.shares))
+def step(tableau: Tableau, field: Callable[[State, Array], Derivatives], start: State, length: Array) -> Step:
+    """One step of an explicit pair. `field` takes a state and a share of the step.
+
+    The stages are a loop, so that a kernel holds the field once.
+    """
+    field, count = jax.jit(field), len(tableau.matrix)  # so that it is traced once, for its shapes too
+    matrix, nodes = (jnp.asarray(table, length.dtype) for table in (tableau.matrix, tableau.nodes))
 
     def add_stage(stages: Derivatives, row: tuple) -> tuple[Derivatives, None]:
         index, weights, share = row
         earlier = stages._replace(rates={key: rates[:-1] for key, rates in stages.rates.items()})
-        slopes = slopes_at(Step(tableau, start, length, earlier).moved(weights), share)
-        return jax.tree.map(
-            lambda every, one: lax.dynamic_update_index_in_dim(
-                every, one, index, 0, allow_negative_indices=False
-            ),
-            stages,
-            slopes,
-        ), None
+        stage = field(Step(tableau, start, length, earlier).moved(weights), share)
+        return jax.tree.map(lambda every, one: put_row(every, index, one), stages, stage), None
 
-    shapes = jax.eval_shape(slopes_at, start, jax.ShapeDtypeStruct((), length.dtype))
+    shapes = jax.eval_shape(field, start, jax.ShapeDtypeStruct((), length.dtype))
     blank = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
-    return Step(
-        tableau, start, length, lax.scan(add_stage, blank, (np.arange(count), matrix[:, :-1], shares))[0]
-    )
+    stages, _ = lax.scan(add_stage, blank, (np.arange(count), matrix[:, :-1], nodes))
+    return Step(tableau, start, length, stages)
