@@ -1,4 +1,9 @@
-"""An optimisation's objective and constraints, as formulas of inputs and of output columns."""
+"""An optimisation's objective and constraints, as formulas of inputs and of output columns.
+
+Every goal is a difference, left - right. The objective's is minimised, and a constraint's must not be positive. The two
+sides are kept apart since their sizes say how accurately that difference is known. Only columns with derivatives can be
+read.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -34,7 +39,7 @@ class Goal(NamedTuple):
 
 
 class Goals:
-    """The objective first, and then the constraints."""
+    """The objective first, and then the constraints. `derived` are the user's own columns of [outputs]."""
 
     def __init__(
         self, optimize: Optimize, model: Model, inputs: tuple[str, ...], derived: Mapping[str, str]
@@ -48,6 +53,7 @@ class Goals:
             word: column for word, column in known.items() if word not in own and column.has_derivative
         }
         self._refused = known.keys() - own - self._known.keys()
+        # A varied parameter may also be called by the name of its column in the results.
         self._aliases = {
             BEST.of(word).name: name(word) for word in optimize.vary if BEST.of(word).name not in own
         }
@@ -60,7 +66,7 @@ class Goals:
             self.goals += _constraints(self._resolved(text, place), place)
         read = names_in(*(side for goal in self.goals for side in goal[:2]))
         self.columns = {word: column for word, column in self._known.items() if word in read}
-        self.varying = {*optimize.vary, *self.columns}
+        self.varying = {*optimize.vary, *self.columns}  # the names whose values change during a search
         if objective.op in (*COMPARISONS, *LOGIC):
             raise InputError("[optimize]: minimize: a test has no derivative. Put it in subject_to")
 
@@ -104,6 +110,7 @@ class Goals:
 
 
 def _constraints(formula: Expr, place: str) -> Iterator[Goal]:
+    """The comparisons that `and` joins. The parser has written every > and >= as < and <=."""
     if formula.op == "logical_and":
         for part in formula.args:
             yield from _constraints(part, place)

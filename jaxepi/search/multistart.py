@@ -2,6 +2,9 @@
 
 A lane is one start of one point. The model and the optimiser are separate kernels, each compiled once, and
 between their calls the lanes that have finished are dropped.
+
+The stages are `starts`, `explored`, `descend` and `settled`. Each lane's search is local, so a minimum is missed if no
+start leads to it.
 """
 
 import itertools
@@ -24,6 +27,8 @@ from jaxepi.search.ranges import Ranges
 Evaluate = Callable[[np.ndarray, np.ndarray, bool], Local]
 
 _STEPS_BETWEEN_CULLS = 8  # a cull stops the lanes that are too far behind their point's best
+_HOPE = 10  # a lane is behind if this many times its gain since the last cull would not put it ahead
+_NEAR_BOUND = 1e-8, 1e-4  # in units of its scale, the distances from which a parameter is tried on a bound
 
 
 class Ends(NamedTuple):
@@ -44,6 +49,8 @@ def _kernel(function: Callable[..., Any]) -> Kernel:
 
 @dataclass
 class Search:
+    """The searches of `count` points, within the same ranges."""
+
     ranges: Ranges
     count: int  # of points
     accuracy: tuple[float, float]  # `tight` and `loose` of Criteria
@@ -52,7 +59,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self.low, self.high = np.array(list(self.ranges.values()), float).T
-        self.typical = np.zeros(self.count)
+        self.typical = np.zeros(self.count)  # the size of each point's objective, once it is explored
 
     def _each(self, function: Callable[..., Any], *trees: Any) -> Any:
         """A function of one lane, for all. Its arithmetic is float64, whatever the model's."""
@@ -61,11 +68,15 @@ class Search:
             return _kernel(function)(lanes)
 
     def starts(self, defaults: Mapping[str, float], count: int) -> explore.Walker:
+        """The same `count` starts for every point, with the lanes of each point together."""
         first = self._each(explore.first_walker, *explore.starts(self.ranges, defaults, count))
         return rows(first, np.tile(np.arange(count), self.count))
 
     def explored(self, evaluate: Evaluate, walkers: explore.Walker, first: Local, share: int) -> np.ndarray:
-        """Places to descend from, by point and lane: one for every `share` starts, which saw `first`."""
+        """Places to descend from, by point and lane: one for every `share` starts.
+
+        `first` is what the starts found. Twice as many as will be kept take Adam's steps.
+        """
         walkers = self._each(explore.walked, walkers, first)
         starts = len(walkers.value) // self.count
         kept = max(starts // share, min(starts, 2))
@@ -79,7 +90,11 @@ class Search:
         return walkers.best.reshape(self.count, -1, len(self.low))
 
     def _best(self, walkers: explore.Walker, kept: int) -> tuple[explore.Walker, np.ndarray]:
-        """By turns the feasible with the lowest objective, and those that are lowest for their violation."""
+        """The `kept` best walkers of each point, and the point of each.
+
+        Two rankings take turns. One puts feasibility first. The other adds the violation to the objective, so that a
+        cheap start that is nearly feasible is not lost.
+        """
         value, broken = (column.reshape(self.count, -1) for column in (walkers.value, walkers.violation))
         by_feasibility = np.argsort(np.lexsort((value, broken)), axis=1)
         with np.errstate(invalid="ignore"):
@@ -89,7 +104,7 @@ class Search:
         return rows(walkers, points * value.shape[1] + order.ravel()), points
 
     def descend(self, evaluate: Evaluate, points: np.ndarray, places: np.ndarray) -> Ends:
-        """From `places`, by point and lane, for these of the points."""
+        """Where the descents end that begin at `places`, which are by point and lane, for these of the points."""
         shape, size = places.shape[:2], places.shape[2]
         points, places = np.repeat(points, shape[1]), places.reshape(-1, size)
         tight, loose = (np.full(len(points), share) for share in self.accuracy)
@@ -114,6 +129,7 @@ class Search:
     def _ends(self, state: Descent, shape: tuple[int, ...]) -> Ends:
         local = state.local
         broken = np.max(local.values[:, 1:] * state.is_broken, axis=1, initial=0)
+        # Near a minimum, a move of ten times the loose tolerance changes the objective by about its square.
         slack = 100 * self.accuracy[1] ** 2 * local.sizes[:, 0] + 3 * local.noise[:, 0]
         ends: tuple[Any, ...] = state.place, local.values[:, 0], broken, state.is_converged
         ends += state.scale, slack
@@ -126,7 +142,7 @@ class Search:
         slack = ends.slack[every, np.lexsort((ends.values, broken))[:, 0], None]
         favoured = ends.values - slack * ends.is_converged, broken * (1 - 0.01 * ends.is_converged)
         best = rows(ends, (every, np.lexsort(favoured)[:, 0]))
-        for reach in (1e-8, 1e-4):
+        for reach in _NEAR_BOUND:
             places = np.where(best.places - self.low < reach * best.scales, self.low, best.places)
             places = np.where(self.high - places < reach * best.scales, self.high, places)
             if len(moved := np.flatnonzero(np.any(places != best.places, axis=1))):
@@ -139,10 +155,10 @@ class Search:
 
 
 def _cannot_overtake(ends: Ends, merits: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Whether a lane, at ten times its pace since the last cull, has no hope of beating the best of its point."""
+    """Whether a lane has no hope of beating the best of its point. `earlier` are the merits at the last cull."""
     feasible = np.where(ends.violations == 0, ends.values, np.inf)
     finished = np.where(ends.is_converged, feasible - ends.slack, np.inf)
-    # Only one that has converged can stop a lane that is level with it.
+    # Only one that has converged can stop a lane that ties with it.
     to_beat = np.minimum(feasible + ends.slack, finished).min(1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        return (merits - 10 * np.abs(earlier - merits) > to_beat) & (ends.values > to_beat)
+        return (merits - _HOPE * np.abs(earlier - merits) > to_beat) & (ends.values > to_beat)

@@ -19,6 +19,7 @@ read_starts = values.whole(1, 4096)
 
 
 def read_ranges(given: Any) -> dict[str, tuple[float, float]]:
+    """The table as it is written, checked."""
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_VARIED:
         raise InputError(f"needs bounds for 1 to {MAX_VARIED} parameters, such as {{ beta = [0.1, 5] }}")
     ranges = {}
@@ -61,6 +62,7 @@ def defaults_of(ranges: Ranges, model: Model) -> dict[str, float]:
 
 
 def require_effect(ranges: Ranges, read: Collection[str], known: Collection[str]) -> None:
+    """Refuses a varied parameter that is not `read`. The `known` names are those that may be suggested."""
     for name in ranges:
         if name not in read:
             hint = suggestion(name, set(known) - set(ranges))
