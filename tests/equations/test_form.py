@@ -88,14 +88,18 @@ def test_the_jacobians_between_groups_hold_the_contacts_and_the_moves():
         {"from": "S", "to": "I", "rate": "sum(contacts[age, j]*I[j] for j in age)"},
         {"from": "I[age]", "to": "I[age+1]", "rate": 0.1},
     ]
-    model = Model(["S[age]", "I[age]"], ["I"], flows, {"contacts[age, age]": contacts.tolist()}, strata={"age": 3})
+    model = Model(
+        ["S[age]", "I[age]"], ["I"], flows, {"contacts[age, age]": contacts.tolist()}, strata={"age": 3}
+    )
     equations = lowered(model)
     variables = Layout.of_signals([size("I")], equations)
     linearisation = Linearisation(equations, variables, equations.flows)
 
     def matrices(values):
         found = linearisation.jacobian(Scope.of(values).given({size("S"): jnp.asarray(0.5)}), jnp.zeros(3))
-        return [variables.stacked({size("I"): rows["I"]}) for rows in (found.transmissions, found.transitions)]
+        return [
+            variables.stacked({size("I"): rows["I"]}) for rows in (found.transmissions, found.transitions)
+        ]
 
     transmissions, transitions = jax.jit(lambda: across(equations.strata, matrices, {}))()
     np.testing.assert_allclose(transmissions, 0.5 * contacts)
