@@ -1,12 +1,17 @@
-"""The state without infection that repeats.
+"""The periodic state without infection.
 
-The unknowns are the ports over one period. They give each compartment's inflow, and that gives the ports again.
-Newton's method finds the fixed point from the state of rest under mean rates, so no run through many lifetimes is
-needed. It does not tell whether that state attracts: a population that has cycles of its own may never come to it.
+The unknowns are the signals y of the uninfected over one period. They give each compartment's inflow b(y), and the
+periodic solution of each compartment's own equation gives the signals again:
+
+    y = G b(y)
+
+Newton's method solves this, with a Krylov method for its steps, from the steady state of the averaged equations. So no
+run through many lifetimes is needed. It does not tell whether that state attracts: a population that has cycles of its
+own may never come to it.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,250 +21,278 @@ from jax import Array, lax
 
 from jaxepi.causes import Cause
 from jaxepi.equations.flows import Flow
-from jaxepi.equations.form import Equations
+from jaxepi.equations.form import Compartment, Equations
 from jaxepi.equations.groups import arriving, group_count
 from jaxepi.equations.populations import populations_of
-from jaxepi.errors import InputError
-from jaxepi.model import algebra
+from jaxepi.equations.vector import Layout
 from jaxepi.model.across import over
-from jaxepi.model.expression import Expr, size, walk
+from jaxepi.model.expression import ZERO, Expr, size, total
 from jaxepi.model.scope import Scope
 from jaxepi.numerics import krylov, matrices
 from jaxepi.numerics.matrices import matmul
-from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.periodic.cycle import Cycle, Holding, gate_of
-from jaxepi.periodic.mesh import ORIGIN, Course, Mesh
-from jaxepi.periodic.ports import Ports
-from jaxepi.periodic.schedule import Schedule
+from jaxepi.periodic.cycle import Cycle
+from jaxepi.periodic.discretisation import FamilyTransfer, PeriodDiscretisation
+from jaxepi.periodic.mesh import ORIGIN
 from jaxepi.status import Status
 from jaxepi.steady.network import whole_network
 from jaxepi.steady.states import SteadyState
 
+Signals = dict[Expr, Array]  # each at the nodes, and then its cohorts
 Response = Callable[
-    [dict[str, Array], dict[Expr, Array]], dict[Expr, Array]
-]  # from the inflows and the trial ports
+    [dict[str, Array], Signals], Signals
+]  # a block of G, from the inflows and the trial signals
 
-_SHIFT = (
-    1e-3  # a period. This hazard is added and its toll given back, so that a pool with no exit has a response
-)
-_NEWTON_STEPS = 40
+# A hazard, in units of 1/period. It is added to each plain compartment, and those whom it takes from the trial size are
+# put back. That leaves the solution as it is, and gives a compartment without exits a periodic response too.
+_SHIFT = 1e-3
+_MOST_STEPS = 40  # of Newton's method
+_KRYLOV_VECTORS = 20  # before a restart, and two more for each group
+# Where births or deaths depend on the density, an empty population is a solution too. So the search starts this many
+# times above the guess, at first lets no step shrink a value by more than a factor, and fails if it ends below a share.
+_START_ABOVE, _MOST_SHRINKING, _EXTINCT = 3, 10, 1e-6
 
 
-class FreeCycle(NamedTuple):
-    course: Course
-    means: dict[str, Array]  # of the compartments and named flows, in this group
+class DiseaseFreeCycle(NamedTuple):
+    """The solution, in this group."""
+
+    cycle: Cycle
+    means: dict[str, Array]  # of the compartments and the named flows, over a period
     status: SolverStatus
 
 
-@lru_cache(maxsize=64)
-def conserved(cycle: Cycle, closed: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """The sets of closed compartments among which people move, each of which keeps its number."""
-    members = [one.compartment for one in cycle.free if one.compartment in closed]
-    reach = {member: {member} for member in members}
-    for flow in (flow for flow in cycle.free_flows if flow.target in reach):
-        for source in [flow.source] if flow.source else [one.data for one in algebra.signals_in(flow.amount)]:
-            reach.get(source, set()).add(str(flow.target))
-    for middle in members:
-        for found in reach.values():
-            found |= reach[middle] if middle in found else set()
-    ends = {frozenset(reach[one]) for one in members if all(one in reach[other] for other in reach[one])}
-    for member in (one for one in members if sum(end <= reach[one] for end in ends) > 1):
-        raise InputError(
-            f"period: the population is closed, and people in {member} can end up in more than one place, "
-            "so its state depends on its history. Simulate instead"
+class _NewtonState(NamedTuple):
+    steps: int | Array
+    vector: Array
+    last_step: Array  # relative to the vector
+
+
+class DiseaseFree:
+    """The equations y = G b(y) on one mesh."""
+
+    def __init__(
+        self,
+        discretisation: PeriodDiscretisation,
+        averaged: Equations,
+        guess: SteadyState,
+        closed_sets: list[tuple[str, ...]],
+    ) -> None:
+        """`guess` is the steady state of the `averaged` equations. Each closed set holds as many people as there."""
+        self._discretisation, self._mesh = discretisation, discretisation.mesh
+        self._system = system = discretisation.form.uninfected
+        self._guess, self._closed_sets = guess, closed_sets
+        self._crossed = whole_network(averaged).moving  # the strata along which people change their group
+        self._is_density_dependent = any(one.is_density_dependent for one in populations_of(averaged))
+        self._layout = Layout.of_signals(system.unknowns, system.equations)
+        # The guess has no density at an age, but the inflow is of its order.
+        self._typical = lax.stop_gradient(
+            {signal: guess.signals.get(signal, guess.inflows[signal.data]) for signal in system.unknowns}
         )
-    return sorted(tuple(one for one in members if end <= reach[one]) for end in ends)
+        cycle = discretisation.cycle(self._typical)
+        self._transfers = [discretisation.transfer(system, family, cycle) for family in system.families]
+        self._responses = [self._of_family(transfer, cycle) for transfer in self._transfers]
+        self._responses += [self._of_plain(system.members[name], cycle) for name in system.plain]
+
+    def _of_plain(self, member: Compartment, cycle: Cycle) -> Callable[[Cycle], Response]:
+        formulas = member.hazard, *(pulse.amount for pulse in member.pulses)
+        return _reused(partial(_plain_response, member), cycle, any(one.has_state for one in formulas))
+
+    def _of_family(self, transfer: FamilyTransfer, cycle: Cycle) -> Callable[[Cycle], Response]:
+        has_cohorts = bool(self._system.equations.pulses)
+        return _reused(partial(_family_response, transfer, has_cohorts), cycle, transfer.reads_population)
+
+    def _inflows(self, cycle: Cycle) -> dict[str, Array]:
+        """b. A flux out of a plain compartment counts against it, since that is no part of its hazard."""
+        system, mesh = self._system, self._mesh
+        flowing = cycle.at_nodes(partial(self._arrivals, system.equations))
+        for name in system.plain:
+            if drains := system.members[name].drains:
+                flowing[name] -= cycle(total(drain.amount for drain in drains))
+        # A closed set has a periodic state of any size. This inflow is 0 in the one that is meant, and in no other.
+        for members in self._closed_sets:
+            wanted, present = self._people(members, cycle)
+            flowing[members[0]] += (wanted - present) / mesh.period
+        if not system.equations.pulses:
+            return {name: jnp.pad(values, (0, mesh.panels)) for name, values in flowing.items()}
+        cohorts = cycle.at_edges(partial(self._arrivals, system.impulses))
+        return {name: jnp.append(values, cohorts[name]) for name, values in flowing.items()}
+
+    def _arrivals(self, equations: Equations, scope: Scope) -> dict[str, Array]:
+        """By member, those who enter it at age 0."""
+
+        def leaving(flow: Flow, amount: Expr) -> Array:
+            return scope(flow.outflow(amount))
+
+        found = dict.fromkeys(self._system.members, jnp.zeros(()))
+        for flow in equations.continuous:
+            if flow.target and flow.amount is not ZERO and not equations.carries_age(flow):
+                found[flow.target] += arriving(flow, partial(leaving, flow), scope)
+        return found
+
+    def _people(self, members: tuple[str, ...], cycle: Cycle) -> tuple[Array, Array]:
+        """How many a closed set should hold, and how many it holds at the time 0."""
+        mesh, wanted, present = self._mesh, jnp.zeros(()), jnp.zeros(())
+        for name in members:
+            strata = [one for one in self._system.equations.strata_of[name] if one in self._crossed]
+            at_start = mesh.interpolated(cycle.signals[size(name)], -ORIGIN * mesh.period[None])[0]
+            wanted += over(jnp.sum, self._guess.signals[size(name)], strata)
+            present += over(jnp.sum, at_start, strata)
+        return wanted, present
+
+    def _image(self, trial: Signals) -> Signals:
+        """G b(y)."""
+        cycle = self._discretisation.cycle(trial)
+        inflows, image = self._inflows(cycle), Signals()
+        for response_in in self._responses:
+            image |= response_in(cycle)(inflows, trial)
+        return image
+
+    def _fixed_point(self) -> tuple[Signals, Array]:
+        """The signals, and whether they were found. They count in units of the guess, so that no unit matters."""
+        mesh, scope = self._mesh, self._discretisation.scope
+        typical = self._layout.stacked(self._typical)[:, None]
+        scales = jnp.where(typical != 0, jnp.abs(typical), jnp.abs(typical).max())
+        is_node = np.arange(mesh.size + mesh.panels) < mesh.size
+        units = scales * jnp.where(is_node, 1, lax.stop_gradient(mesh.period))
+
+        def signals_of(vector: Array) -> Signals:
+            return self._layout.own(vector.reshape(units.shape) * units, scope)
+
+        @jax.jit  # so that it is traced once
+        def residual(vector: Array) -> Array:
+            return vector - (self._layout.stacked(self._image(signals_of(vector))) / units).ravel()
+
+        start = jnp.where(is_node, typical / scales * (_START_ABOVE if self._is_density_dependent else 1), 0)
+        vector, is_found = self._newton(residual, start.ravel())
+        if self._is_density_dependent:
+            is_found &= jnp.all((typical[:, 0] <= 0) | (vector.reshape(units.shape).max(1) > _EXTINCT))
+        return signals_of(vector), is_found
+
+    def _newton(self, residual: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+        """A root with its implicit derivatives, and whether it has converged. Linear equations take one step."""
+        equations = self._system.equations
+        is_linear = not any(formula.has_state for flow in equations.flows for formula in flow.formulas)
+        solve = partial(krylov.solve, most=_KRYLOV_VECTORS + 2 * group_count(equations.strata))
+        tolerance = by_precision(1e-9, 1e-4)
+
+        def step(state: _NewtonState) -> _NewtonState:
+            value, jacobian = jax.linearize(residual, state.vector)
+            change = solve(jacobian, value)
+            vector = state.vector - change
+            if is_linear:
+                return _NewtonState(
+                    state.steps + 1, vector, 0 * jnp.abs(change).max()
+                )  # NaN if the solve failed
+            is_damped = self._is_density_dependent & (state.steps < _MOST_STEPS // 2) & (state.vector > 0)
+            vector = jnp.where(is_damped, jnp.maximum(vector, state.vector / _MOST_SHRINKING), vector)
+            return _NewtonState(state.steps + 1, vector, jnp.abs(change).max() / jnp.abs(vector).max())
+
+        def iterate(_: Callable, vector: Array) -> tuple[Array, Array]:
+            last = lax.while_loop(
+                lambda state: (state.steps < _MOST_STEPS) & (state.last_step > tolerance),
+                step,
+                _NewtonState(0, vector, jnp.ones((), vector.dtype)),
+            )
+            return last.vector, last.last_step
+
+        root, last_step = lax.custom_root(residual, start, iterate, solve, has_aux=True)
+        return root, last_step <= tolerance
+
+    def solved(self) -> DiseaseFreeCycle:
+        """The periodic state, and whether it is one that a population can be in."""
+        signals, is_found = self._fixed_point()
+        cycle = self._discretisation.cycle(signals)
+        status = (
+            SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE).worst(self._status(cycle))
+        )
+        # Beside a sharp front the polynomials dip below 0, where a formula may have no value.
+        sizes = {
+            signal: jnp.where(values < 0, 0, values)
+            for signal, values in signals.items()
+            if signal.op == "size"
+        }
+        return DiseaseFreeCycle(self._discretisation.cycle(signals | sizes), self._means(cycle), status)
+
+    def _status(self, cycle: Cycle) -> SolverStatus:
+        status, slack = SolverStatus.ok(), by_precision(1e-7, 1e-3)
+        for transfer in self._transfers:
+            status = status.worst(transfer.status())
+        for name in (name for name, member in self._system.members.items() if member.drains):
+            sizes = cycle.signals[size(name)]
+            is_drained = sizes.min() < -slack * sizes.max()
+            status = status.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, name)
+        for wanted, present in (self._people(members, cycle) for members in self._closed_sets):
+            is_conserved = jnp.abs(wanted - present) <= slack * wanted + tiny()
+            status = status.unless(is_conserved, Status.inaccurate, Cause.NO_CYCLE)
+        return status
+
+    def _means(self, cycle: Cycle) -> dict[str, Array]:
+        system, mesh, equations = self._system, self._mesh, self._discretisation.form.equations
+        means = dict.fromkeys((*equations.names, *equations.flow_names), jnp.zeros(()))
+        means |= {name: mesh.mean(cycle.signals[size(name)]) for name in system.members}
+
+        def count(flow: Flow, mean: Array) -> None:
+            """Under the flow's name, summed over the strata that other flows of that name lack."""
+            name, strata = str(flow.name), equations.strata_of[flow.source or str(flow.target)]
+            means[name] += over(
+                jnp.sum, mean, [one for one in strata if one not in equations.strata_of[name]]
+            )
+
+        for flow in (flow for flow in system.equations.continuous if flow.name):
+            count(flow, mesh.mean(cycle(flow.outflow(flow.amount))))
+        for flow in (flow for flow in system.impulses.flows if flow.name):
+            count(flow, cycle.before_edges(flow.amount).sum() / mesh.period)
+        return means
 
 
-def _pool(mesh: Mesh, compartment: str, hazard: Array, kept: Array | None) -> Response:
-    """x' = inflow - hazard*x, with pulses, for the x that repeats."""
-    shift, rule = _SHIFT / mesh.period, mesh.rule
-    stepping = mesh.widths[:, None, None] * jnp.asarray(rule.stepping)
-    blocks = jnp.eye(mesh.shape[1]) + stepping * (hazard + shift).reshape(mesh.shape)[:, None]
-    inverses = jax.vmap(matrices.inverse)(blocks)
-    carried, feeding = inverses.sum(2), jnp.matmul(inverses, stepping, precision="highest")
-    carrying = carried if kept is None else carried * kept[:, None]
+def _reused(
+    response_in: Callable[[Cycle], Response], cycle: Cycle, reads_population: bool
+) -> Callable[[Cycle], Response]:
+    """A response that does not read the population is the same in every trial, and is worked out once."""
+    if reads_population:
+        return response_in
+    response = response_in(cycle)
+    return lambda _: response
 
-    def chained(earlier: Array, panel: Array) -> tuple[Array, Array]:
-        """A value is so much of the first, plus so much."""
-        return panel[0] * earlier + panel[1] * jnp.arange(2), earlier
 
-    def response(inflows: dict[str, Array], trial: dict[Expr, Array]) -> dict[Expr, Array]:
-        inflow = inflows[compartment]
-        flowing = (inflow + shift * trial[size(compartment)])[: mesh.size].reshape(mesh.shape)
-        fed = (feeding * flowing[:, None]).sum(2) + carried * inflow[mesh.size :, None]
-        passing = jnp.stack([matmul(carrying, rule.at_end), matmul(fed, rule.at_end)], 1)
-        last, earlier = lax.scan(chained, jnp.asarray([1.0, 0.0], fed.dtype), passing)
-        starts = earlier[:, 0] * (last[1] / (1 - last[0])) + earlier[:, 1]
-        return {size(compartment): jnp.pad((carrying * starts[:, None] + fed).ravel(), (0, len(fed)))}
+def _family_response(transfer: FamilyTransfer, has_cohorts: bool, cycle: Cycle) -> Response:
+    by_signal = transfer.matrices(cycle, has_cohorts)
+
+    def response(inflows: dict[str, Array], _trial: Signals) -> Signals:
+        entering = transfer.by_entrant(inflows)
+        return {
+            signal: jnp.einsum("eij,ej->i", matrix, entering, precision="highest")
+            for signal, matrix in by_signal.items()
+        }
 
     return response
 
 
-class DiseaseFree:
-    def __init__(
-        self, schedule: Schedule, rest: Equations, closed: tuple[str, ...], guess: SteadyState
-    ) -> None:
-        """`guess` is the state of rest of the system `rest`, which has the mean rates."""
-        self.schedule, self.cycle, self.mesh, self.guess = schedule, schedule.cycle, schedule.mesh, guess
-        self.equations, self.closed = self.cycle.equations, conserved(self.cycle, closed)
-        self.moving, self.is_density_dependent = (
-            whole_network(rest).moving,
-            any(one.is_density_dependent for one in populations_of(rest)),
-        )
-        ports = [port for holding in self.cycle.free for port in holding.ports]
-        self.ports = Ports(ports, self.equations, schedule.scope)
-        self.usual = lax.stop_gradient(
-            {port: guess.signals.get(port, guess.inflows[port.data]) for port in ports}
-        )
-        course = schedule.course(self.usual)
-        self.ages = schedule.ages(self.cycle.free, course)
-        self.responses = {
-            one.compartment: self._response(one, course)
-            for one in self.cycle.free
-            if not any(formula.has_state for formula in (one.varying, *(flow.amount for flow in one.pulses)))
-        }
+def _plain_response(member: Compartment, cycle: Cycle) -> Response:
+    """The periodic solution of x' = inflow - hazard*x, with pulses, by the discontinuous Galerkin method."""
+    mesh, rule, signal = cycle.mesh, cycle.mesh.rule, size(member.name)
+    shift = _SHIFT / mesh.period
+    integrating = mesh.widths[:, None, None] * jnp.asarray(rule.galerkin)
+    hazards = (cycle(member.hazard) + shift).reshape(mesh.shape)
+    inverses = jax.vmap(matrices.inverse)(jnp.eye(mesh.nodes) + integrating * hazards[:, None])
+    # On each panel: the solution that starts at 1, the same for one person before the pulses, and that of an inflow.
+    of_cohort = inverses.sum(2)
+    of_start = of_cohort * cycle.spared_by(member.pulses)[:, None] if member.pulses else of_cohort
+    of_inflow = matmul(inverses, integrating)
 
-    def _response(self, holding: Holding, course: Course) -> Response:
-        own = holding.compartment
-        if not holding.is_aged:
-            return _pool(self.mesh, own, course(holding.varying), self.schedule.kept(holding, course))
-        ages, found = self.ages[own], self.schedule.stay(self.ages[own], own, course).matrices
-        return lambda inflows, _: {
-            port: jnp.einsum("eij,ej->i", matrix, ages.entering(inflows), precision="highest")
-            for port, matrix in found.items()
-        }
+    def across(before: Array, panel: Array) -> tuple[Array, Array]:
+        """The size is before[0] times that at phase 0, plus before[1]. The panel multiplies it, and adds to it."""
+        return panel[0] * before + panel[1] * jnp.arange(2), before
 
-    def _course(self, trial: dict[Expr, Array]) -> Course:
-        return self.schedule.course({port: values[: self.mesh.size] for port, values in trial.items()})
+    def response(inflows: dict[str, Array], trial: Signals) -> Signals:
+        inflow = inflows[member.name]
+        flowing = (inflow + shift * trial[signal])[: mesh.size].reshape(mesh.shape)
+        entered = (of_inflow * flowing[:, None]).sum(2) + of_cohort * inflow[mesh.size :, None]
+        at_ends = jnp.stack([matmul(of_start, rule.at_end), matmul(entered, rule.at_end)], 1)
+        (kept, added), before = lax.scan(across, jnp.asarray([1.0, 0.0], entered.dtype), at_ends)
+        first = added / (1 - kept)  # which a period brings back to itself
+        starts = before[:, 0] * first + before[:, 1]
+        return {signal: jnp.pad((of_start * starts[:, None] + entered).ravel(), (0, mesh.panels))}
 
-    def _moved(self, flow: Flow, trial: dict[Expr, Array], course: Course, arrives: bool) -> Array:
-        """The people who arrive by a flow, or else leave by it: at the nodes, and then in cohorts."""
-        mesh, scope, gate = self.mesh, self.schedule.scope, gate_of(flow)
-
-        def routed(leaving: Callable[[Expr], Array], scope: Scope) -> Array:
-            return jnp.asarray(arriving(flow, leaving, scope) if arrives else leaving(flow.amount))
-
-        if gate:
-            return routed(
-                lambda amount: scope.given({gate.port: trial[gate.port]})(flow.outflow(amount)), scope
-            )
-        if flow.kind == "fraction":
-            present = mesh.arriving(trial[size(str(flow.source))][: mesh.size])
-            cohorts = routed(lambda amount: present * self.schedule.taken(flow, amount, course), scope)
-            return jnp.pad(cohorts, (mesh.size, 0))
-        flowing = course.each(lambda now: routed(lambda amount: now(flow.outflow(amount)), now))
-        return jnp.pad(flowing, (0, mesh.shape[0]))
-
-    def _missing(self, members: tuple[str, ...], trial: dict[Expr, Array]) -> tuple[Array, Array]:
-        """How many people a closed set lacks at time 0, and how many it should have."""
-        start = -ORIGIN * self.mesh.period[None]
-
-        def everyone(count: Callable[[Expr], Array]) -> Array:
-            strata = self.equations.strata_of
-            counts = (
-                over(jnp.sum, count(size(one)), (s for s in strata[one] if s in self.moving))
-                for one in members
-            )
-            return sum(counts, jnp.zeros(()))
-
-        wanted = everyone(self.guess.signals.__getitem__)
-        return wanted - everyone(lambda port: self.mesh.read(trial[port][: self.mesh.size], start)[0]), wanted
-
-    def _image(self, trial: dict[Expr, Array]) -> dict[Expr, Array]:
-        course, inflows, mesh = self._course(trial), dict[str, Array](), self.mesh
-        for holding in self.cycle.free:
-            own, inflow = holding.compartment, jnp.zeros(mesh.size + mesh.shape[0])
-            for flow in (
-                flow for flow in self.cycle.free_flows if flow.amount.op != "constant" or flow.amount.data
-            ):
-                if flow.target == own and not self.equations.carries_age(flow):
-                    inflow += self._moved(flow, trial, course, True)
-                if flow.source == own and flow.kind == "total" and not holding.is_aged:
-                    inflow -= self._moved(flow, trial, course, False)
-            for members in (members for members in self.closed if members[0] == own):
-                inflow = inflow.at[: mesh.size].add(self._missing(members, trial)[0] / mesh.period)
-            inflows[own] = inflow
-        responses = (
-            self.responses.get(one.compartment) or self._response(one, course) for one in self.cycle.free
-        )
-        return {port: values for response in responses for port, values in response(inflows, trial).items()}
-
-    def _solved(self) -> tuple[dict[Expr, Array], Array]:
-        """The ports, and whether they were found. They count in units of the guess, so that no unit matters."""
-        mesh, usual = self.mesh, self.ports.stacked(self.usual)[:, None]
-        is_node = np.arange(mesh.size + mesh.shape[0]) < mesh.size
-        size = jnp.where(usual != 0, jnp.abs(usual), jnp.abs(usual).max())
-        units = size * jnp.where(is_node, 1, lax.stop_gradient(mesh.period))
-        solve = partial(krylov.solve, most=20 + 2 * group_count(self.equations.strata))
-
-        @jax.jit  # so that it is traced once
-        def mismatch(place: Array) -> Array:
-            trial = self.ports.own(place.reshape(units.shape) * units)
-            return place - (self.ports.stacked(self._image(trial)) / units).ravel()
-
-        def improved(state: tuple) -> tuple:
-            count, place, _ = state
-            gap, slope = jax.linearize(mismatch, place)
-            move = solve(slope, gap)
-            if not self.is_nonlinear:
-                return count + 1, place - move, 0 * jnp.abs(move).max()
-            # A crowded population must not be thrown past 0, where another state of rest lies.
-            is_held = self.is_density_dependent & (count < _NEWTON_STEPS // 2) & (place > 0)
-            moved = jnp.where(is_held, jnp.maximum(place - move, place / 10), place - move)
-            return count + 1, moved, jnp.abs(move).max() / jnp.abs(moved).max()
-
-        def newton(_: Callable, place: Array) -> tuple[Array, Array]:
-            start = 0, place, jnp.ones((), place.dtype)
-            return lax.while_loop(
-                lambda state: (state[0] < _NEWTON_STEPS) & (state[2] > by_precision(1e-9, 1e-4)),
-                improved,
-                start,
-            )[1:]
-
-        first = jnp.where(is_node, usual / size * (3 if self.is_density_dependent else 1), 0).ravel()
-        place, last_move = lax.custom_root(mismatch, first, newton, solve, has_aux=True)
-        is_alive = jnp.all((usual[:, 0] <= 0) | (place.reshape(units.shape).max(1) > 1e-6)) | (
-            not self.is_density_dependent
-        )
-        return self.ports.own(place.reshape(units.shape) * units), is_alive & (
-            last_move <= by_precision(1e-9, 1e-4)
-        )
-
-    @property
-    def is_nonlinear(self) -> bool:
-        parts = (
-            part for flow in self.cycle.free_flows if flow.route for pair in flow.route.parts for part in pair
-        )
-        return any(one.has_state for one in walk(*(flow.amount for flow in self.cycle.free_flows), *parts))
-
-    def cycle_found(self) -> FreeCycle:
-        found, is_found = self._solved()
-        course, mesh, equations = self._course(found), self.mesh, self.equations
-        status = SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE)
-        means = dict.fromkeys((*equations.compartments, *equations.flow_names), jnp.zeros(()))
-        for holding in self.cycle.free:
-            own, sizes = holding.compartment, course.signals[size(holding.compartment)]
-            means[own] = mesh.mean(sizes)
-            if holding.is_aged:
-                status = status.worst(self.ages[own].status())
-            if any(flow.source == own and flow.kind == "total" for flow in self.cycle.free_flows):
-                is_drained = sizes.min() < -by_precision(1e-7, 1e-3) * sizes.max()
-                status = status.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, own)
-        for flow in (flow for flow in self.cycle.free_flows if flow.name):
-            moved = self._moved(flow, found, course, False)
-            mean = mesh.mean(moved[: mesh.size]) + moved[mesh.size :].sum() / mesh.period
-            strata, word = equations.strata_of[flow.source or str(flow.target)], str(flow.name)
-            means[word] += over(
-                jnp.sum, mean, (one for one in strata if one not in equations.strata_of[word])
-            )
-        for missing, wanted in (self._missing(members, found) for members in self.closed):
-            is_kept = jnp.abs(missing) <= by_precision(1e-7, 1e-3) * wanted + 1e-30
-            status = status.unless(is_kept, Status.inaccurate, Cause.NO_CYCLE)
-        # Beside a sharp front, the polynomials dip below 0.
-        clipped = {
-            port: jnp.where(values < 0, 0, values) if port.op == "size" else values
-            for port, values in found.items()
-        }
-        return FreeCycle(self._course(clipped), means, status)
+    return response

@@ -1,50 +1,60 @@
-"""Functions of time that repeat, held as a polynomial on each panel of one period."""
+"""Periodic functions of time, held as a polynomial on each panel of one period.
 
-from __future__ import annotations
+A polynomial is given by its values at the panel's Gauss nodes, and may jump from one panel to the next. The *phase* is
+the time since the first panel began, and runs from 0 to the period. Values come in one flat array, node after node.
+An inflow may be followed there by a *cohort* for each panel: a Dirac mass at its start.
 
-from collections.abc import Callable, Iterable, Mapping
+The error falls as the width to the power of the number of nodes, provided that every discontinuity is at an edge.
+"""
+
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import polynomial
 
-from jaxepi.model.expression import TIME, Expr
-from jaxepi.model.scope import Scope
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss, sums_before
 from jaxepi.numerics.precision import by_precision
 
-ORIGIN = 0.0137035999  # the share of a period at which the first panel begins, clear of round times
-HEAD_START = (
-    2e-12  # the share by which series are read ahead, so that no row falls together with another break
+ORIGIN = (
+    0.0137035999  # the time of phase 0, as a share of the period. It keeps the even edges off round times
+)
+# The share of a period by which series are read ahead, so that no row falls together with another breakpoint.
+SERIES_LEAD = 2e-12
+_MOST_COMPARED = 48  # edges. Among more, bisection finds a place sooner than a comparison with each
+_REACH = (
+    1.01  # a polynomial on [-1, 1] is read no further out. Only rounding in a very narrow panel leads there
 )
 
 
-class Rule(NamedTuple):
-    """Matrices that act on the values at the Gauss nodes of a panel of width 1."""
+class PanelRule(NamedTuple):
+    """The Gauss nodes of a panel of width 1, and matrices that act on a polynomial's values there."""
 
     nodes: np.ndarray
     weights: np.ndarray
-    powers: np.ndarray  # to the coefficients of the powers of a place that runs from -1 to 1
+    to_powers: np.ndarray  # gives the coefficients of the powers of a variable that runs from -1 to 1
     at_end: np.ndarray
-    running: np.ndarray  # to the integral up to each node
-    stepping: np.ndarray  # the same by the discontinuous Galerkin method, which damps any fast rate
+    antiderivative: np.ndarray  # gives the integral up to each node
+    # The same by the discontinuous Galerkin method with upwinding (Lesaint and Raviart 1974): x' = f is solved by
+    # x = x(0) + galerkin @ f. Unlike Gauss collocation, that damps any rate that is too fast for the panel.
+    galerkin: np.ndarray
 
 
 @cache
-def rule(count: int) -> Rule:
+def panel_rule(count: int) -> PanelRule:
+    """With this many nodes."""
     nodes, weights = gauss(count)
-    places = 2 * nodes - 1
-    powers = np.linalg.inv(polynomial.polyvander(places, count - 1))
-    at_start, at_end = polynomial.polyval(-1, powers), polynomial.polyval(1, powers)
-    running = polynomial.polyval(places, polynomial.polyint(powers, lbnd=-1)).T / 2
-    slopes = 2 * polynomial.polyval(places, polynomial.polyder(powers)).T
-    stepping = np.linalg.inv(slopes + np.outer(at_start / weights, at_start))
-    return Rule(nodes, weights, powers, np.asarray(at_end), running, stepping)
+    centred = 2 * nodes - 1
+    to_powers = np.linalg.inv(polynomial.polyvander(centred, count - 1))
+    at_start, at_end = polynomial.polyval(-1, to_powers), polynomial.polyval(1, to_powers)
+    antiderivative = polynomial.polyval(centred, polynomial.polyint(to_powers, lbnd=-1)).T / 2
+    derivative = 2 * polynomial.polyval(centred, polynomial.polyder(to_powers)).T
+    galerkin = np.linalg.inv(derivative + np.outer(at_start / weights, at_start))
+    return PanelRule(nodes, weights, to_powers, np.asarray(at_end), antiderivative, galerkin)
 
 
 def event_tolerance(period: Array) -> Array:
@@ -53,18 +63,32 @@ def event_tolerance(period: Array) -> Array:
 
 
 def wrapped(time: Array, period: Array) -> Array:
+    """The time modulo the period."""
     return time - period * jnp.floor(time / period)
 
 
+def scattered(count: int) -> np.ndarray:
+    """Shares of a period that are evenly spread and never round: multiples of the golden ratio, modulo 1."""
+    return np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1  # type: ignore[no-any-return]
+
+
 def located(edges: Array, places: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The stretch that holds each place, and a map of those stretches onto -1 to 1, with one more axis."""
-    method = "compare_all" if len(edges) < 48 else "scan"
+    """The interval that holds each place, and a map of those intervals onto [-1, 1].
+
+    The map takes several points for each of the places, on one more axis.
+    """
+    method = "compare_all" if len(edges) < _MOST_COMPARED else "scan"
     index = jnp.searchsorted(edges[1:-1], places, side="right", method=method)
     start, width = edges[index][..., None], jnp.diff(edges)[index][..., None]
-    return index, lambda near: jnp.clip(2 * (near - start) / jnp.where(width > 0, width, 1) - 1, -1.01, 1.01)
+
+    def centred(points: Array) -> Array:
+        return jnp.clip(2 * (points - start) / jnp.where(width > 0, width, 1) - 1, -_REACH, _REACH)
+
+    return index, centred
 
 
 def powers_of(places: Array, count: int) -> Array:
+    """From the 0th on, on a new last axis."""
     found = [jnp.ones_like(places)]
     for _ in range(count - 1):
         found.append(found[-1] * places)
@@ -72,68 +96,57 @@ def powers_of(places: Array, count: int) -> Array:
 
 
 class Mesh:
-    """A *place* runs from 0 to the period, and is the time since ORIGIN. Values come flat, node after node."""
+    """Panels between `edges` that rise from 0 to the period. Some may have no width."""
 
     def __init__(self, edges: Array, nodes: int) -> None:
-        self.edges, self.rule, self.period = edges, rule(nodes), edges[-1]
+        self.edges, self.rule, self.period = edges, panel_rule(nodes), edges[-1]
         self.starts, self.widths = edges[:-1], jnp.diff(edges)
-        self.shape, self.size = (len(self.starts), nodes), len(self.starts) * nodes
-        self.places = (self.starts[:, None] + self.widths[:, None] * jnp.asarray(self.rule.nodes)).ravel()
+        self.panels, self.nodes = len(self.starts), nodes
+        self.shape, self.size = (self.panels, nodes), self.panels * nodes
+        self.phases = (self.starts[:, None] + self.widths[:, None] * jnp.asarray(self.rule.nodes)).ravel()
         self.weights = (self.widths[:, None] * jnp.asarray(self.rule.weights)).ravel()
-        ahead = HEAD_START * self.period
-        self.times = wrapped(self.places + ORIGIN * self.period + ahead, self.period) - ahead
+        self.times = self.time_at(self.phases)
+
+    def time_at(self, phases: Array) -> Array:
+        """The model's `t` in its first period, which is all that a series need cover."""
+        lead = SERIES_LEAD * self.period
+        return wrapped(phases + ORIGIN * self.period + lead, self.period) - lead
 
     def mean(self, values: Array) -> Array:
+        """Over the period. The first axis is by node."""
         return jnp.tensordot(self.weights, values, 1, precision="highest") / self.period
 
-    def arriving(self, values: Array) -> Array:
+    def left_limits(self, values: Array) -> Array:
         """The values just before each panel starts."""
         return jnp.roll(matmul(values.reshape(self.shape), self.rule.at_end), 1)
 
-    def running(self, values: Array) -> tuple[Array, Array]:
-        """The integral up to each node, and up to each panel's start."""
+    def antiderivative(self, values: Array) -> Array:
+        """The integral from phase 0 up to each node, and then up to each panel's start."""
         by_panel = self.widths[:, None] * values.reshape(self.shape)
         earlier = sums_before(matmul(by_panel, self.rule.weights))
-        return (earlier[:, None] + matmul(by_panel, self.rule.running.T)).ravel(), earlier
+        return jnp.append(earlier[:, None] + matmul(by_panel, self.rule.antiderivative.T), earlier)
 
-    def _basis(self, places: Array) -> tuple[Array, Array]:
-        places = wrapped(places, self.period)
-        panel, share = located(self.edges, places)
-        return panel, matmul(powers_of(share(places[:, None])[:, 0], self.shape[1]), self.rule.powers)
+    def basis(self, centred: Array) -> Array:
+        """A panel's Lagrange polynomials, on a new last axis, at places that run from -1 to 1 across it."""
+        return matmul(powers_of(centred, self.nodes), self.rule.to_powers)
 
-    def read(self, values: Array, places: Array) -> Array:
-        panel, basis = self._basis(places)
+    def _basis_at(self, phases: Array) -> tuple[Array, Array]:
+        phases = wrapped(phases, self.period)
+        panel, centred = located(self.edges, phases)
+        return panel, self.basis(centred(phases[:, None])[:, 0])
+
+    def interpolated(self, values: Array, phases: Array) -> Array:
+        """The values at other phases, of any period."""
+        panel, basis = self._basis_at(phases)
         return (values.reshape(self.shape)[panel] * basis).sum(1)
 
-    def reading(self, places: Array) -> Array:
-        """`read`, as a matrix."""
-        panel, basis = self._basis(places)
-        is_own = panel[:, None, None] == np.arange(self.shape[0])[:, None]
-        return jnp.where(is_own, basis[:, None], 0).reshape(len(places), self.size)
+    def interpolation(self, phases: Array) -> Array:
+        """`interpolated` as a matrix, by phase and node."""
+        panel, basis = self._basis_at(phases)
+        is_own = panel[:, None, None] == np.arange(self.panels)[:, None]
+        return jnp.where(is_own, basis[:, None], 0).reshape(len(phases), self.size)
 
-    def nearest(self, places: Array) -> Array:
-        """For each place, the panel that starts closest to it."""
-        return jnp.argmin(jnp.abs(wrapped(places, self.period)[:, None] - self.starts), 1)
-
-
-class Course:
-    """Formulas at every node, where the sizes and integrals are known."""
-
-    def __init__(self, mesh: Mesh, scope: Scope, signals: Mapping[Expr, Array]) -> None:
-        self.mesh, self.scope, self.signals = mesh, scope, dict(signals)
-
-    def with_lags(self, delays: Iterable[tuple[Expr, Array]]) -> Course:
-        """Each lag comes with its delay, and inner ones come first."""
-        course = Course(self.mesh, self.scope, self.signals)
-        for lag, delay in delays:
-            course.signals[lag] = self.mesh.read(course(lag.args[0]), self.mesh.places - delay)
-        return course
-
-    def each(self, function: Callable[[Scope], Any]) -> Any:
-        def at_node(time: Array, values: list[Array]) -> Any:
-            return function(self.scope.given({TIME: time, **dict(zip(self.signals, values, strict=True))}))
-
-        return jax.vmap(at_node)(self.mesh.times, list(self.signals.values()))
-
-    def __call__(self, formula: Expr) -> Array:
-        return self.each(lambda scope: jnp.asarray(scope(formula)))  # type: ignore[no-any-return]
+    def is_nearest(self, phases: Array) -> Array:
+        """By panel and phase, whether that panel is the one that starts closest to it."""
+        distances = jnp.abs(wrapped(phases, self.period)[:, None] - self.starts)
+        return np.arange(self.panels)[:, None] == jnp.argmin(distances, 1)  # type: ignore[no-any-return]

@@ -14,8 +14,15 @@ from jaxepi.steady import columns as kinds
 from jaxepi.steady.question import SteadyQuestion
 from jaxepi.steady.section import Outputs
 
+# A *small* point has one group, a steady disease-free state and no memory, so it is a few tiny matrices. XLA runs so
+# many points side by side if they are small, and if they are not but have one group and no matrix over the nodes.
+_SMALL_LANES, _LANES = 32, 8
+_SMALL_SECONDS, _SECONDS = 2e-4, 1e-2  # a rough cost of one column of one group
+
 
 class PeriodicQuestion(SteadyQuestion):
+    """The columns of a steady model, but for those of an equilibrium."""
+
     of_equilibrium = (kinds.DFE,)
     steady: Periodic
 
@@ -29,16 +36,20 @@ class PeriodicQuestion(SteadyQuestion):
     ) -> None:
         super().__init__(model, inputs, outputs, initial, more)
         wanted = [one.name for one in self.columns if one.kind in (kinds.EQ, kinds.ENDEMIC_STATES)]
-        wanted += ["integral()"] * bool(integrals_in(outputs.columns)) + ["stability"] * outputs.stability
+        if integrals_in(outputs.columns):
+            wanted.append("integral()")
+        if outputs.stability:
+            wanted.append("stability")
         if wanted:
             raise InputError(
                 f"[outputs]: {wanted[0]} needs an equilibrium, and with a `period` there is none"
             )
-        cycle, groups = self.steady.cycle, group_count(self.steady.equations.strata)
-        is_small = cycle.is_at_rest and not cycle.has_memory and groups == 1
-        lanes = 32 if is_small else 1 if self.steady.has_matrices or groups > 1 else 8
+        groups = group_count(self.steady.equations.strata)
+        is_large = self.steady.has_matrices or groups > 1
+        is_small = self.steady.form.is_steady and not is_large
+        lanes = 1 if is_large else _SMALL_LANES if is_small else _LANES
         self._kernel = Kernel(self._answer, lanes, None)  # its matrices suit XLA, and not native code
-        self.seconds_per_point = (2e-4 if is_small else 1e-2) * len(self.columns) * groups
+        self.seconds_per_point = (_SMALL_SECONDS if is_small else _SECONDS) * len(self.columns) * groups
 
     def _problem(
         self, model: Model, inputs: tuple[str, ...], outputs: Outputs, initial: Mapping[str, Any]

@@ -1,50 +1,15 @@
 """Periodic thresholds, against monodromy matrices from SciPy and closed forms."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
+from floquet import BIRTHS, flow, model, r0_by_monodromy
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.special import gammaincc, i0e
 
 import jaxepi
-from jaxepi.errors import InputError
-
-
-def model(infected, *flows, compartments=("S",), **more):
-    described = {
-        "compartments": [*compartments, *infected],
-        "infected": [one.split("[")[0] for one in infected],
-    }
-    return jaxepi.Model.from_dict(described | {"flows": list(flows)} | more)
-
-
-def flow(source, target, **amount):
-    return {key: end for key, end in (("from", source), ("to", target)) if end} | amount
-
-
-def r0_by_monodromy(rates, breaks):
-    """`rates(t, divisor)` is the matrix of a linear ODE that is smooth between the `breaks`."""
-
-    def log_radius(divisor):
-        matrix = np.eye(size := len(rates(0, 1)))
-        for span in itertools.pairwise(breaks):
-
-            def slope(t, y, span=span):
-                inside = np.clip(t, span[0] + 1e-12, span[1] - 1e-12)
-                return (np.array(rates(inside, divisor)) @ y.reshape(size, size)).ravel()
-
-            path = solve_ivp(slope, span, matrix.ravel(), "DOP853", rtol=1e-10, atol=1e-20)
-            matrix = path.y[:, -1].reshape(size, size)
-        return np.log(np.abs(np.linalg.eigvals(matrix)).max())
-
-    return brentq(log_radius, 0.5, 6, xtol=1e-10)
-
-
-BIRTHS = flow(None, "S", total=0.1), flow("S", None, rate=0.1)
 
 
 def test_terms_and_a_gamma_latency_match_a_chain_of_stages():
@@ -92,6 +57,24 @@ def test_towns_with_their_own_seasons():
         return seasons[:, None] * (7 * np.eye(3) + 1) / divisor - 4 * np.eye(3)
 
     assert jaxepi.r0(towns, period=1) == pytest.approx(r0_by_monodromy(rates, [0, 1]), rel=1e-6)
+
+
+def test_a_campaign_in_groups_that_have_no_ages():
+    """Nothing that is traced in the search for the cycle may be kept for the outbreak."""
+    bands = model(
+        ["I[age]"],
+        flow(None, "S[age]", total=1),
+        flow("S[age]", None, rate=0.1),
+        flow("S[age]", None, fraction=0.5, first=0, every=1),
+        flow("S[age]", "I[age]", rate="sum(I)"),
+        flow("I[age]", None, rate=5),
+        compartments=("S[age]",),
+        strata={"age": 2},
+    )
+    left = np.exp(-0.1)
+    missing = 10 - 5 * (1 - left) / (1 - left / 2)  # from 10, just after a campaign
+    mean = 10 - missing * (1 - left) / 0.1
+    assert jaxepi.r0(bands, period=1) == pytest.approx(2 * mean / 5, rel=1e-6)
 
 
 def test_a_series_and_the_derivative_by_the_length_of_a_term():
@@ -193,23 +176,6 @@ def test_a_burst_of_any_width_counts(tmp_path):
     points = jaxepi.run(sweep, tmp_path, quiet=True).points
     assert list(points.status) == ["ok"] * 3
     assert list(points.R0) == pytest.approx((3 + i0e(0.5 / (np.pi * widths) ** 2) / widths) / 2, rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("change", "period", "words"),
-    [
-        (flow("S", None, rate="1 + cos(2*pi*t)"), 0.7, "does not repeat"),
-        (flow("S", None, rate="1 if 50 < t < 51 else 0"), 1, "does not repeat"),
-        (flow("S", None, fraction=0.1, first=0, every=2), 3, "does not repeat"),
-        (flow("S", None, fraction=0.1, at=[1, 2]), 1, "does not repeat"),
-        (flow("S", None, rate="a*(1 + cos(2*pi*t))"), 1, "not available"),
-        (flow("S", None, rate=1), -1, "above 0"),
-    ],
-)
-def test_refusals(change, period, words):
-    wrong = model(["I"], *BIRTHS, flow("S", "I", rate="I"), flow("I", None, rate=1), change)
-    with pytest.raises(InputError, match=words):
-        jaxepi.r0(wrong, period=period)
 
 
 def campaigns(stay, beta):

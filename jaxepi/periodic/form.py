@@ -1,0 +1,123 @@
+"""What a model's equations decide about its periodic thresholds before any number is known, and what is refused."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from jaxepi.equations.averaging import Averaged, averaged, reads_time
+from jaxepi.equations.flows import Flow
+from jaxepi.equations.form import Compartment, Equations
+from jaxepi.equations.impulses import lagged_stays, with_doses_at_their_ages
+from jaxepi.equations.separation import separated
+from jaxepi.equations.subsystems import Subsystem, infected_subsystem, outflows, uninfected_subsystem
+from jaxepi.errors import InputError
+from jaxepi.model import algebra
+from jaxepi.model.expression import AGE, Expr, walk
+
+# A compartment with more breakpoints in age has a table, whose steps are small. The mesh does not follow those.
+_MOST_FOLLOWED_AGES = 6
+
+
+class PeriodicForm:
+    """The equations as two subsystems: the uninfected, whose periodic state is sought, and a small outbreak in it."""
+
+    def __init__(self, lowered: Equations) -> None:
+        _require_threshold(lowered)
+        self._lowered = with_doses_at_their_ages(lowered)
+        self.equations = _with_stays_as_jumps(self._lowered)
+        self.infected = infected_subsystem(self.equations)
+        uninfected = uninfected_subsystem(self.equations)
+        # Whether the disease-free state is steady. It is then the averaged model's, but that has no density at an age.
+        self.is_steady = not (
+            uninfected.equations.pulses
+            or reads_time(*uninfected.equations.formulas)
+            or any(jump in self.equations.infections for jump in self.equations.jumps)
+        )
+        self.uninfected = Subsystem(replace(self.equations, flows=()), ()) if self.is_steady else uninfected
+        self.families = (*self.uninfected.families, *self.infected.families)
+        self._refuse_unsupported()
+
+    @cached_property
+    def _nodes_read(self) -> list[Expr]:
+        emptied = (flow for member in self.infected.members.values() for flow in member.exits)
+        return list(
+            walk(*outflows((*self.uninfected.equations.flows, *self.infected.equations.flows, *emptied)))
+        )
+
+    @cached_property
+    def signals(self) -> tuple[Expr, ...]:
+        """The sizes, integrals and densities at an age that either subsystem reads."""
+        return tuple(node for node in self._nodes_read if node.op in ("size", "integral"))
+
+    @cached_property
+    def lags(self) -> tuple[Expr, ...]:
+        """Those that either subsystem reads, inner ones first."""
+        return tuple(node for node in self._nodes_read if node.op == "lag")
+
+    @cached_property
+    def has_memory(self) -> bool:
+        """Whether an outbreak's future depends on more than the present sizes of the infected compartments."""
+        return bool(self.infected.families) or any(signal.op == "lag" for signal in self.infected.unknowns)
+
+    @cached_property
+    def delays(self) -> tuple[Expr, ...]:
+        """The times after which a discontinuity causes another, in the order in which they act if they are equal."""
+        found = [lag.args[1] for lag in self.lags]
+        for member in (member for family in self.families for member in family):
+            ages = member.breakpoints[0]
+            found += [jump.age for jump in member.jumps]
+            found += ages if len(ages) <= _MOST_FOLLOWED_AGES else ()
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
+    def averaged(self) -> Averaged:
+        """Its disease-free state holds every size and integral of the uninfected that is read here."""
+        densities = [jump.density for jump in self.equations.jumps]
+        uninfected = (signal for signal in self.signals if signal.data not in self.equations.infected)
+        return averaged(self._lowered, tuple(signal for signal in uninfected if signal not in densities))
+
+    def _refuse_unsupported(self) -> None:
+        for signal in self.signals:
+            if signal.args and signal.args[0].is_dynamic:
+                raise _unavailable(
+                    signal.data, "a formula is not a sum of curves in age, each times a factor"
+                )
+        outbreak = self.infected.equations
+        for flow in outbreak.infections:
+            # The cases' past would be a function of two ages: that at infection, and the time since.
+            if flow.target in self.infected.members and outbreak.carries_age(flow):
+                raise _unavailable(flow.place, "new cases keep an age that matters while they are infected")
+        for member in (member for family in self.infected.families for member in family):
+            for drain in member.drains:  # its hazard is 0/0 with nobody infected
+                raise _unavailable(drain.place, "a `total` takes cases whose age matters")
+        for family in self.families:
+            _refuse_long_profiles(family)
+            if separated(family) is None:
+                raise _unavailable(family[0].name, "age and time do not separate")
+
+
+def _unavailable(place: str, what: str) -> InputError:
+    return InputError(f"period: thresholds are not available where {what}, as in {place}. Simulate instead")
+
+
+def _require_threshold(equations: Equations) -> None:
+    for flow in equations.spontaneous:
+        raise InputError(f"{flow.place} goes on with nobody infected, so R0 is not defined")
+    for pulse in equations.pulses:
+        if not pulse.repeats:
+            raise InputError(f"period: {pulse.place} does not repeat. Give it `first` and `every`")
+
+
+def _with_stays_as_jumps(equations: Equations) -> Equations:
+    jumps: dict[Flow, Flow] = {}
+    for flux, jump in lagged_stays(equations).items():
+        if jump is None:
+            raise _unavailable(flux.place, "a fixed stay among changing rates has lag() in place of `after`")
+        jumps[flux] = jump
+    return replace(equations, flows=tuple(jumps.get(flow, flow) for flow in equations.flows))
+
+
+def _refuse_long_profiles(family: tuple[Compartment, ...]) -> None:
+    """The work of folding the ages onto one period grows with the square of a profile's rows."""
+    for member in family:
+        if any(map(algebra.is_long_profile, algebra.nodes_reading(member.formulas, AGE))):
+            raise _unavailable(member.name, f"an age profile has over {algebra.MOST_ROWS_AS_EDGES} rows")

@@ -1,0 +1,186 @@
+"""Whether a linear system with memory grows over a period, by the power method.
+
+The variables z have the inflow A(t) z, and at each panel's start a cohort J z. The first few are plain sizes, whose
+inflow is their derivative. Each other is a matrix applied to the inflows of a whole period (see `Memory`). A *sweep*
+solves the panels' equations in turn, each with the newest inflows of all other panels, as in the Gauss-Seidel method.
+
+Without memory a sweep is the monodromy matrix. With it, inflows from several periods ago are taken to equal the latest,
+so the sweep's dominant eigenvalue is not the Floquet multiplier. But it is 1 just where a periodic solution exists, and
+since the sweep keeps cases positive, the two always lie on the same side of 1 (Varga 1962, on regular splittings).
+
+The iteration is slow where a second eigenvalue is nearly as large, and it fails if cases explode within one panel.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.numerics import matrices
+from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.periodic.mesh import Mesh
+from jaxepi.periodic.panel_algebra import solved_outputs
+
+_FASTEST = 6.0  # the growth across one panel, as a logarithm, past which its polynomials mean nothing
+_UNRESOLVED = 600.0  # stands for the logarithm of such a growth, of which only the sign is known
+_LEAST_SWEEPS, _MOST_SWEEPS = 4, 3000  # the least let the derivatives converge where the values do at once
+_NEGLIGIBLE = 1e-9  # beside the largest variable. One that is dwindling away never converges on its own scale
+
+
+class Multiplier(NamedTuple):
+    """The factor by which an outbreak grows over a period or, with memory, one that is on the same side of 1."""
+
+    logarithm: Array
+    is_converged: Array
+
+
+class Memory(NamedTuple):
+    """How the variables that are no plain sizes follow from the inflows.
+
+    Where people keep their age, a signal counts those who entered any state of its family. Each such state is one of
+    its *entrants*. A signal that has fewer than another has matrices of zeros for the rest.
+    """
+
+    # By such a variable and entrant. Rows and columns are by node and then, if there are jumps, by cohort.
+    matrices: Array
+    entrants: Array | np.ndarray  # by any variable and entrant: the variable whose inflow that entrant's is
+    is_density: (
+        np.ndarray
+    )  # by any variable. J reads the cohort of a density at an age, and of others the left limit
+
+    def with_plain(self, plain: Array, others: Array) -> Array:
+        """By any variable and entrant, from an array by plain size and one that is by entrant already."""
+        padding = [(0, 0), (0, others.shape[1] - 1)] + [(0, 0)] * (plain.ndim - 1)
+        return jnp.concatenate([jnp.pad(plain[:, None], padding), others])
+
+    def weighed(self, weights: Array, rates: Array) -> Array:
+        """The matrix that gives z from z, if each variable is so many times each of its entrants' inflows."""
+        return (weights[..., None] * rates[self.entrants]).sum(1)
+
+
+class _Iterate(NamedTuple):
+    """What one panel hands to the next."""
+
+    at_end: Array  # the variables at its end
+    inflows: Array  # of the variables that are no plain sizes, over the whole period
+
+
+class _Panel(NamedTuple):
+    number: Array | np.ndarray
+    history: Array  # its nodes' rows of the memory, without its own columns
+    inverse: Array  # of its equations
+    rates: Array  # A
+    jump: Array | None  # J
+    reaching: Array | None  # its cohort's row of the memory
+
+
+class _Iteration(NamedTuple):
+    sweeps: int | Array
+    iterate: _Iterate
+    logarithm: Array  # of the growth in the last sweep
+    change: Array
+
+
+def swept_multiplier(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memory) -> Multiplier:
+    """`rates` is A by panel and node, and `jumps` is J by panel."""
+    panels, within = _panels(mesh, rates, jumps, memory)
+    is_resolved = _is_resolved(mesh, *lax.stop_gradient((rates, within)), memory)
+    count, length = rates.shape[-1], memory.matrices.shape[-1]
+    plain, tolerance = count - len(memory.matrices), by_precision(1e-11, 1e-5)
+    people = lax.stop_gradient(
+        jnp.append(mesh.weights, jnp.ones(length - mesh.size))
+    )  # for each unit of inflow
+
+    def sweep(last: _Iteration) -> _Iteration:
+        found, _ = lax.scan(
+            lambda old, panel: (_across(old, panel, mesh, memory), None), last.iterate, panels
+        )
+        norm = jnp.abs(found.at_end[:plain]).sum() + (jnp.abs(found.inflows) * people).sum() + tiny()
+        found = _Iterate(found.at_end / norm, found.inflows / norm)
+        return _Iteration(last.sweeps + 1, found, jnp.log(norm), _change(found, last.iterate, plain))
+
+    def goes_on(last: _Iteration) -> Array:
+        is_moving = is_resolved & (last.sweeps < _MOST_SWEEPS) & (last.change > tolerance)
+        return (last.sweeps < _LEAST_SWEEPS) | is_moving
+
+    # An even start could be an eigenvector, and would settle before the derivatives do.
+    uneven = 1.5 + np.sin(np.arange(count * length)).reshape(count, length)
+    start = _Iterate(jnp.asarray(uneven[:, 0]), jnp.asarray(uneven[plain:]) / lax.stop_gradient(mesh.period))
+    last = lax.while_loop(goes_on, sweep, _Iteration(0, start, jnp.zeros(()), jnp.ones(())))
+    is_resolved &= ~jnp.isnan(last.logarithm)
+    return Multiplier(
+        jnp.where(is_resolved, last.logarithm, _UNRESOLVED), is_resolved & (last.change <= tolerance)
+    )
+
+
+def _panels(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memory) -> tuple[_Panel, Array]:
+    """All panels, and the part of the memory that joins each one's own nodes: by panel, variable and entrant."""
+    count, (others, entrants, length, _) = rates.shape[-1], memory.matrices.shape
+    rows = jnp.moveaxis(
+        memory.matrices[:, :, : mesh.size].reshape(others, entrants, *mesh.shape, length), 2, 0
+    )
+    is_own = (np.arange(length) // mesh.nodes == np.arange(mesh.panels)[:, None])[:, None, None, None]
+    within = jnp.where(is_own, rows, 0)[..., : mesh.size].reshape(*rows.shape[:-1], *mesh.shape).sum(4)
+    integrating = mesh.widths[:, None, None, None] * jnp.asarray(
+        np.tile(mesh.rule.galerkin, (count - others, 1, 1))
+    )
+    identity = jnp.eye(mesh.nodes * count)
+
+    def inverse(integrating: Array, within: Array, rates: Array) -> Array:
+        """Of z - K A z, where K integrates the inflow of a plain size and is the memory of any other variable."""
+        kernels = jnp.moveaxis(memory.with_plain(integrating, within), 2, 0)  # node, variable, entrant, node
+        coupling = (kernels[..., None] * jnp.moveaxis(rates, 0, 1)[memory.entrants]).sum(2)
+        return solved_outputs(identity - coupling.reshape(identity.shape), identity, identity, count)
+
+    inverses = jax.vmap(inverse)(integrating, within, rates)
+    reaching = None if jumps is None else jnp.moveaxis(memory.matrices[:, :, mesh.size :], 2, 0)
+    return _Panel(
+        np.arange(mesh.panels), jnp.where(is_own, 0, rows), inverses, rates, jumps, reaching
+    ), within
+
+
+def _across(old: _Iterate, panel: _Panel, mesh: Mesh, memory: Memory) -> _Iterate:
+    """Make the jump at a panel's start, and solve its equations."""
+    at_start, inflows = old
+    plain = len(at_start) - len(inflows)
+    entrants = memory.entrants[plain:] - plain
+    if panel.jump is not None and panel.reaching is not None:
+        cohorts = jnp.pad((panel.reaching * inflows[entrants]).sum((1, 2)), (plain, 0))
+        moved = matmul(panel.jump, jnp.where(memory.is_density, cohorts, at_start))
+        at_start, inflows = at_start + moved, inflows.at[:, mesh.size + panel.number].set(moved[plain:])
+    remembered = (panel.history * inflows[entrants][:, :, None]).sum((1, 3))
+    sources = jnp.concatenate([jnp.broadcast_to(at_start[:plain, None], (plain, mesh.nodes)), remembered])
+    values = matmul(panel.inverse, sources.T.ravel()).reshape(mesh.nodes, -1)
+    flowing = (panel.rates[:, plain:] * values[:, None]).sum(2).T
+    inflows = lax.dynamic_update_slice_in_dim(inflows, flowing, panel.number * mesh.nodes, 1)
+    return _Iterate(matmul(values.T, mesh.rule.at_end), inflows)
+
+
+def _is_resolved(mesh: Mesh, rates: Array, within: Array, memory: Memory) -> Array:
+    """Whether in every panel the outbreak would shrink, if it were discounted at the fastest rate allowed.
+
+    With K the discounted matrix from z to z, that is so if (I - K)^-1 = I + K + K^2 + ... has a positive diagonal.
+    """
+    nodes, weights, count = mesh.rule.nodes, mesh.rule.weights, rates.shape[-1]
+    discounts = weights[:, None] * np.exp(-_FASTEST * np.maximum(nodes[:, None] - nodes, 0))
+
+    def has_positive_sum(width: Array, within: Array, rates: Array) -> Array:
+        of_plain = jnp.full(count - len(within), width / _FASTEST)
+        stays = memory.with_plain(of_plain, jnp.abs((within * jnp.asarray(discounts)).sum((2, 3))))
+        feedback = memory.weighed(stays, matmul(jnp.moveaxis(rates, 0, -1), weights))
+        return jnp.all(jnp.diag(matrices.inverse(jnp.eye(count) - feedback)) > 0)
+
+    return jax.vmap(has_positive_sum)(lax.stop_gradient(mesh.widths), within, rates).all()
+
+
+def _change(found: _Iterate, last: _Iterate, plain: int) -> Array:
+    """The largest change in any plain size or inflow, as a share of it."""
+
+    def largest(at_end: Array, inflows: Array) -> Array:
+        return jnp.append(jnp.abs(at_end[:plain]), jnp.abs(inflows).max(1))
+
+    sizes, changes = largest(*found), largest(found.at_end - last.at_end, found.inflows - last.inflows)
+    return lax.stop_gradient(changes / (sizes + _NEGLIGIBLE * sizes.max() + tiny())).max()
