@@ -99,18 +99,56 @@ def test_moves_converge_with_order_four_across_switches_in_time_and_age():
 
 
 def test_a_hazard_may_read_a_lag_and_start_from_a_steady_state():
-    """At rest B is 1. It is 2 at time 0 and falls back as 1 + exp(-t), which A's hazard feels one unit later."""
+    """At rest B is 1. It is 2 at time 0 and falls back as 1 + exp(-t), which A's hazard feels one unit later.
+
+    The delay and the stay are formulas of an input, and are read in several loops.
+    """
     model = model_of(
         "A B I",
         flow(None, "A", total=1),
-        flow("A", None, rate="0.5*lag(B, 1)"),
+        flow("A", None, rate="0.5*lag(B, 2*half)"),
+        flow("A", None, after="16*half"),
         flow(None, "B", total=1),
         flow("B", None, rate=1),
         CLEARING,
+        half=0.4,
     )
-    ages = np.array([0.5, 2.25, 7.5])
+    ages = np.array([0.5, 2.25, 7.5, 8.25])
     start = {"start": "disease_free", "initial": {"B": 2}, "history": {"B": 1}}
-    path = jaxepi.simulate(model, until=4, every=2, densities=["A"], ages=ages, **start)
+    path = jaxepi.simulate(model, {"half": 0.5}, until=4, every=2, densities=["A"], ages=ages, **start)
     now, birth = np.maximum(path.t[:, None] - 1, 0), np.maximum(path.t[:, None] - ages - 1, 0)
     assert path.status == "ok"
-    assert_close(path.densities["A"], np.exp(-0.5 * (ages + np.exp(-birth) - np.exp(-now))))
+    assert_close(path.densities["A"], np.exp(-0.5 * (ages + np.exp(-birth) - np.exp(-now))) * (ages < 8))
+
+
+@pytest.mark.slow
+def test_groups_with_a_pulse_that_keeps_ages_and_with_breakpoints_of_their_own():
+    model = jaxepi.Model(
+        ["S[g]", "V[g]", "W[g]", "I"],
+        ["I"],
+        [
+            flow(None, "S[1]", total=1),
+            flow("S[g]", "S[g+1]", rate=0.2),
+            flow("S[g]", "V[g]", fraction="0.2*g", at=[1.3], keep_age=True),
+            flow(None, "W[g]", total="1 + t"),
+            flow("W[g]", None, rate="0.1*t*(a > 0.7*g)"),
+            flow("W[g]", None, after="1.1 + g"),
+            flow(["S", "V", "I"], None, rate=0.1),
+        ],
+        strata={"g": 2},
+    )
+    ages, initial = np.linspace(0.13, 5.03, 8), {"S[g]": "exp(-a)", "W[g]": "exp(-a)"}
+    path = jaxepi.simulate(model, until=3, every=1, ages=ages, densities=["V", "W"], initial=initial)
+    time, group = path.t[:, None, None], np.array([1, 2])
+    age = ages[:, None]
+    birth = time - age
+    begin = np.maximum(birth, 0)
+
+    first = np.where(birth > 0, group == 1, np.exp(birth))
+    moved = first[..., :1] * -np.expm1(-0.2 * (1.3 - begin)) * np.array([-1, 1])
+    vaccinated = 0.2 * group * (first + moved) * np.exp(-0.1 * (time - begin)) * (birth < 1.3) * (time > 1.3)
+    exposure = 0.05 * (time**2 - np.clip(birth + 0.7 * group, 0, time) ** 2)
+    waiting = np.where(birth > 0, 1 + birth, np.exp(birth)) * np.exp(-exposure) * (age <= 1.1 + group)
+    assert path.status == "ok"
+    assert_close(path.densities.by_group["V"], vaccinated)
+    assert_close(path.densities.by_group["W"], waiting)

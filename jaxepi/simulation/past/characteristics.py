@@ -24,6 +24,7 @@ from jax import Array, lax
 
 from jaxepi.equations.flows import Change, Flow, Pulse, Rate
 from jaxepi.equations.form import Equations
+from jaxepi.equations.graph import reached
 from jaxepi.equations.groups import arriving
 from jaxepi.model import algebra
 from jaxepi.model.across import whole
@@ -49,11 +50,10 @@ def families_feeding(equations: Equations, wanted: Iterable[str]) -> list[tuple[
 
     These can be larger than the families of the equations, which leave out a member whose age no formula reads.
     """
+    to_sources = {(str(flow.target), str(flow.source)) for flow in equations.flows if flow.keeps_age}
     families: list[set[str]] = []
     for name in wanted:
-        family = {name}
-        while more := {str(f.source) for f in equations.flows if f.keeps_age and f.target in family} - family:
-            family |= more
+        family = reached([name], to_sources)
         joined = family.union(*(other for other in families if other & family))
         families = [*(other for other in families if not other & family), joined]
     return [tuple(sorted(family)) for family in families]
@@ -76,6 +76,8 @@ class Characteristics:
         self._pulses = [pulse for pulse in past.equations.pulses if pulse.source in members]
         self._moves = list(filter(self._stays_within, rates))
         flows = [*rates, *self._doses, *self._afters, *self._pulses]
+        # The scope remembers what it has evaluated, and a value that was first traced in a loop cannot leave that loop.
+        past.scope.hoist(formula for flow in flows for formula in flow.formulas)
 
         self.is_autonomous = not self._pulses and not any(f.is_dynamic for one in flows for f in one.formulas)
         # If nobody passes between members or groups, each one's fixed survival commutes with all else that happens to
