@@ -1,4 +1,4 @@
-"""Simulation."""
+"""`simulate`: one point's trajectory, refined to the tolerance in a plain call, and at one level in a traced one."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,24 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxepi.api.arguments import Binding, bound, checked_level, is_traced
-from jaxepi.api.derivatives import Values, differentiable, known
+from jaxepi.api.derivatives import differentiable, known
 from jaxepi.api.records import Totals, Trajectory, as_status
 from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.model.packing import Packing
-from jaxepi.numerics.lanes import when
+from jaxepi.simulation.comparison import Refined
 from jaxepi.simulation.past.densities import Densities
 from jaxepi.simulation.problem import Amend, Simulation
-from jaxepi.simulation.refine import Refined, Refiner, compared, judged
-from jaxepi.simulation.resolution import MAX_CAPACITY, MESHES, Limits, Resolution, limits
+from jaxepi.simulation.refine import Refiner, at_one_level
+from jaxepi.simulation.resolution import COMPARED_LEVELS
 from jaxepi.simulation.section import Simulate, saved_times, stored_ages
-from jaxepi.status import Status
 
 Table = Mapping[str, Any] | None
-
-# By resolution. A traced call must compile the implicit pair in case it is needed, which takes long with age cells.
-_MOST_IMPLICIT_STATES = 0, 40, 400
 
 
 def simulate(
@@ -62,7 +58,7 @@ def simulate(
         raise InputError("`until`, `every` and `tolerance` must be plain numbers, not traced ones")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance: expected a share between 0 and 1, such as 1e-4, got {tolerance!r:.40}")
-    level = checked_level(resolution, len(MESHES) - 1)
+    level = checked_level(resolution, COMPARED_LEVELS)
     binding, values = bound(model, parameters, initial, history)
     span = Simulate(float(until), None if every is None else float(every))
     own = Simulate.from_dict({"until": 1, "rt": rt, "columns": columns or {}}, fitted=False)
@@ -70,7 +66,7 @@ def simulate(
 
     def solved(simulation: Simulation, amend: Amend | None = None) -> Refined:
         if is_traced(values):
-            return _at_resolution(simulation, amend, level, float(tolerance))(values, times)
+            return _traceable(simulation, amend, level, float(tolerance))(values, times)
         points = Points({name: np.asarray(value)[None] for name, value in values.items()}, 1)
         refined = _refiner(simulation, amend, span.until, span.every, float(tolerance))(points)
         return jax.tree.map(lambda column: jnp.asarray(column[0]), refined)
@@ -131,23 +127,8 @@ def _refiner(
 
 
 @lru_cache(maxsize=128)
-def _at_resolution(
+def _traceable(
     simulation: Simulation, amend: Amend | None, level: int, tolerance: float
 ) -> Callable[..., Refined]:
-    """Two neighbouring levels, and their difference."""
-
-    def solve(values: Values, times: Array) -> Refined:
-        both = jnp.asarray([limits(tolerance, level + 1), limits(tolerance, level + 2)])
-        capacity = min(level, MAX_CAPACITY)
-        pair = compared(simulation, amend, values, times, both, level, capacity, False)
-        if (
-            simulation.states(values, Resolution(MESHES[level + 1], capacity))
-            <= _MOST_IMPLICIT_STATES[min(level, 2)]
-        ):
-            # Under `vmap` the points that are not stiff come along, and are given no steps.
-            allowed = both.at[:, Limits._fields.index("most_steps")].multiply(pair.is_stiff)
-            again = partial(compared, simulation, amend, values, times, allowed, level, capacity, True)
-            pair = when(pair.is_stiff, again, pair)
-        return judged(pair, tolerance, pair.status != Status.ok)
-
-    return differentiable(solve)
+    """Cached, so that JAX meets the same function again and need not trace it."""
+    return differentiable(partial(at_one_level, simulation, amend, level, tolerance))

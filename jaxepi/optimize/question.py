@@ -20,6 +20,7 @@ from jaxepi.optimize.goals import Goals
 from jaxepi.optimize.section import Optimize
 from jaxepi.periodic.question import PeriodicQuestion
 from jaxepi.question.question import Answers, Question
+from jaxepi.question.refinement import Attempt, refine
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
 from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
@@ -197,14 +198,17 @@ class _Optimiser(Solver):
         best = self._descended(self.everyone, self.search.explored(self.evaluate, walkers, local, 5))
 
         cost, outcome = np.full(len(faults), np.nan), np.where(faults > Status.ok, faults, Status.invalid)
-        index = np.flatnonzero(np.isfinite(best.values))
-        for round_ in range(_ROUNDS):
-            if not len(index):
-                break
+        solved = np.flatnonzero(np.isfinite(best.values))
+
+        def attempt(round_: int, unsettled: np.ndarray) -> Attempt:
+            index = solved[unsettled]
             if round_:
                 set_rows(best, index, self._descended(index, best.places[index, None]))
-            cost[index], outcome[index], is_open = self._checked(index, rows(best, index), round_)
-            index = index[is_open]
+            *answer, is_open = self._checked(index, rows(best, index), round_)
+            return Attempt(answer, is_open)
+
+        if len(solved):
+            cost[solved], outcome[solved] = refine(attempt, range(_ROUNDS), len(solved))
         return np.where(np.isnan(cost)[:, None], np.nan, best.places), cost, outcome, faults
 
     def _checked(self, index: np.ndarray, best: Ends, round_: int) -> tuple[np.ndarray, ...]:

@@ -20,9 +20,9 @@ from jaxepi.simulation.structure import Structure
 
 
 def summaries(structure: Structure, run: Any, wanted: Container[str] | None = None) -> dict[str, Any]:
-    """From the saved values and peaks of one run, or of many with the points first."""
+    """The columns of a point, from the saved values and peaks of one run, or of many with the points first."""
     equations, saved = structure.equations, structure.saved.places
-    found: dict[str, tuple[Any, tuple]] = {}
+    found: dict[str, tuple[Any, tuple]] = {}  # a table and an index, so that only what is wanted is looked up
     for name in with_groups(equations.compartments, equations.strata_of):
         found[FINAL.of(name).name] = run.saved, (..., -1, saved[name])
     for name in with_groups(equations.flow_names, equations.strata_of):
@@ -36,6 +36,8 @@ def summaries(structure: Structure, run: Any, wanted: Container[str] | None = No
 
 
 class SimulateQuestion(Question):
+    """The final sizes, totals and peaks of each point, and its trajectories."""
+
     worth_native = 33
 
     def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
@@ -46,6 +48,7 @@ class SimulateQuestion(Question):
         peaks = (kind.of(name) for name in structure.peaks.names for kind in (PEAK, PEAK_TIME))
         self.columns = [*each((FINAL, TOTAL), names_of(model)), *peaks, ERROR]
         self.trajectory_columns, self.used_names = structure.columns, frozenset(self.simulation.resolver.used)
+        # A rough cost, which grows with the compartments that have cells, the saved times and the groups.
         self.seconds_per_point = (
             3e-5 * (1 + 4 * len(structure.meshed)) * (1 + len(times) / 300) * structure.groups
         )
@@ -61,6 +64,8 @@ class SimulateQuestion(Question):
 
 
 class DensityQuestion(Question):
+    """Age densities. They need a run of their own, which keeps its whole past."""
+
     def __init__(
         self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray, ages: np.ndarray
     ) -> None:

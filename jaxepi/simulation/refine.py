@@ -1,113 +1,77 @@
-"""Error control: run each point at two levels, and run again, finer, only the points where the two differ."""
+"""Control of a simulation's error: compare two levels, and go on to finer ones at the points where they differ.
 
+There are two reasons to run a point again, and `question.refinement.refine` drives both. A finer level makes it more
+accurate. And at any level it may need a kernel with more capacity, or with the implicit pair.
+
+Under `jit`, `vmap` or `grad` no loop can run between kernels, so `at_one_level` compares once, and reports a miss.
+"""
+
+import itertools
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.causes import Cause
 from jaxepi.engine.check import Agreement
 from jaxepi.engine.device import Points, by_key, joined, rows, set_rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.numerics.lanes import when
+from jaxepi.question.refinement import Attempt, refine
+from jaxepi.simulation.comparison import Comparison, Refined, compared, judged
 from jaxepi.simulation.problem import Amend, Simulation
-from jaxepi.simulation.resolution import LEAST_SHARE, MAX_CAPACITY, MESHES, Resolution, limits
-from jaxepi.simulation.time.stepper import Solution
+from jaxepi.simulation.resolution import COMPARED_LEVELS, MAX_CAPACITY, Limits, paired_limits
 from jaxepi.status import Status
 
-_HELD_BYTES = 2**25  # of saved values, on a processor
+_HELD_BYTES = 2**25  # of saved values at one time, on a processor
+_CARD_FACTOR = 8  # a GPU holds so many times more
+_MOST_LANES = 64
+_NEAR_MISS = (
+    5  # tolerances. Such an error is often the time steps', and shorter ones need no kernel of their own
+)
+_TRUSTED_LEVEL = 2  # from here on, whatever stops both runs at one time is put down to the model
+# By level. A traced call must compile the implicit pair in case it is needed, which takes long with age cells.
+_MOST_IMPLICIT_STATES = 0, 40, 400
+_MORTON_INPUTS, _MORTON_BITS = 6, 10  # so that a place on the curve fits in 63 bits
 
 
-class Refined(NamedTuple):
-    """Points come first. A run that ended early has its saved values up to then, and no peaks or error."""
+class Needs(NamedTuple):
+    """For each point, what its runs have turned out to need of a `Resolution`."""
 
-    saved: Any  # point, time, column
-    peaks: Any
-    peak_times: Any
-    status: Any
-    cause: Any
-    error: Any
+    capacity: np.ndarray
+    is_implicit: np.ndarray
 
-
-class Pair(NamedTuple):
-    """The finer of two runs, and how it compares with the coarser."""
-
-    saved: Any
-    peaks: Any
-    peak_times: Any
-    status: Any
-    cause: Any
-    error: Any  # the largest difference, as a share of each quantity's largest value, while both ran
-    fails_alike: Any  # both stopped with the same status, at the same time
-    ran_through: Any  # both did
-    overflows: Any
-    is_stiff: Any
+    @classmethod
+    def least(cls, count: int) -> "Needs":
+        return cls(np.zeros(count, int), np.zeros(count, bool))
 
 
-def compared(
-    simulation: Simulation,
-    amend: Amend | None,
-    values: Mapping[str, Array],
-    times: Array,
-    both: Array,
-    mesh: int,
-    capacity: int,
-    is_implicit: bool,
-) -> Pair:
-    """Two runs of one point, with `both` rows of limits, on this of MESHES and on the next."""
+def as_needed(run: Callable[[Points, int, bool], Any], points: Points, needs: Needs) -> Any:
+    """`run(points, capacity, is_implicit)`, and again for each point whose result `overflows` or `is_stiff`.
 
-    def run(values: Mapping[str, Array], limits: Array, mesh: int) -> Solution:
-        return simulation.solve(values, times, Resolution(MESHES[mesh], capacity, is_implicit), limits, amend)
+    The points start from their `needs`, which are raised in place.
+    """
 
-    if simulation.structure.meshed:
-        coarse, fine = run(lax.stop_gradient(values), both[0], mesh), run(values, both[1], mesh + 1)
-    else:
-        traces = lax.map(lambda limits: run(values, limits, 0), both)
-        coarse, fine = rows(traces, 0), rows(traces, 1)
-    coarse, held = lax.stop_gradient((coarse, fine))
-    least = float(jnp.finfo(fine.saved.dtype).tiny)
-    ran_through = (fine.status == Status.ok) & (coarse.status == Status.ok)
-    is_shared = ran_through | ~jnp.isnan(held.saved - coarse.saved)
-    if simulation.structure.observed and not amend:
-        # A formula of the user's own may be 0/0 at some times, and that is no error of the run.
-        is_own = np.arange(held.saved.shape[1]) >= held.saved.shape[1] - len(simulation.structure.observed)
-        is_shared &= ~is_own | jnp.isfinite(held.saved) | jnp.isfinite(coarse.saved)
-    difference, size = (
-        jnp.where(is_shared, jnp.abs(x), 0).max(0) for x in (held.saved - coarse.saved, held.saved)
-    )
-    structure, heights = simulation.structure, held.peaks
-    if structure.equations.strata:
-        heights += LEAST_SHARE * heights[structure.peaks.total_of]
-        size += LEAST_SHARE * (0 if amend else size[structure.saved.total_of])
-    peaks = jnp.where(ran_through, jnp.abs(held.peaks - coarse.peaks) / (heights + least), 0)
-    error = jnp.hstack([difference / (size + least), peaks, held.quadrature_error]).max()
-    gap = jnp.maximum(held.ending[0] - coarse.ending[1], coarse.ending[0] - held.ending[1])
-    return Pair(
-        fine.saved,
-        jnp.where(fine.status == Status.ok, fine.peaks, jnp.nan),
-        jnp.where(fine.status == Status.ok, fine.peak_times, jnp.nan),
-        fine.status,
-        fine.cause,
-        error,
-        (fine.status != Status.ok) & (fine.status == coarse.status) & (gap <= 1e-3 * times[-1]),
-        ran_through,
-        fine.overflows | coarse.overflows,
-        (fine.cause == Cause.STIFF.code()) | (coarse.cause == Cause.STIFF.code()),
-    )
+    def attempt(_round: int, indices: np.ndarray) -> Attempt:
+        capacity, is_implicit = rows(needs, indices)
+        found = by_key(
+            2 * capacity + is_implicit,
+            lambda alike, key: run(points.take(indices[alike]), key // 2, key % 2 == 1),
+        )
+        grows = found.overflows & (capacity < MAX_CAPACITY)
+        changes_pair = found.is_stiff & ~is_implicit
+        set_rows(needs, indices, Needs(capacity + grows, is_implicit | changes_pair))
+        return Attempt(found, grows | changes_pair)
 
-
-def judged(pair: Pair, tolerance: float, is_faulty: Any, xp: Any = jnp) -> Refined:
-    """What a pair says if no finer one follows. Unless the model `is_faulty`, a run's fault is the stepper's."""
-    has_run = pair.status == Status.ok
-    is_done = is_faulty | (pair.ran_through & (pair.error <= tolerance))
-    cause = xp.where(is_done | ~has_run, pair.cause, Cause.TOLERANCE.code())
-    error = xp.where(pair.ran_through, pair.error, np.nan)
-    return Refined(*pair[:3], xp.where(is_done, pair.status, int(Status.inaccurate)), cause, error)
+    return refine(attempt, itertools.count(), points.count)
 
 
 class Refiner:
+    """Simulates a batch of points, each at the first level that meets the tolerance."""
+
     def __init__(
         self,
         simulation: Simulation,
@@ -122,88 +86,122 @@ class Refiner:
         Unless it `keeps_paths`, only the last saved time is returned. An `amend` that `is_wide` works on a point's
         whole past, in arrays so large that XLA runs them well.
         """
-        self.simulation, self.times, self.tolerance, self._amend = simulation, times, tolerance, amend
-        self._keeps_paths = keeps_paths
-        path_bytes = 8 * len(times) * len(simulation.structure.columns)
-        self._bytes = 8 * len(simulation.structure.columns) * (len(times) if keeps_paths else 1)
-        agreement = Agreement(2 * tolerance, lambda pair: (pair.status, pair.saved, pair.peaks), is_path=True)
-        lanes = 1 if is_wide else min(64, max(_HELD_BYTES // path_bytes, 1))
-        self._kernel = Kernel(self._pair, lanes, None if is_wide else agreement)
-
-    def _pair(self, values: Mapping[str, Array], times: Array, both: Array, **static: Any) -> Pair:
-        pair = compared(self.simulation, self._amend, values, times, both, **static)
-        return pair if self._keeps_paths else pair._replace(saved=pair.saved[-1:])
+        self.simulation, self.times, self.tolerance = simulation, times, tolerance
+        self._amend, self._keeps_paths = amend, keeps_paths
+        row_bytes = 8 * len(simulation.structure.columns)
+        self._point_bytes = row_bytes * (len(times) if keeps_paths else 1)
+        if is_wide:
+            self._kernel = Kernel(self._compared, 1, None)
+        else:
+            lanes = min(_MOST_LANES, max(_HELD_BYTES // (row_bytes * len(times)), 1))
+            agreement = Agreement(
+                2 * tolerance, lambda found: (found.status, found.saved, found.peaks), is_path=True
+            )
+            self._kernel = Kernel(self._compared, lanes, agreement)
 
     def __call__(self, points: Points) -> Refined:
-        size = max(_HELD_BYTES * (8 if points.device.card else 1) // self._bytes, 1)
-        return joined([self._refined(group) for group in points.in_groups(size)])
+        """With the points first."""
+        held_bytes = _HELD_BYTES * (_CARD_FACTOR if points.device.card else 1)
+        return joined(
+            [self._refined(group) for group in points.in_groups(max(held_bytes // self._point_bytes, 1))]
+        )
+
+    def _compared(
+        self, values: Mapping[str, Array], times: Array, limits: Array, **static: Any
+    ) -> Comparison:
+        found = compared(self.simulation, self._amend, values, times, limits, **static)
+        return found if self._keeps_paths else found._replace(saved=found.saved[-1:])
 
     def _refined(self, points: Points) -> Refined:
-        best: Any = None
-        open_points, needs = _alike_together(points), np.zeros((points.count, 2), int)
-        for level in range(len(MESHES) - 1):
-            pair = self._at_level(level, points, open_points, needs)
+        order = _morton_order(points)
+        points, needs = points.take(order), Needs.least(points.count)
+        has_run, causes = np.zeros(points.count, bool), np.zeros(points.count, np.int32)
+
+        def attempt(level: int, indices: np.ndarray) -> Attempt:
+            found = self._at_level(level, points, indices, needs)
             # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
-            is_faulty = pair.fails_alike & ((pair.status > Status.inaccurate) | (level > 1))
-            found = judged(pair, self.tolerance, is_faulty, np)
-            if best is None:
-                best = Refined(*(np.empty_like(x, float if x.dtype.kind == "f" else np.int32) for x in found))
-                has_run = np.zeros(points.count, bool)
-            # A coarser run that reached the end says more than a finer one that merely gave up.
-            is_better = is_faulty | (pair.status == Status.ok) | ~has_run[open_points]
-            set_rows(best, open_points[is_better], rows(found, is_better))
-            best.cause[open_points] = found.cause
-            has_run[open_points] |= pair.status == Status.ok
-            is_done = (found.status == Status.ok) | (
-                is_faulty & (~(pair.error > self.tolerance) | (level > 1))
+            is_trusted = level >= _TRUSTED_LEVEL
+            is_faulty = found.fails_alike & ((found.status > Status.inaccurate) | is_trusted)
+            result = judged(found, self.tolerance, is_faulty, np)
+            # A coarser run that reached the end says more than a finer one that merely gave up, but for the cause.
+            is_better = is_faulty | (found.status == Status.ok) | ~has_run[indices]
+            has_run[indices] |= found.status == Status.ok
+            causes[indices] = result.cause
+            # What is saved before a fault must meet the tolerance too.
+            is_done = (result.status == Status.ok) | (
+                is_faulty & (is_trusted | ~(found.error > self.tolerance))
             )
-            can_go_on = (pair.cause != Cause.STEP_LIMIT.code()) & ~pair.overflows
-            if not len(open_points := open_points[can_go_on & ~is_done]):
-                break
-        return best
+            can_go_on = (found.cause != Cause.STEP_LIMIT.code()) & ~found.overflows
+            return Attempt(result, can_go_on & ~is_done, is_better)
 
-    def _at_level(self, level: int, points: Points, chosen: np.ndarray, needs: np.ndarray) -> Pair:
-        """Without cells, one kernel serves every level. `needs` is updated: see `as_needed`."""
+        best = refine(attempt, range(COMPARED_LEVELS), points.count)._replace(cause=causes)
+        in_order = rows(best, np.argsort(order))
+        return Refined(*(x.astype(float if x.dtype.kind == "f" else np.int32, copy=False) for x in in_order))
 
-        def pair_of(chosen: np.ndarray, level: int, mesh: int) -> Pair:
-            both = np.array([limits(self.tolerance, level), limits(self.tolerance, level + 1)])
-            pair, needs[chosen] = as_needed(
-                partial(self._run, both, mesh), points.take(chosen), needs[chosen]
-            )
-            return pair
+    def _at_level(self, level: int, points: Points, indices: np.ndarray, needs: Needs) -> Comparison:
+        """Of these points, at this level and the next. Without cells, one kernel serves every level."""
+
+        def with_steps_of(step_level: int, indices: np.ndarray) -> Comparison:
+            limits, own_needs = paired_limits(self.tolerance, step_level), rows(needs, indices)
+
+            def run(some: Points, capacity: int, is_implicit: bool) -> Comparison:
+                return self._kernel(
+                    some,
+                    self.times,
+                    limits,
+                    mesh_level=mesh_level,
+                    capacity=capacity,
+                    is_implicit=is_implicit,
+                )
+
+            found = as_needed(run, points.take(indices), own_needs)
+            set_rows(needs, indices, own_needs)
+            return found
 
         is_meshed = bool(self.simulation.structure.meshed)
-        pair = pair_of(chosen, level, level * is_meshed)
-        # A near miss is often the time steps' fault, and shorter ones need no kernel of their own.
-        is_near = pair.ran_through & (pair.error > self.tolerance) & (pair.error < 5 * self.tolerance)
+        mesh_level = level if is_meshed else 0
+        found = with_steps_of(level, indices)
+        is_near = (
+            found.ran_through & (found.error > self.tolerance) & (found.error < _NEAR_MISS * self.tolerance)
+        )
         if is_meshed and level == 0 and len(near := np.flatnonzero(is_near)):
-            set_rows(pair, near, pair_of(chosen[near], 1, 0))
-        return pair
-
-    def _run(self, both: np.ndarray, mesh: int, points: Points, capacity: int, is_implicit: bool) -> Pair:
-        return self._kernel(points, self.times, both, mesh=mesh, capacity=capacity, is_implicit=is_implicit)
+            set_rows(found, near, with_steps_of(1, indices[near]))
+        return found
 
 
-def as_needed(
-    run: Callable[[Points, int, bool], Any], points: Points, needs: np.ndarray
-) -> tuple[Any, np.ndarray]:
-    """`run(points, capacity, is_implicit)`, and again for the points that overflow or are stiff.
+def at_one_level(
+    simulation: Simulation,
+    amend: Amend | None,
+    level: int,
+    tolerance: float,
+    values: Mapping[str, Array],
+    times: Array,
+) -> Refined:
+    """One point, as a pure function. It has no second try, so its steps are one level finer than its cells."""
+    limits, capacity = jnp.asarray(paired_limits(tolerance, level + 1)), min(level, MAX_CAPACITY)
+    found = compared(simulation, amend, values, times, limits, level, capacity, is_implicit=False)
+    states = simulation.states(values, simulation.resolution(level + 1, capacity))
+    if states <= _MOST_IMPLICIT_STATES[min(level, len(_MOST_IMPLICIT_STATES) - 1)]:
+        # Under `vmap` the points that are not stiff come along, and are given no steps.
+        limits = limits.at[:, Limits._fields.index("most_steps")].multiply(found.is_stiff)
+        implicitly = partial(
+            compared, simulation, amend, values, times, limits, level, capacity, is_implicit=True
+        )
+        found = when(found.is_stiff, implicitly, found)
+    return judged(found, tolerance, found.status != Status.ok, jnp)
 
-    `needs` holds those two settings for each point, and comes back as they were in the end.
+
+def _morton_order(points: Points) -> np.ndarray:
+    """The points along Morton's Z-curve through the ranks of their inputs.
+
+    Neighbours on it take much the same steps, so those that are computed side by side seldom wait for each other.
     """
-    found = by_key(needs @ [2, 1], lambda chosen, key: run(points.take(chosen), key // 2, key % 2 == 1))
-    more = np.stack([found.overflows & (needs[:, 0] < MAX_CAPACITY), found.is_stiff], 1)
-    if len(again := np.flatnonzero(more.any(1))):
-        better, needs[again] = as_needed(run, points.take(again), (needs + more)[again])
-        set_rows(found, again, better)
-    return found, needs
-
-
-def _alike_together(points: Points) -> np.ndarray:
-    """The points along Morton's curve. Neighbours on it take much the same steps, so lanes seldom wait."""
-    code, columns = np.zeros(points.count, np.int64), [x for x in points.values.values() if x.ndim == 1][:6]
-    ranks = [np.argsort(np.argsort(column, kind="stable")) * 1024 // points.count for column in columns]
-    for bit in range(9, -1, -1):
+    inputs = [column for column in points.values.values() if column.ndim == 1][:_MORTON_INPUTS]
+    ranks = [
+        np.argsort(np.argsort(column, kind="stable")) * 2**_MORTON_BITS // points.count for column in inputs
+    ]
+    places = np.zeros(points.count, np.int64)
+    for bit in reversed(range(_MORTON_BITS)):
         for rank in ranks:
-            code = 2 * code + (rank >> bit & 1)
-    return np.argsort(code, kind="stable")
+            places = 2 * places + (rank >> bit & 1)
+    return np.argsort(places, kind="stable")

@@ -1,4 +1,9 @@
-"""The ladder of resolutions. Each level is finer than the last in time, and at every age."""
+"""The levels of a simulation. Each is finer than the last in time and at every age, so that no two share an error.
+
+A level has two parts. `MESHES[level]` fixes the shapes of a kernel, so each is compiled anew. Its `limits` are
+numbers that a kernel takes as an argument. Beside its level, a point has a capacity and a Runge-Kutta pair, which
+change what a run can hold and what it costs, and not how accurate it is.
+"""
 
 from typing import NamedTuple
 
@@ -19,6 +24,7 @@ class CellResolution(NamedTuple):
     depths: tuple[float, float]
 
 
+# The second level raises the degree of the cells, and each later one halves their width.
 MESHES = (
     CellResolution(5, 1, AgeResolution(11, 0, 34.0), (14, 20)),
     CellResolution(7, 1, AgeResolution(11, 0, 34.0), (17, 28)),
@@ -28,10 +34,18 @@ MESHES = (
     CellResolution(7, 16, AgeResolution(18, 80, 50.0), (42, 300)),
     CellResolution(7, 32, AgeResolution(19, 96, 54.0), (56, 400)),
 )
+COMPARED_LEVELS = len(MESHES) - 1  # those that have a finer one to be compared with
 SPARE_CELLS = 3  # in the coarsest mesh, beyond one for each stretch between breakpoints, or beyond two
 LEAST_SHARE = 1e-9  # a group with less of its total than this is held to the tolerance of that much
 MAX_CAPACITY = 4
 MOST_STEPS = 400_000
+
+_MOST_ROWS = 2**17  # of a history
+_FIRST_STEP_SHARE = 0.2  # of the tolerance, for one step at level 0: an epidemic amplifies errors
+_TIGHTENING = 0.1  # of that, from level to level
+# A step tolerance near rounding could not be met. From there it falls only slowly, so that the levels still differ.
+_LEAST_STEP_TOLERANCE, _SLOW_TIGHTENING = 1e-14, 0.7
+_MORE_STEPS = 1.78  # from level to level: 10^(1/4), which gives a tenth of the error at order 4
 
 
 class Resolution(NamedTuple):
@@ -52,16 +66,17 @@ class Resolution(NamedTuple):
 
     @property
     def history_rows(self) -> int:
-        """The first step up is a long one, since each costs a kernel of its own."""
-        return min(2048 * 4**self.capacity, 2**17) if self.capacity else 512
+        """For the delays. The first step up in capacity is a long one, since each costs a kernel of its own."""
+        return min(2048 * 4**self.capacity, _MOST_ROWS) if self.capacity else 512
 
     @property
     def recorded_rows(self) -> int:
         """For a whole run. What is made from them costs in proportion, used or not."""
-        return min(8192 * 4**self.capacity, 2**17)
+        return min(8192 * 4**self.capacity, _MOST_ROWS)
 
     @property
     def cohorts(self) -> int:
+        """In a compartment that pulses enter again and again."""
         return 16 * 4**self.capacity
 
 
@@ -70,13 +85,29 @@ class Limits(NamedTuple):
 
     tolerance: Array  # the sweep's
     step_tolerance: Array  # the error allowed in one step
-    # The fewest steps for each break, on average. Where breaks lie close, every level would otherwise take the same
-    # steps, and agree whatever their error.
+    # The fewest steps, on average. Where discontinuities lie close, every level would otherwise take the same steps,
+    # and agree whatever their error.
     steps_per_discontinuity: Array
     most_steps: Array
 
+    @staticmethod
+    def packed(
+        tolerance: float,
+        step_tolerance: float,
+        steps_per_discontinuity: float = 1,
+        most_steps: int = MOST_STEPS,
+    ) -> np.ndarray:
+        """As the argument of a kernel."""
+        return np.array([tolerance, step_tolerance, steps_per_discontinuity, most_steps])
 
-def limits(tolerance: float, level: int, budget: int = MOST_STEPS) -> np.ndarray:
-    """The `Limits` of a level. A step is allowed less than the run, because epidemics amplify errors."""
-    step_tolerance = max(tolerance * 0.2 * 0.1**level, 1e-14 * 0.7 ** (level - 1))
-    return np.array([tolerance, step_tolerance, 1.78**level, min(budget, MOST_STEPS)])
+
+def limits(tolerance: float, level: int) -> np.ndarray:
+    """The packed `Limits` of a level."""
+    wanted = tolerance * _FIRST_STEP_SHARE * _TIGHTENING**level
+    least = _LEAST_STEP_TOLERANCE * _SLOW_TIGHTENING ** (level - 1)
+    return Limits.packed(tolerance, max(wanted, least), _MORE_STEPS**level)
+
+
+def paired_limits(tolerance: float, level: int) -> np.ndarray:
+    """Those of a level and of the next, as two rows."""
+    return np.array([limits(tolerance, level), limits(tolerance, level + 1)])

@@ -13,6 +13,9 @@ from jaxepi.errors import InputError
 from jaxepi.question import values
 
 MAX_TIMES = 10**6
+STARTS = ("disease_free", "equilibrium")
+_USUAL_INTERVALS = 100  # between saved times, and between stored ages
+_ROUNDING = 1e-12  # a multiple of `every` that is this close to `until` is not saved beside it
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Simulate:
             "every": values.positive,
             "initial": values.by_name(_amount),
             "history": values.by_name(values.formula),
-            "start": values.one_of("disease_free", "equilibrium"),
+            "start": values.one_of(*STARTS),
             "tolerance": _tolerance,
             "trajectories": values.flag,
             "lyapunov": values.flag,
@@ -54,10 +57,9 @@ class Simulate:
             raise InputError("'until' is missing: the time at which the simulation ends")
         if given.get("ages") and not given.get("densities"):
             raise InputError("ages: needs 'densities', the compartments whose age density is stored")
-        for key in (
-            key for key in ("rt", "columns") if given.get(key) and given.get("trajectories") is False
-        ):
-            raise InputError(f"{key}: this adds to the trajectories, so it needs `trajectories = true`")
+        for key in ("rt", "columns"):
+            if given.get(key) and given.get("trajectories") is False:
+                raise InputError(f"{key}: this adds to the trajectories, so it needs `trajectories = true`")
         return cls(**given)
 
 
@@ -92,16 +94,16 @@ def saved_times(simulate: Simulate) -> np.ndarray:
     until = simulate.until
     if until is None:
         return np.zeros(0)
-    every = until / 100 if simulate.every is None else simulate.every
+    every = until / _USUAL_INTERVALS if simulate.every is None else simulate.every
     if not (0 < until < math.inf and every > 0):
         raise InputError("`until` and `every` must be finite numbers above 0")
     if until / every > MAX_TIMES:
         raise InputError(f"every: that is {until / every:.3g} saved times, and the limit is {MAX_TIMES:,}")
-    steps = np.arange(max(math.ceil(until / every * (1 - 1e-12)), 1))
+    steps = np.arange(max(math.ceil(until / every * (1 - _ROUNDING)), 1))
     # Dividing by 10 gives 0.3 where multiplying by 0.1 does not.
     per_unit = round(1 / every)
     return np.append(steps / per_unit if per_unit * every == 1 else steps * float(min(every, until)), until)
 
 
 def stored_ages(given: Sequence[float] | np.ndarray, times: np.ndarray) -> np.ndarray:
-    return np.array(given, float) if len(given) else np.linspace(0, times[-1], 101)
+    return np.array(given, float) if len(given) else np.linspace(0, times[-1], _USUAL_INTERVALS + 1)

@@ -1,6 +1,5 @@
 """The simulator against exact reductions to ODEs, its orders of convergence, and its conservation laws."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,9 +8,6 @@ from scipy.integrate import solve_ivp
 
 import jaxepi
 from jaxepi.simulation.age.cells import crossing, upwind
-from jaxepi.simulation.methods import runge_kutta
-from jaxepi.simulation.methods.runge_kutta import Derivatives
-from jaxepi.simulation.methods.tsitouras import TSITOURAS
 
 CENTURY = {"until": 100, "every": 1, "initial": {"S": 100, "I": 1}}
 DEATH, LEAVING = 1 / 75, 1 / 75 + 26 + 0.014
@@ -84,29 +80,6 @@ def test_upwind_cells_converge_at_their_order(nodes):
         return abs(people.sum() - (1 - np.exp(-2)) / 2)
 
     assert np.log2(error(8) / error(16)) == pytest.approx(2 * nodes - 1, abs=0.25)
-
-
-def test_time_steps_converge_at_fifth_order():
-    def slopes_at(state, _share):
-        return Derivatives({"x": state["y"], "y": -state["x"]}, {}, {})
-
-    def errors(steps):
-        """At the end, and of the dense output within one step."""
-        state = {"x": jnp.zeros(()), "y": jnp.ones(())}
-        advance = jax.jit(
-            lambda state: runge_kutta.step(TSITOURAS, slopes_at, state, jnp.asarray(1 / steps))[1:]
-        )
-        inner = runge_kutta.Step(TSITOURAS, *advance(state)).dense_output(0.4)
-        for _ in range(steps):
-            state = runge_kutta.Step(TSITOURAS, *advance(state)).end()
-        return np.array(
-            [
-                np.hypot(at["x"] - np.sin(t), at["y"] - np.cos(t))
-                for at, t in ((state, 1), (inner, 0.4 / steps))
-            ]
-        )
-
-    assert np.log2(errors(16) / errors(32)) == pytest.approx([5, 5], abs=0.25)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from builders import flow, model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from jaxepi.simulation import refine
+from jaxepi.simulation.problem import Simulation
 
 
 def test_each_fault_is_named_and_the_path_is_kept_up_to_it(run):
@@ -40,13 +40,13 @@ def test_each_fault_is_named_and_the_path_is_kept_up_to_it(run):
 def test_a_fault_that_moves_with_the_level_is_not_the_models(monkeypatch):
     """The rate turns negative at a time that follows the step's tolerance, as a stepper's own fault would."""
     model = model_of("I", flow("I", None, rate="turning - t"), turning=1)
-    solve, settings = refine.Simulation.solve, {"until": 50, "every": 0.01, "initial": {"I": 1}}
+    solve, settings = Simulation.solve, {"until": 50, "every": 0.01, "initial": {"I": 1}}
 
     def shifted(self, values, times, resolution, limits, amend):
         moved = values["turning"] * (1 + (values["turning"] > 1) * limits[2])
         return solve(self, {**values, "turning": moved}, times, resolution, limits, amend)
 
-    monkeypatch.setattr(refine.Simulation, "solve", shifted)
+    monkeypatch.setattr(Simulation, "solve", shifted)
     steady, moving = (jaxepi.simulate(model, {"turning": turning}, **settings) for turning in (1.0, 1.01))
     assert (steady.status, steady.cause) == ("invalid", "flow 1 (I to death) is negative or not finite")
     assert moving.status == "inaccurate"

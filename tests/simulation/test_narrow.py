@@ -67,7 +67,7 @@ def test_a_function_that_hides_its_inside_is_seen_between_saved_times():
     )
 
 
-def test_a_pause_of_the_lookout_just_short_of_a_pulse_does_not_stop_time(one_run):
+def test_a_stop_of_the_event_detector_just_short_of_a_pulse_does_not_stop_time(one_run):
     """Halving and doubling the stretch to a pulse can end a rounding error before it."""
     model = model_of(
         "S I",

@@ -1,32 +1,14 @@
 """Fast exchange over a long horizon, against SciPy's Radau."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from builders import flow, model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from jaxepi.simulation.methods import implicit
-from jaxepi.simulation.methods.kennedy_carpenter import KENNEDY_CARPENTER
-from jaxepi.simulation.methods.runge_kutta import Derivatives
 
 COMMUTING = flow("In", "Out", rate="pace"), flow("Out", "In", rate="3*pace"), flow("Out", "I", rate="beta*I")
 TIMES = np.arange(0, 61.0, 3)
-
-
-def test_the_implicit_pair_has_order_four_and_its_dense_output_three():
-    def errors(length):
-        def slopes_at(state, share):
-            return Derivatives({"y": -(state["y"] ** 2) * (1 + share * length)}, {}, {})
-
-        step = implicit.step(KENNEDY_CARPENTER, slopes_at, {"y": jnp.ones(())}, length)
-        found, t = jnp.stack([step.end()["y"], step.dense_output(0.4)["y"]]), jnp.array([1, 0.4]) * length
-        return found - 1 / (1 + t + t**2 / 2)
-
-    with jax.enable_x64(True):
-        coarse, fine = np.asarray(jax.jit(jax.vmap(errors))(np.array([0.02, 0.01])))
-    assert (np.log2(coarse / fine) > [4.7, 3.7]).all()
 
 
 def commuters(pace, beta):

@@ -39,7 +39,7 @@ _MOST_CREDIT = 128  # steps, so that a long smooth spell cannot excuse a later r
 _FIRST_SLACK = 1e-3  # after a discontinuity. It halves with each step: see `StepError`
 
 
-class Progress(NamedTuple):
+class ControllerState(NamedTuple):
     """How far a run has come, and what the controller remembers."""
 
     time: Array
@@ -64,9 +64,9 @@ class Controller:
     def __init__(self, run: Run) -> None:
         self._setting, self._smooth = run.setting, smooth_order(run)
 
-    def first(self) -> Progress:
+    def first(self) -> ControllerState:
         zero = jnp.zeros(())
-        return Progress(
+        return ControllerState(
             time=zero,
             order=zero,
             previous_time=zero,
@@ -80,7 +80,7 @@ class Controller:
     def is_discontinuous(self, target: Target) -> Array:
         return target.order < self._smooth
 
-    def target(self, progress: Progress, stop: Stop, windows: Iterable[Window]) -> Target:
+    def target(self, progress: ControllerState, stop: Stop, windows: Iterable[Window]) -> Target:
         distance = lax.stop_gradient(stop.time - progress.time)
         longest = self._longest(progress, distance, windows)
         arrives = distance <= _STRETCH * longest
@@ -92,7 +92,7 @@ class Controller:
             is_as_proposed=~arrives & (length == progress.proposed_length),
         )
 
-    def _longest(self, progress: Progress, distance: Array, windows: Iterable[Window]) -> Array:
+    def _longest(self, progress: ControllerState, distance: Array, windows: Iterable[Window]) -> Array:
         """The proposed length, or less if a short delay or the `distance` to the next stop calls for that."""
         setting, longest = self._setting, progress.proposed_length
         for window in windows:
@@ -104,8 +104,8 @@ class Controller:
         return jnp.minimum(longest, jnp.maximum(evenly, _SLIVER * setting.event_tolerance))
 
     def updated(
-        self, old: Progress, target: Target, error: Array, is_accepted: Array, is_running: Array
-    ) -> Progress:
+        self, old: ControllerState, target: Target, error: Array, is_accepted: Array, is_running: Array
+    ) -> ControllerState:
         """After a step to `target` whose error was `error` times its tolerance."""
         setting, length = self._setting, lax.stop_gradient(target.time - old.time)
         log_error = jnp.log(jnp.where(error < _MOST_ERROR, jnp.maximum(error, _LEAST_ERROR), _MOST_ERROR))

@@ -10,7 +10,7 @@ and halves with each step. If those compartments are all empty too, the first st
 error cannot matter.
 
 The constants here were chosen by trial. They affect what a run costs, and not whether it is called accurate: that is
-decided by comparing two whole runs, in `simulation.refine`.
+decided by comparing two whole runs, in `simulation.comparison`.
 """
 
 from functools import reduce

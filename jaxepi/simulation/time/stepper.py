@@ -27,7 +27,7 @@ from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.time import recorder, stiffness
-from jaxepi.simulation.time.controller import Controller, Progress, Target
+from jaxepi.simulation.time.controller import Controller, ControllerState, Target
 from jaxepi.simulation.time.crossings import Crossing, CrossingState
 from jaxepi.simulation.time.detector import EventDetector, Lookahead
 from jaxepi.simulation.time.discontinuities import Stop, next_stop
@@ -67,7 +67,7 @@ class Solution(NamedTuple):
 class _Loop(NamedTuple):
     """What a model does not need is None, and costs nothing."""
 
-    progress: Progress
+    progress: ControllerState
     population: EventState
     history: History | None
     lookahead: Lookahead | None
@@ -193,7 +193,7 @@ class Stepper:
         return loop._replace(progress=progress, status=status), _Decision(is_accepted, error.ratio, crossing)
 
     def _with_output(
-        self, loop: _Loop, trial: Trial, before: Progress, target: Target, is_accepted: Array
+        self, loop: _Loop, trial: Trial, before: ControllerState, target: Target, is_accepted: Array
     ) -> _Loop:
         """Read the peaks, the saved values and a row of the history from an accepted step."""
         end, has_moved = loop.progress.time, is_accepted & (trial.length > self._setting.event_tolerance)
@@ -210,7 +210,9 @@ class Stepper:
             population=loop.population._replace(overflows=overflows),
         )
 
-    def _with_end_state(self, loop: _Loop, trial: Trial, before: Progress, decision: _Decision) -> _Loop:
+    def _with_end_state(
+        self, loop: _Loop, trial: Trial, before: ControllerState, decision: _Decision
+    ) -> _Loop:
         """Move the state to the end of an accepted step, which may be a state event."""
         start_state, end_state, crossing = trial.start.state, trial.end_state, decision.crossing
         if crossing and loop.crossings:
@@ -226,7 +228,7 @@ class Stepper:
         }
         return loop._replace(population=loop.population._replace(state=start_state | moved))
 
-    def _within_limits(self, loop: _Loop, trial: Trial, before: Progress) -> _Loop:
+    def _within_limits(self, loop: _Loop, trial: Trial, before: ControllerState) -> _Loop:
         """End a run that has failed, has used up its steps, or would do better with the implicit pair."""
         most_steps = self._setting.limits.most_steps
         if self._setting.resolution.is_implicit:

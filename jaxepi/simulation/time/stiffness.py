@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxepi.numerics.lanes import when
 from jaxepi.simulation.resolution import MOST_STEPS
-from jaxepi.simulation.time.controller import Progress
+from jaxepi.simulation.time.controller import ControllerState
 from jaxepi.simulation.time.trial import Trial
 
 _TEST_EVERY = 256  # steps. A power of two
@@ -39,7 +39,7 @@ def most_implicit_steps(trial: Trial) -> float:
     return max(_MOST_WORK / _states(trial) ** 3, _ALWAYS_ALLOWED)
 
 
-def is_stiff(trial: Trial, progress: Progress, is_running: Array) -> Array:
+def is_stiff(trial: Trial, progress: ControllerState, is_running: Array) -> Array:
     """Whether the fastest rate holds the step back, and so many steps remain that implicit ones would be cheaper."""
     states, never = _states(trial), jnp.asarray(False)
     if states > _MOST_STATES:
