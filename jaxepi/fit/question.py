@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxepi.age.resolution import AgeResolution
 from jaxepi.causes import Cause
-from jaxepi.engine.device import Points, joined, rows, set_rows
+from jaxepi.engine.device import Points, joined
 from jaxepi.errors import InputError, located
 from jaxepi.fit import uncertainty
 from jaxepi.fit.columns import ESTIMATE, FIT_STATUS, FITTED, FITTED_ERROR, LOSS, STANDARD_ERROR, WARNING
@@ -22,6 +22,7 @@ from jaxepi.model.names import Resolver
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
 from jaxepi.question.question import Answers, Question
+from jaxepi.question.refinement import Attempt, refine
 from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
 from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
@@ -212,22 +213,31 @@ class _Fitter(Solver):
             status = np.maximum(status, is_rough * Status.inaccurate)
         return _Answer(best, found, paths, np.where(best.is_converged, status, Status.unconverged))
 
+    def _refined(self, ends: Ends) -> _Answer:
+        """The best of the ends. Where it fails its check, the descent goes on from there at the next level."""
+        places = np.full((self.points.count, len(self.probe.ranges)), np.nan)
+        outcomes = np.full(self.points.count, Status.ok)
+
+        def attempt(round_: int, index: np.ndarray) -> Attempt:
+            self.levels[index] += round_ > 0
+            reached = self.search.descend(self.evaluate, index, places[index, None]) if round_ else ends
+            answer = self._checked(index, reached)
+            has_run = np.isfinite(answer.best.values)
+            places[index[has_run]] = answer.best.places[has_run]
+            outcomes[index[has_run]] = answer.outcome[has_run]
+            outcome, level = outcomes[index], self.levels[index]
+            is_open = (outcome == Status.inaccurate) | ((outcome == Status.unconverged) & (level == 0))
+            return Attempt(answer, is_open & (level < LAST_LEVEL), has_run)
+
+        return refine(attempt, range(LAST_LEVEL + 1), self.points.count)
+
     @np.errstate(all="ignore")
     def solve(self) -> tuple[np.ndarray, ...]:
         """Places, standard errors, losses, `fit_status`, warnings, trajectories, and the model's faults."""
         places, faults = self._explored()
         ends = self.search.descend(self.evaluate, self.everyone, places)
-        best, found, paths, outcome = answer = self._checked(self.everyone, ends)
+        best, found, paths, outcome = self._refined(ends)
         is_solved = np.isfinite(best.values)
-        for _ in range(LAST_LEVEL):
-            is_open = (outcome == Status.inaccurate) | ((outcome == Status.unconverged) & (self.levels == 0))
-            if len(index := np.flatnonzero(is_solved & is_open & (self.levels < LAST_LEVEL))):
-                self.levels[index] += 1
-                again = self._checked(
-                    index, self.search.descend(self.evaluate, index, best.places[index, None])
-                )
-                has_run = np.isfinite(again.best.values)
-                set_rows(answer, index[has_run], rows(again, has_run))
 
         local = self.local(self.everyone, best.places, found)
         errors, of_data, said = self._assessed(ends, best, found, local)

@@ -28,7 +28,7 @@ def orders(errors, length):
     ("method", "tableau"), [(runge_kutta.step, TSITOURAS), (implicit.step, KENNEDY_CARPENTER)]
 )
 def test_a_pair_has_its_order_and_all_that_is_read_from_a_step_has_one_less(method, tableau):
-    """Each local error is one power of the step smaller than the order. The system is not linear, and reads the time."""
+    """Each local error is one power of the step smaller than the order. The system is not linear, nor autonomous."""
 
     def exact(t):
         x = 1 / (1 + t + t**2 / 2)
