@@ -95,6 +95,11 @@ class Compartment:
         return all(map(algebra.is_stepwise, self.formulas)) and not self.breakpoints[1]
 
     @property
+    def has_kept_ages(self) -> bool:
+        """Whether anyone enters its density past age 0, or leaves it by a dose."""
+        return bool(self.family or self.doses)
+
+    @property
     def is_aged(self) -> bool:
         """Whether it needs a density. If not, its size says all."""
         return bool(self.formulas or self.jumps or self.family)
@@ -143,10 +148,13 @@ class Equations:
         aged = (one for one in self.compartments.values() if one.is_aged)
         return tuple(dict.fromkeys(one.family or (one.name,) for one in aged))
 
+    def family_of(self, compartment: str) -> tuple[str, ...]:
+        """With itself among them, if need be alone."""
+        return self.compartments[compartment].family or (compartment,)
+
     @cached_property
     def has_kept_ages(self) -> bool:
-        """Whether anyone enters a density past age 0, or leaves one by a dose."""
-        return any(one.family or one.doses for one in self.compartments.values())
+        return any(one.has_kept_ages for one in self.compartments.values())
 
     @cached_property
     def components(self) -> dict[str, tuple[str, ...]]:
@@ -177,8 +185,22 @@ class Equations:
         return _those(AgeJump, self.flows)
 
     @cached_property
+    def doses(self) -> tuple[AgeJump, ...]:
+        return tuple(jump for jump in self.jumps if not jump.is_final)
+
+    @cached_property
+    def afters(self) -> tuple[AgeJump, ...]:
+        return tuple(jump for jump in self.jumps if jump.is_final)
+
+    @cached_property
     def pulses(self) -> tuple[Pulse, ...]:
         return _those(Pulse, self.flows)
+
+    @cached_property
+    def pulses_by_entry(self) -> tuple[tuple[Pulse, ...], ...]:
+        """An entry of the model's list gives a pulse from each of its sources, and those act together."""
+        entries = dict.fromkeys(pulse.entry for pulse in self.pulses)
+        return tuple(tuple(pulse for pulse in self.pulses if pulse.entry == entry) for entry in entries)
 
     @cached_property
     def continuous(self) -> tuple[Flow, ...]:

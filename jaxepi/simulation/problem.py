@@ -23,9 +23,8 @@ from jaxepi.model.parse import check_name
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.column import refuse_twins
-from jaxepi.simulation.age.settle import settle
 from jaxepi.simulation.columns import CUMULATIVE, RT
-from jaxepi.simulation.instant import SteadyInstant
+from jaxepi.simulation.instant import RestingInstant
 from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.perturbation import with_perturbed_zeros
 from jaxepi.simulation.resolution import MESHES, Limits, Resolution
@@ -108,8 +107,8 @@ class Simulation:
         run = Run(self.structure, setting)
         if self._steady:
             signals = {signal: inputs[held] for signal, held in self.resting_signals.items()}
-            for family in dict.fromkeys(run.families.values()):
-                settle(family, SteadyInstant(run, signals))
+            for scheme in run.schemes:
+                scheme.start_at_rest(RestingInstant(run, signals))
         return run, status
 
     def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:

@@ -8,8 +8,12 @@ equations for z do not change with s. Between steps, `time.rescaling` moves s so
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxepi.equations.form import Equations
 from jaxepi.model.expression import Expr
+from jaxepi.numerics.precision import by_precision
 
 SCALE = "log scale"  # the key of s in the state
 
@@ -55,3 +59,28 @@ class Scaling:
         """Whether z is a single number, which then stays 1."""
         first, *others = self.equations.infected
         return self.is_logarithmic and not others and not self.equations.strata_of[first]
+
+
+class ScaledUnits:
+    """Conversions at one value of s. A compartment's name stands for its units, and None for plain people."""
+
+    def __init__(self, scaled: tuple[str, ...], log_scale: Array, step_tolerance: Array) -> None:
+        self._scaled, self._log_scale, self._step_tolerance = scaled, log_scale, step_tolerance
+
+    @cached_property
+    def scale(self) -> Array:
+        """exp(s) as the formulas see it: held at a floor, below which every flow is linear in the infected anyway.
+
+        A flow of infection is multiplied by it and then divided by it, so the floor cancels, and nothing underflows.
+        """
+        floor, exact = self._step_tolerance * by_precision(1e-36, 1e-7), jnp.exp(self._log_scale)
+        return jnp.where(exact < floor, floor, exact)
+
+    def convert(self, amount: Array, source: str | None, target: str | None) -> Array:
+        if (source in self._scaled) == (target in self._scaled):
+            return amount
+        return amount * (self.scale if source in self._scaled else 1 / self.scale)
+
+    def exactly(self, amount: Array, source: str) -> Array:
+        """In plain people, without the floor."""
+        return amount * jnp.exp(self._log_scale) if source in self._scaled else amount

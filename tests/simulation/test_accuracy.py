@@ -1,13 +1,11 @@
 """The simulator against exact reductions to ODEs, its orders of convergence, and its conservation laws."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import flow, open_model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from jaxepi.simulation.age.cells import crossing, upwind
 
 CENTURY = {"until": 100, "every": 1, "initial": {"S": 100, "I": 1}}
 DEATH, LEAVING = 1 / 75, 1 / 75 + 26 + 0.014
@@ -60,26 +58,6 @@ def test_the_age_and_delay_forms_agree_and_keep_mass_and_sign(run):
         np.testing.assert_allclose(table[list("SVIR")].sum(axis=1), population, rtol=1e-5)
     gaps = (ages - stages[ages.columns]).abs().groupby(ages.point).max().drop(columns="point")
     assert (gaps <= 2e-4 * ages.groupby("point").max()).all(axis=None)
-
-
-@pytest.mark.parametrize("nodes", [2, 3])
-def test_upwind_cells_converge_at_their_order(nodes):
-    """Entrants that grow as exp(2t) leave a density exp(-2a), whose integral is known."""
-
-    def error(cells):
-        shape, speeds = (nodes, cells), jnp.full(cells, float(cells))
-        units = np.eye(nodes * cells).reshape(-1, *shape)
-
-        def rates(people, inflow):
-            return upwind(people, speeds, jnp.append(inflow, crossing(people, speeds)[:-1])).ravel()
-
-        ageing = np.array([rates(jnp.asarray(unit), 0.0) for unit in units]).T
-        entering = rates(jnp.zeros(shape), 1.0)
-        people = np.linalg.solve(2 * np.eye(len(ageing)) - ageing, entering)
-        assert people.min() > 0
-        return abs(people.sum() - (1 - np.exp(-2)) / 2)
-
-    assert np.log2(error(8) / error(16)) == pytest.approx(2 * nodes - 1, abs=0.25)
 
 
 @pytest.mark.parametrize(

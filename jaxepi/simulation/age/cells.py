@@ -1,206 +1,167 @@
-"""A compartment whose rates vary smoothly with age: the upwind discontinuous Galerkin method.
+"""A family of any size on cells in age: the scheme that serves wherever no exact one does.
 
-In each cell the density is a polynomial, held as the numbers of people at Gauss nodes. People cross an edge at the
-density on its younger side, so none are lost, and the error falls with the cell width to the power 2*nodes - 1.
+All members, and all groups that exchange people, have the same cells (`mesh`), through which people age by the
+discontinuous Galerkin method (`upwind`). One pool holds everyone who is older than the last cell (`nodes`). Doses and
+`after`s act at the cells' edges (`jumps`), but the number who leave by an `after` comes from a delay line (`exits`).
+The pool of such a member holds the difference: the few whom the cells let out early or late. So nobody is lost.
+
+The error is small where the density is smooth. A front, as from a campaign for a band of ages, needs fine cells.
 """
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from numpy.polynomial import legendre
+from jax import Array
 
-from jaxepi.age.stay import curves_of
-from jaxepi.equations.form import Compartment
-from jaxepi.model.expression import AGE, Expr
-from jaxepi.model.scope import Scope
-from jaxepi.numerics.matrices import matmul
-from jaxepi.numerics.polynomials import gauss, lagrange
-from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.simulation.age.mesh import AgeMesh, age_mesh
-from jaxepi.simulation.age.nodes import Basis, Nodes
+from jaxepi.equations.flows import AgeJump
+from jaxepi.equations.form import Equations
+from jaxepi.numerics.precision import tiny
+from jaxepi.simulation.age.classes import Moment
+from jaxepi.simulation.age.exits import ExactExits
+from jaxepi.simulation.age.hazards import hazard, moved, without_overdue
+from jaxepi.simulation.age.jumps import EdgeJumps, Fluxes
+from jaxepi.simulation.age.mesh import age_mesh
+from jaxepi.simulation.age.nodes import CellMember
 from jaxepi.simulation.age.origin import Origin, resting_inflow
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment
-from jaxepi.simulation.history import Channel
+from jaxepi.simulation.age.outline import outline_of
+from jaxepi.simulation.age.scheme import AgeScheme, Inflows, TransportRates
+from jaxepi.simulation.age.settle import steady_cells
+from jaxepi.simulation.age.upwind import Upwind
 from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.setting import Setting
 
-
-@cache
-def _operators(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a cell of width 1: how people move between nodes, where entrants go, and the density at its end."""
-    nodes, weights = gauss(count)
-    basis = lagrange(nodes)
-    at_start, at_end = legendre.legval(-1, basis), legendre.legval(1, basis)
-    slopes = 2 * legendre.legval(2 * nodes - 1, legendre.legder(basis))
-    return slopes - np.outer(at_end, at_end / weights), at_start, at_end / weights
-
-
-def crossing(people: Array, speeds: Array) -> Array:
-    """People who pass the end of each cell in a unit of time. `people` is by node and cell; `speeds` is 1/width."""
-    return speeds * matmul(people.T, _operators(len(people))[2])
-
-
-def upwind(people: Array, speeds: Array, entering: Array) -> Array:
-    """The change in people that ageing makes, when so many enter each cell in a unit of time."""
-    moves, entry, _ = (matrix.astype(people.dtype) for matrix in _operators(len(people)))
-    return speeds * matmul(people.T, moves.T).T + entry[:, None] * entering
-
-
-def fading(scope: Scope, curve: Expr, age: Array, horizon: Array) -> Array:
-    """The fastest exponential decay from an age that stays above a curve for the horizon."""
-    later = horizon * (4.0 ** -np.arange(10)).astype(age.dtype)
-    first, values = (jnp.abs(scope.given({AGE: age + step})(curve)) for step in (0, later))
-    slopes = jnp.where(values > tiny() ** 2, jnp.log(first / values) / later, jnp.inf)
-    return lax.stop_gradient(jnp.maximum(slopes.min(), 0))
+# The error in an infected pool must die away faster than an epidemic can collapse. So it leaves by the `after`, at so
+# many times the rate at which people pass through the cells.
+_POOL_DECAY = 6
 
 
 class Cells(AgeScheme):
-    """Cells, and then one pool for everyone older.
-
-    With an `after`, cells would blur the moment of leaving. So people leave by a delay line, times a survival that is
-    carried through the cells beside them. The pool then holds the few whom the cells let out early or late.
-    """
-
     def __init__(
         self,
-        ageing: Compartment,
-        origin: Origin,
+        equations: Equations,
+        names: Sequence[str],
+        origins: Mapping[str, Origin],
         setting: Setting,
-        is_infected: bool,
         is_scaled: bool,
         rank: int,
-        mesh: AgeMesh | None = None,
     ) -> None:
+        """`rank` is that of its first delay. `is_scaled` says whether it counts in the units of the infected."""
         super().__init__()
-        self.name, self.origin, self.has_end = ageing.name, origin, ageing.after is not None
-        self.mesh = mesh = mesh or age_mesh(ageing, origin, setting, is_infected)
-        scope, count = setting.scope, setting.resolution.mesh.nodes
-        widths, end = jnp.diff(mesh.edges, axis=0), mesh.edges[-1]
-        self.has_width = end > setting.event_tolerance
-        self.speeds = jnp.where(self.has_width, 1 / (widths + tiny()), 0)
-        self.fastest = lax.stop_gradient(count * self.speeds.max())  # a rate that shortens no time step
-        basis = Basis(ageing, origin, mesh, count)
-        start, self.kept = basis.start(), basis.kept
-        self.cells = Nodes.at(
-            f"{self.name} cells",
-            mesh.edges[:-1] + gauss(count)[0][:, None].astype(end.dtype) * widths + tiny(),
-            ageing.formulas,
-            scope,
-            is_used=self.has_width,
-            curves=basis.curves,
-            shares=basis.shares,
-            weights=basis.weights,
-            fixed_hazard=basis.fixed_hazard,
-            changing=basis.changing,
+        family, outline = (
+            [equations.compartments[name] for name in names],
+            outline_of(equations, names, origins),
         )
-        pool_age = end * (1 + by_precision(1e-9, 1e-5) * (-1 if self.has_end else 1)) + tiny()
-        self.pool = AgeClass.at(f"{self.name} pool", pool_age, ageing.formulas, scope)
-        self.old_rates = self._slowed(basis.steep_rates, scope.given({AGE: pool_age}))
-        self.pool.known |= self.old_rates
-        self.rippling = {
-            integral: jnp.all(self.cells.known[weight] >= 0)
-            for integral in ageing.integrals
-            if (weight := integral.args[0]) in self.cells.known
+        self._equations, self.strata = equations, outline.strata
+        self._mesh = mesh = age_mesh(outline, setting)
+        self._jumps = jumps = EdgeJumps(equations, family, mesh.edges, setting)
+        self._members = {
+            one.name: CellMember(one, origins[one.name], outline, mesh, jumps, setting) for one in family
         }
-        self.tails: dict[str, Array] = {}  # with the rate at which each fades
-        self.classes = [self.cells, self.pool]
-        if is_infected and not self.has_end:
-            self._add_tails(ageing, setting, pool_age)
-        self.first_state = {self.cells.key: start.state} | dict.fromkeys(
-            (self.pool.key, *self.tails), start.beyond
+        self.members, self.error = dict(self._members), mesh.error + jumps.error
+        # Only a family of one has a survival taken out of its cells.
+        self._upwind = Upwind(mesh.speeds, self._members[names[0]].basis.survival)
+        self._send_on_overdue(setting)
+
+        self._exits = ExactExits(equations, self._members, self.strata, self._upwind, jumps)
+        if self._exits.lines:
+            self._exits.add_states(setting, is_scaled, rank)
+        self.delays = self._exits.delays
+        self._pool_decay = jnp.where(mesh.has_width, _POOL_DECAY / (mesh.edges[-1] + tiny()), 0)
+
+    def _send_on_overdue(self, setting: Setting) -> None:
+        """Take out those of a first density who are older than an `after`."""
+        if not any(member.origin.density for member in self._members.values()):
+            return
+        first = {key: value for member in self.members.values() for key, value in member.first_state.items()}
+        first, overdue = without_overdue(
+            first, self._equations, self.members, lambda age_class: age_class.is_past_after, setting.scope
         )
-        self.overdue, self.survival, self.breakpoints = start.overdue, start.survival, mesh.breakpoints
-        self.is_valid, self.error = mesh.is_valid, mesh.error
-        if ageing.after:
-            after = scope(ageing.after.age)
-            self.delays[self.name] = setting.delay(jnp.minimum(after, 1 / tiny()), rank)
-            self.channels.append(Channel(f"{self.name} inflow", is_scaled))
-            self.first_state[f"{self.name} survival"] = start.survival
-            self.shares.append(f"{self.name} survival")
-            # What the pool holds is error, and among the infected it must die away faster than an epidemic can.
-            self.leak = jnp.where(self.has_width & (after <= end) & is_infected, 6 / (end + tiny()), 0)
+        for name, member in self.members.items():
+            member.first_state = {key: first[key] for key in member.first_state}
+            member.overdue = overdue.get(name, member.overdue)
 
-    def _slowed(self, rates: dict[Expr, Expr], old: Scope) -> dict[Expr, Array]:
-        """Steep curves for those past the last cell. If they are next to none, they must not set the time step."""
-        hazard = sum((old(factor) * old(curve) for curve, factor in rates.items()), jnp.zeros(()))
-        is_slowed = self.mesh.is_emptied & (hazard > self.fastest)
-        share = jnp.where(is_slowed, self.fastest / jnp.where(is_slowed, hazard, 1), 1)
-        self.slowed_from = jnp.where(is_slowed, self.mesh.edges[-1], jnp.inf)
-        return {curve: share * old(curve) for curve in rates}
+    def _exact_outflows(self, inflows: Inflows) -> dict[AgeJump, Array]:
+        outflows = {after: self._exits.outflow(after, inflows) for after in self._exits.lines}
+        for after in (after for after in outflows if after.source in self._equations.infected):
+            outflows[after] += self._pool_decay * inflows.now.state[self._members[str(after.source)].pool.key]
+        return outflows
 
-    def _add_tails(self, ageing: Compartment, setting: Setting, age: Array) -> None:
-        """Old cases stay in the pool for long, and a trace of infectivity there would outlast a collapsing epidemic.
-
-        So each weight counts them in a state of its own, which fades as the weight does. It errs towards infection,
-        by less where the cells reach further, so a trough that depends on it shows in the error estimate.
-        """
-        in_rates = curves_of([flow.amount for flow in ageing.exits])
-        weights = [node.args[0] for node in ageing.integrals if not node.args[0].is_dynamic]
-        weights = [curve for curve in weights if curve not in in_rates]
-        zero = jnp.zeros(())
-        self.pool.curves = dict.fromkeys(weights, zero)
-        for index, curve in enumerate(weights):
-            own = {curve: self.pool.known[curve]}
-            tail = Nodes(
-                f"{self.name} tail {index}", self.pool.known, self.pool.curves | own, shares=zero, weights=own
-            )
-            self.tails[tail.key] = jnp.minimum(
-                fading(setting.scope, curve, age, setting.horizon), self.fastest
-            )
-            self.classes.append(tail)
-        self.infectious = [self.cells.key, *self.tails]
-
-    def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
-        onset = self.mesh.onset
-        if not (onset.finite and scope.side):
-            return {}
-        side = Scope(scope.side.known | onset.inputs)
-        scope = Scope(scope.known | onset.inputs, side=side)
-        values = {curve: scope(onset.finite[curve]) for curve in self.cells.curves if curve in onset.finite}
-        is_old = side(AGE) > self.slowed_from
-        return values | {
-            curve: jnp.where(is_old, old, values[curve]) for curve, old in self.old_rates.items()
+    def _fluxes(self, inflows: Inflows, entering: State) -> Fluxes:
+        """Through the edges, if so many are `entering` some of the members at age 0."""
+        now = inflows.now
+        reaching = {
+            name: self._upwind.fluxes(now.state[member.cells.key], entering.get(name, 0.0))
+            for name, member in self._members.items()
         }
+        exact = inflows.once((self, "exact"), partial(self._exact_outflows, inflows))
+        return self._jumps.applied(reaching, now.scope, exact)
 
-    def _crossing(self, state: Array) -> Array:
-        """Out of each cell, and into the next."""
-        return crossing(state, self.speeds if self.kept is None else self.speeds * self.kept)
+    def density(self, jump: AgeJump, inflows: Inflows) -> Array:
+        if jump in self._jumps.afters:
+            return inflows.once((self, "fluxes"), partial(self._fluxes, inflows, {})).leaving[jump].sum()
+        cells = inflows.now.state[self._members[str(jump.source)].cells.key]
+        return jnp.where(self._jumps.at[jump], self._upwind.fluxes(cells, 0.0), 0).sum()
 
-    def _aged(self, state: Array, inflow: Array) -> Array:
-        return upwind(state, self.speeds, jnp.append(inflow, self._crossing(state)[:-1]))
-
-    def leaving(self, now: Moment) -> Array:
-        first, delay = jnp.zeros(()), self.delays[self.name]
-        if self.origin.density:
-            ages = (jnp.where(now.side < delay, delay - time, delay) for time in (now.time, now.side))
-            first = now.setting.scope.at(AGE, *ages)(self.origin.density)
-        elif self.origin.resting_hazard:
-            first = now.setting.scope(resting_inflow(self.name))
-        entered = now.looking_back(self.name, f"{self.name} inflow", now.inflow_if_known(self.name), first)
-        survival = jnp.where(self.has_width, self._crossing(now.state[f"{self.name} survival"])[-1], 1)
-        return entered * survival + self.leak * now.state[self.pool.key]
-
-    def ageing_rates(self, now: Moment) -> tuple[State, State]:
-        people, inflow = now.state[self.cells.key], now.inflow(self.name)
-        passing = self._crossing(people)[-1]
-        if not self.has_end:
-            rates = {key: passing - rate * now.state[key] for key, rate in self.tails.items()}
-            return rates | {
-                self.cells.key: self._aged(people, inflow),
-                self.pool.key: passing,
-            }, {}
-        survival = now.state[f"{self.name} survival"]
-        rates = {
-            self.cells.key: self._aged(people, jnp.where(self.has_width, inflow, 0)),
-            self.pool.key: jnp.where(self.has_width, passing, inflow) - now.leaving(self.name),
-            f"{self.name} survival": self._aged(survival, 1.0 * self.has_width)
-            - now.hazard(self.name, self.cells) * survival,
+    def transport(self, inflows: Inflows) -> TransportRates:
+        state, has_width = inflows.now.state, self._mesh.has_width
+        entering = {
+            name: inflows.undosed_inflow(name) if member.compartment.doses else inflows.inflow(name)
+            for name, member in self._members.items()
         }
-        return rates, {f"{self.name} inflow": inflow}
+        fluxes, rates = self._fluxes(inflows, entering), {}
+        for name, member in self._members.items():
+            onward = fluxes.onward[name]
+            if member.compartment.doses:  # those who come from a dose at age 0 pass by this member's doses
+                onward = onward.at[0].add(inflows.inflow(name) - entering[name])
+            into_cells, into_pool = onward[:-1], onward[-1]
+            if self._jumps.at:  # a jump at age 0 may leave the cells no ages at all
+                into_cells, into_pool = into_cells * has_width, jnp.where(has_width, into_pool, onward[0])
+            rates[member.cells.key] = self._upwind.rates(state[member.cells.key], into_cells)
+            rates[member.pool.key] = (
+                into_pool + fluxes.mismatch[name] if name in fluxes.mismatch else into_pool
+            )
+            rates |= {key: into_pool - fading * state[key] for key, fading in member.tails.items()}
+        if not self._exits.lines:
+            return TransportRates(rates, {})
+        of_exits = self._exits.transport(inflows)
+        return TransportRates(rates | of_exits.rates, of_exits.channels)
 
-    def thinned(self, state: State, kept: Callable[[AgeClass], Array]) -> State:
-        key = f"{self.name} survival"
-        return {key: state[key] * kept(self.cells)} if self.has_end else {}
+    def start_at_rest(self, rest: Moment) -> None:
+        """Start in the steady state of the discrete equations, so that a run stays there to rounding."""
+        resting = [member for member in self._members.values() if member.origin.resting_hazard]
+        if not resting:
+            return
+        keys = {name: member.cells.key for name, member in self._members.items()}
+        inflows = {name: jnp.asarray(rest.scope(resting_inflow(name))) for name in self._members}
+        people = self._steady(rest, keys, inflows)
+        for member in resting:
+            member.add_resting(people[member.name], rest.scope)
+        if self._exits.lines:
+            probabilities = self._steady(rest, self._exits.keys, self._exits.inflows)
+            for name, key in self._exits.keys.items():
+                member = self._members[name]
+                member.first_state[key] = probabilities[name] * (member in resting)
+
+    def _steady(self, rest: Moment, keys: Mapping[str, str], inflows: State) -> State:
+        """By member: the steady value of the states under these keys, which have these inflows at age 0."""
+        hazards = {name: hazard(member, member.cells, rest) for name, member in self._members.items()}
+
+        def derivative(states: State) -> State:
+            reaching = {name: self._upwind.fluxes(state, inflows[name]) for name, state in states.items()}
+            onward = self._jumps.applied(reaching, rest.scope).onward
+            by_key = {keys[name]: state for name, state in states.items()}
+            arrivals = moved(self._equations, self.members, by_key, rest).by_state
+            return {
+                name: self._upwind.rates(state, onward[name][..., :-1])
+                - hazards[name] * state
+                + arrivals.get(keys[name], 0)
+                for name, state in states.items()
+            }
+
+        empty = {name: 0 * self._members[name].first_state[key] for name, key in keys.items()}
+        states, is_converged = steady_cells(
+            derivative, empty, hazards, self._upwind, self._mesh.has_width, rest.setting
+        )
+        self.error += ~is_converged
+        return states

@@ -1,10 +1,13 @@
-"""A compartment whose rates are constant between breakpoints.
+"""A compartment whose rates are constant between breakpoints: the method of characteristics, with no grid.
 
-Each stretch of ages is a line: what comes out is what went in one delay ago, times its survival. That is exact, and
-needs no grid. The last stretch, or the whole of a compartment that has no age, is a plain pool.
+The ages between two breakpoints are a *line* of length L. With the hazard h(t), and b(t) people entering it,
+
+    x' = b(t) - out(t) - h x,        out(t) = b(t - L) exp(-∫h from t - L to t)
+
+and `out` enters the next line. That is exact. The ages past the last breakpoint are a pool, x' = b - h x, unless an
+`after` ends them. A compartment whose age does not matter is such a pool, and nothing more.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,170 +15,178 @@ from jax import Array, lax
 
 from jaxepi.age.density import Density
 from jaxepi.age.stay import Steps, exposure, time_spent
+from jaxepi.equations.flows import AgeJump
 from jaxepi.equations.form import Compartment
-from jaxepi.model.expression import AGE, total
+from jaxepi.model.expression import AGE
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import tiny
+from jaxepi.simulation.age.classes import AgeClass, Moment
 from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulation.age.scheme import AgeClass, AgeScheme, Moment
+from jaxepi.simulation.age.scheme import AgeScheme, Inflows, Member, TransportRates
 from jaxepi.simulation.history import Channel
 from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.setting import Setting
 
-MAX_DELAY_LINES = 8  # with more stretches than this, cells compile and run faster
+
+def recent(key: str) -> str:
+    """The key of a state that follows the given one, but starts from 0 at each recount and lets nobody out."""
+    return f"{key} recent"
 
 
-class _Stretches(NamedTuple):
-    edges: Array
-    lengths: Array
-    ages: Array
-    people: Array  # in each stretch, and then past `after`
-    entering: Array  # at a steady state
-    hazards: Array
+class _Start(NamedTuple):
+    """By stretch of ages between breakpoints."""
+
+    people: Array  # and last, those who are older than the `after`
+    inflows: Array  # in a steady state, or else 0
+    hazards: Array  # likewise
     is_valid: Array
 
 
-def _stretches(ageing: Compartment, origin: Origin, scope: Scope) -> _Stretches:
-    steps = Steps(ageing, scope)
-    entering = hazards = jnp.zeros_like(steps.lengths)
-    people, is_valid = jnp.zeros_like(steps.edges), jnp.asarray(True)
+def _start(compartment: Compartment, origin: Origin, steps: Steps, scope: Scope) -> _Start:
+    nobody, zeros = jnp.zeros_like(steps.edges), jnp.zeros_like(steps.lengths)
     if origin.density:
         density = Density(scope, origin.density)
-        people, is_valid = density.between(steps.edges), density.is_valid
-    elif origin.resting_hazard and not ageing.is_aged:
-        people = people.at[0].set(scope(resting_size(ageing.name)))
-    elif origin.resting_hazard:
-        hazards += steps.scope(origin.resting_hazard)
-        entering = scope(resting_inflow(ageing.name)) * jnp.exp(
-            -sums_before(exposure(hazards, steps.lengths))
-        )
-        people = jnp.append(jnp.where(entering > 0, entering * time_spent(hazards, steps.lengths), 0), 0)
-    return _Stretches(steps.edges, steps.lengths, steps.ages, people, entering, hazards, is_valid)
+        return _Start(density.between(steps.edges), zeros, zeros, density.is_valid)
+    if not origin.resting_hazard:
+        return _Start(nobody, zeros, zeros, jnp.asarray(True))
+    hazards = zeros + steps.scope(origin.resting_hazard)
+    inflows = scope(resting_inflow(compartment.name)) * jnp.exp(
+        -sums_before(exposure(hazards, steps.lengths))
+    )
+    if len(steps.lengths) == 1 and not compartment.after:
+        people = nobody.at[0].set(scope(resting_size(compartment.name)))
+    else:
+        people = jnp.append(jnp.where(inflows > 0, inflows * time_spent(hazards, steps.lengths), 0), 0)
+    return _Start(people, inflows, hazards, jnp.asarray(True))
 
 
 class DelayLines(AgeScheme):
+    """One class for each stretch of ages. All but a last pool are lines, and each line is named by its class's key.
+
+    A hazard that changes has its integral as a state, whose past gives the survival through a line.
+    """
+
     def __init__(
         self,
-        ageing: Compartment,
+        compartment: Compartment,
         origin: Origin,
         setting: Setting,
-        is_anchored: bool,
+        is_recounted: bool,
         is_scaled: bool,
         rank: int,
     ) -> None:
-        """A line that `is_anchored` is `recounted`, as the infected must be."""
+        """`rank` is that of its first delay. `is_scaled` says whether it counts in the units of the infected."""
         super().__init__()
-        self.name, self.origin, self.is_scaled = ageing.name, origin, is_scaled
-        self.at_start = found = _stretches(ageing, origin, setting.scope)
-        self.classes = [
+        self.member = member = Member(compartment)
+        self.members, self.origin, self.is_scaled = {member.name: member}, origin, is_scaled
+        steps = Steps(compartment, setting.scope)
+        self.edges, self.start = steps.edges, _start(compartment, origin, steps, setting.scope)
+        self.stretches = [
             AgeClass.at(
-                f"{self.name} {index}", age, ageing.formulas, setting.scope, is_used=found.lengths[index] > 0
+                f"{member.name} {index}", age, compartment.formulas, setting.scope, is_used=length > 0
             )
-            for index, age in enumerate(found.ages)
+            for index, (age, length) in enumerate(zip(steps.ages, steps.lengths, strict=True))
         ]
-        self.first_state = {
-            age_class.key: people for age_class, people in zip(self.classes, found.people, strict=False)
-        }
-        self.overdue, self.breakpoints = found.people[-1], found.edges[1:]
-        self.is_valid, self.error = found.is_valid, jnp.zeros(())
-        self.stretches = self.classes[:]
-        self.delay_lines = self.stretches if ageing.after else self.stretches[:-1]
-        self.is_anchored = is_anchored
-        hazard = total(flow.amount for flow in ageing.rates)
-        self.is_steady = not hazard.is_dynamic and all(
-            flow.kind in ("rate", "after") for flow in ageing.exits
-        )
-        self.steady_hazards, self.steady_survivals = [], []
-        for index, line in enumerate(self.delay_lines):
-            self.delays[line.key] = setting.delay(jnp.minimum(found.lengths[index], 1 / tiny()), rank + index)
-            self.channels.append(Channel(f"{line.key} inflow", is_scaled))
-            if self.is_steady:
-                self.steady_hazards.append(Scope(setting.scope.known | line.known)(hazard))
-                self.steady_survivals.append(jnp.exp(-self.steady_hazards[-1] * self.delays[line.key]))
-            else:
-                self.channels.append(Channel(f"{line.key} exposure", is_state=True))
-                self.first_state[f"{line.key} exposure"] = jnp.zeros(())
-                self.unitless.append(f"{line.key} exposure")
-            if self.is_anchored:
-                self.channels.append(Channel(f"{line.key} recent", is_scaled, is_state=True))
-                self.first_state[f"{line.key} recent"] = jnp.zeros(())
-                self.tallies.append(f"{line.key} recent")
-                self.anchored.append(line.key)
+        member.classes += self.stretches
+        member.first_state = {one.key: self.start.people[index] for index, one in enumerate(self.stretches)}
+        member.overdue, member.is_valid = self.start.people[-1], self.start.is_valid
+        member.breakpoints = steps.edges[1:-1]
+        if not compartment.is_aged:
+            member.entry.append(self.stretches[0].key)
 
-    def _survival(self, index: int, now: Moment) -> Array:
+        self.lines = self.stretches if compartment.after else self.stretches[:-1]
+        self._constant_hazards: dict[str, Array] = {}
+        self._constant_survivals: dict[str, Array] = {}
+        for index, line in enumerate(self.lines):
+            self.delays[line.key] = setting.delay(jnp.minimum(steps.lengths[index], 1 / tiny()), rank + index)
+            member.channels.append(Channel(f"{line.key} inflow", is_scaled))
+            self._follow_hazard(line, setting.scope)
+            if is_recounted:
+                self.recounted_lines.append(line.key)
+                self.follow_recent(line.key, line)
+
+    def _follow_hazard(self, line: AgeClass, scope: Scope) -> None:
+        member, compartment = self.member, self.member.compartment
+        if compartment.hazard.is_dynamic or compartment.drains or compartment.pulses:
+            key = f"{line.key} exposure"
+            member.exposures[key], member.first_state[key] = line, jnp.zeros(())
+            member.channels.append(Channel(key, is_state=True))
+            member.unitless.append(key)
+        else:
+            hazard = self._constant_hazards[line.key] = Scope(scope.known | line.known)(compartment.hazard)
+            self._constant_survivals[line.key] = jnp.exp(-hazard * self.delays[line.key])
+
+    def follow_recent(self, key: str, line: AgeClass) -> None:
+        """Add the state that is needed to recount the state `key` of a line."""
+        member = self.member
+        member.followers[recent(key)], member.first_state[recent(key)] = line, jnp.zeros(())
+        member.channels.append(Channel(recent(key), self.is_scaled, is_state=True))
+        member.tallies.append(recent(key))
+
+    def survival(self, line: AgeClass, now: Moment) -> Array:
         """Of those who now reach the end of a line: since they entered it, or since time 0."""
-        key = self.delay_lines[index].key
-        if not self.is_steady:
-            exposed = now.state[f"{key} exposure"]
-            return jnp.exp(now.looking_back(key, f"{key} exposure", exposed, jnp.zeros(())) - exposed)
-        if not (self.origin.density or self.origin.resting_hazard):
-            return self.steady_survivals[index]
-        return jnp.exp(-self.steady_hazards[index] * jnp.minimum(now.time, self.delays[key]))
+        if line.key not in self._constant_hazards:
+            key = f"{line.key} exposure"
+            return jnp.exp(now.delayed(line.key, key, now.state[key], jnp.zeros(())) - now.state[key])
+        if self.origin.density or self.origin.resting_hazard:
+            return jnp.exp(-self._constant_hazards[line.key] * jnp.minimum(now.time, self.delays[line.key]))
+        return self._constant_survivals[line.key]
 
     def _first_density(self, index: int, now: Moment) -> Array:
         """The density at time 0 of those who now reach the end of a line."""
-        delay = self.delays[self.delay_lines[index].key]
+        line = self.lines[index]
+        delay = self.delays[line.key]
         depth, side = (jnp.where(now.side < delay, delay - time, 0) for time in (now.time, now.side))
         if self.origin.density:
-            start = self.at_start.edges[index]
-            density = now.setting.scope.at(AGE, start + depth, start + side)(self.origin.density)
-            return jnp.where(self.delay_lines[index].is_used, density, 0)
+            at_ages = now.setting.scope.at(AGE, self.edges[index] + depth, self.edges[index] + side)
+            return jnp.where(line.is_used, at_ages(self.origin.density), 0)
         if self.origin.resting_hazard:
-            return self.at_start.entering[index] * jnp.exp(-self.at_start.hazards[index] * depth)
+            return self.start.inflows[index] * jnp.exp(-self.start.hazards[index] * depth)
         return jnp.zeros(())
 
-    def _flows(self, now: Moment, inflow: Array | None) -> list[Array | None]:
-        """Into each stretch, and out of the last line."""
-        flows = [inflow]
-        for index, line in enumerate(self.delay_lines):
-            entered = now.looking_back(
-                line.key, f"{line.key} inflow", flows[-1], self._first_density(index, now)
-            )
-            flows.append(entered * self._survival(index, now))
-        return flows
+    def _outflows(self, now: Moment, inflow: Array | None) -> list[Array]:
+        """Of each line. The present inflow helps only in a step that is longer than a line."""
+        outflows = []
+        for index, line in enumerate(self.lines):
+            entered = now.delayed(line.key, f"{line.key} inflow", inflow, self._first_density(index, now))
+            inflow = entered * self.survival(line, now)
+            outflows.append(inflow)
+        return outflows
 
-    def leaving(self, now: Moment) -> Array:
-        return self._flows(now, now.inflow_if_known(self.name))[-1]  # type: ignore[return-value]
+    def density(self, jump: AgeJump, inflows: Inflows) -> Array:
+        return self._outflows(inflows.now, inflows.inflow_if_known(self.member.name))[-1]
 
-    def ageing_rates(self, now: Moment) -> tuple[State, State]:
-        flows: list = self._flows(now, now.inflow(self.name))
-        if len(self.delay_lines) == len(self.stretches):
-            flows[-1] = now.leaving(self.name)
-        rates = {age_class.key: flows[index] for index, age_class in enumerate(self.stretches)}
+    def transport(self, inflows: Inflows) -> TransportRates:
+        inflow = inflows.inflow(self.member.name)
+        flows = [inflow, *self._outflows(inflows.now, inflow)]
+        if after := self.member.compartment.after:
+            flows[-1] = inflows.density(after)  # the very number that its target gets
+        rates = {stretch.key: flows[index] for index, stretch in enumerate(self.stretches)}
         channels = {}
-        for index, line in enumerate(self.delay_lines):
+        for index, line in enumerate(self.lines):
             rates[line.key] = flows[index] - flows[index + 1]
             channels[f"{line.key} inflow"] = flows[index]
-            if not self.is_steady:
-                rates[f"{line.key} exposure"] = now.hazard(self.name, line)
-            if self.is_anchored:
-                rates[f"{line.key} recent"] = (
-                    flows[index] - now.hazard(self.name, line) * now.state[f"{line.key} recent"]
-                )
-        return rates, channels
+            if line.key in self.recounted_lines:
+                rates[recent(line.key)] = flows[index]
+        return TransportRates(rates, channels)
 
-    def thinned(self, state: State, kept: Callable[[AgeClass], Array]) -> State:
-        changed = {}
-        for line in self.delay_lines:
-            changed[f"{line.key} exposure"] = state[f"{line.key} exposure"] - jnp.log(
-                jnp.maximum(kept(line), tiny())
-            )
-            if self.is_anchored:
-                changed[f"{line.key} recent"] = state[f"{line.key} recent"] * kept(line)
-        return changed
-
-    def recounted(self, now: Moment, anchors: State) -> tuple[State, State]:
+    def recounted(self, now: Moment, last_counts: State) -> tuple[State, State]:
         """Count each line afresh, once everyone in it has entered since it was last counted.
 
-        Inflow minus outflow would keep old errors for ever, and a few spurious cases can start an epidemic.
+        Inflow minus outflow would keep old errors for ever, and a few spurious cases can start an epidemic. With r the
+        survivors of all who entered since the last count, the line holds r(t) - r(t - L) times the survival since.
         """
         changed, times = {}, {}
-        for index, line in enumerate(self.delay_lines):
-            key, recent = line.key, now.state[f"{line.key} recent"]
-            is_due = now.side - self.delays[key] > anchors[key]
-            gone = now.looking_back(key, f"{key} recent", None, jnp.zeros(())) * self._survival(index, now)
-            changed[key] = jnp.where(is_due, recent - gone, now.state[key])
-            changed[f"{key} recent"] = jnp.where(is_due, 0, recent)
-            times[key] = lax.stop_gradient(jnp.where(is_due, now.time, anchors[key]))
+        for line in self.lines:
+            is_due = now.side - self.delays[line.key] > last_counts[line.key]
+            survival = self.survival(line, now)
+            for key, earlier in self._recent_that_left(line, now).items():
+                changed[key] = jnp.where(is_due, now.state[recent(key)] - survival * earlier, now.state[key])
+                changed[recent(key)] = jnp.where(is_due, 0, now.state[recent(key)])
+            times[line.key] = lax.stop_gradient(jnp.where(is_due, now.time, last_counts[line.key]))
         return changed, times
+
+    def _recent_that_left(self, line: AgeClass, now: Moment) -> State:
+        """For each state of a line, the part of its `recent` state that has left, were there no hazard."""
+        return {line.key: now.delayed(line.key, recent(line.key), None, jnp.zeros(()))}

@@ -1,253 +1,222 @@
-"""Cells over age for one compartment at one point: where their edges go."""
+"""The cells of one family at one point: how far they reach, and where their edges go.
 
-import itertools
-from collections.abc import Sequence
+1. Find an age that nobody passes in the run, and fit Gauss panels to the family's curves up to there.
+2. End the cells at the `after`, or where no curve changes enough to matter.
+3. Place the edges by equidistribution (`spacing`).
+
+The number of cells is fixed by the resolution and the count of breakpoints, so all points of a sweep share a kernel.
+Only the curves guide the mesh. It does not follow the solution, so a front is as costly as its narrowest place.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import legendre
 
 from jaxepi.age.density import Density
-from jaxepi.age.panels import NODES, WEIGHTS, Panels, fitted, reach
-from jaxepi.age.stay import curves_of, least_hazard
+from jaxepi.age.panels import Panels, fitted, reach
+from jaxepi.age.stay import curves_of
 from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.across import over, whole
 from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.model.strata import Stratum
-from jaxepi.numerics.edges import ages_of, inserted
-from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.simulation.age.origin import Origin
+from jaxepi.simulation.age import spacing
+from jaxepi.simulation.age.outline import Outline
 from jaxepi.simulation.age.steep import Onset, is_steep, last_age, onset
-from jaxepi.simulation.resolution import SPARE_CELLS, CellResolution
+from jaxepi.simulation.resolution import CellResolution
 from jaxepi.simulation.setting import Setting
 
+_PAST_THE_HORIZON = 1.0137  # an odd factor, which keeps the panels' edges off round breakpoints
 _STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
-# From a panel's values to its Legendre coefficients of degrees 5 and 6: what a cell's polynomial struggles with.
-_ROUGHNESS = WEIGHTS[:, None] * legendre.legvander(2 * NODES - 1, 6)[:, 5:] * [11, 13]
+_UNREACHED = 1e-12  # a rate may be anything at an age that a smaller share of people live to
+_NEXT_TO_NOBODY = 1e-5  # if fewer reach the last edge, it does not matter how fast they leave
 
 
 class AgeMesh(NamedTuple):
     edges: Array
+    has_width: Array  # false if an `after` of 0 leaves the cells no ages
+    speeds: Array  # one over each cell's width, or 0
+    breakpoints: Array  # the ages at which some curve jumps or bends
     panels: Panels  # on which the curves integrate well
+    on_panels: Scope  # evaluates formulas at the panels' nodes
+    is_reached: Array  # at those nodes: whether anyone lives to that age
+    is_emptied: Array  # whether next to nobody reaches the last edge
     onset: Onset
     scope: Scope  # with the onset's inputs
-    density: Density | None
-    is_emptied: Array  # whether next to nobody reaches the last edge
-    breakpoints: Array
+    density: Density | None  # of the outline
     is_valid: Array
-    error: Array  # of the quadrature
-    left_in: frozenset[Expr] = frozenset()  # steep curves whose survival must not be taken out of the cells
+    error: Array  # of the curves' integrals, relative
+
+    def has_sound_rates(self, compartment: Compartment) -> Array:
+        """Whether its fixed rates are finite and not negative at every age that anyone reaches in it."""
+        is_reached, is_sound = self.is_reached, jnp.asarray(True)
+        if compartment.after:
+            is_reached &= self.panels.ages < self.scope(compartment.after.age)
+        for rate in (flow.amount for flow in compartment.rates if not flow.amount.is_dynamic):
+            values = self.on_panels(self.onset.finite.get(rate, rate))
+            is_sound &= jnp.all(~is_reached | ((values >= 0) & (values < jnp.inf)))
+        return is_sound
 
 
 class _Sampled(NamedTuple):
+    """The curves at the nodes of some panels."""
+
     panels: Panels
-    on_nodes: Scope
-    weight: Array
-    values: list[Array]  # of each curve
-    masses: list[Array]  # their integrals with the weight
-    shares: list[Array]  # of those, at each node
+    on_panels: Scope
+    presence: Array  # the most people who can be at each age, as a share
+    values: list[Array]  # by curve
+    masses: list[Array]  # the integral of each curve's size times the presence
+    shares: list[Array]  # each curve times the presence, over its mass
 
 
-def age_mesh(
-    ageing: Compartment, origin: Origin, setting: Setting, is_infected: bool, strata: Sequence[Stratum] = ()
-) -> AgeMesh:
-    """All groups of the `strata` get the same edges."""
-    scope, mesh = setting.scope, setting.resolution.mesh
-    curves, hazard = [curve for curve in curves_of(ageing.formulas) if curve is not ONE], least_hazard(ageing)
-    density = Density(scope, origin.density) if origin.density else None
-    oldest = over(jnp.max, _oldest(hazard, origin, density, setting, is_infected), strata)
-    # The span shrinks with the step's tolerance, so its effect shows in the error estimate.
-    span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
-    span = lax.stop_gradient(jnp.maximum(span, 100 * setting.event_tolerance))
-    every = [*curves, hazard, *([origin.resting_hazard] if origin.resting_hazard else [])]
-    first = onset(scope, every if any(map(is_steep, curves)) else (), hazard, span)
-    scope, age_resolution = scope.given(first.inputs), mesh.quadrature
+def age_mesh(outline: Outline, setting: Setting) -> AgeMesh:
+    """All groups that exchange people get the same edges."""
+    resolution, strata = setting.resolution.mesh, outline.strata
+    density = Density(setting.scope, outline.density) if outline.density else None
+    oldest = over(jnp.max, _oldest(outline, density, setting), strata)
+    after = over(jnp.max, setting.scope(outline.end), strata) if outline.end else jnp.asarray(jnp.inf)
+
+    curves = [curve for curve in curves_of(outline.formulas) if curve is not ONE]
+    first = _onset(outline, curves, oldest, setting)
+    scope, quadrature = setting.scope.given(first.inputs), resolution.quadrature
     if first.finite:
-        age_resolution = age_resolution._replace(splits=max(age_resolution.splits, _STEEP_SPLITS))
-    *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, hazard))
-    after = over(jnp.max, scope(ageing.after.age), strata) if ageing.after else jnp.asarray(jnp.inf)
+        quadrature = quadrature._replace(splits=max(quadrature.splits, _STEEP_SPLITS))
+    *curves, hazard = (first.finite.get(curve, curve) for curve in (*curves, outline.hazard))
 
-    def sampled(is_outline: bool) -> _Sampled:
+    def sampled(without_rows: bool) -> tuple[_Sampled, Array]:
         panels = fitted(
-            scope, curves, hazard, jnp.where(after < oldest, after, oldest), age_resolution, is_outline
+            scope, curves, hazard, jnp.where(after < oldest, after, oldest), quadrature, without_rows
         )
-        on_nodes = panels.scope(scope)
-        weight = _weight(panels.cumulative(on_nodes(hazard))[0], density.on(panels) if density else None)
-        values = [panels.spread(on_nodes(curve)) for curve in curves]
-        masses = [panels.integrals(jnp.abs(value) * weight).sum() + tiny() for value in values]
-        shares = [value * weight / mass for value, mass in zip(values, masses, strict=True)]
-        return _Sampled(panels, on_nodes, weight, values, masses, shares)
+        knots = ages_of(scope, *algebra.breakpoints(outline.formulas, AGE, without_rows))
+        return _sampled(panels, scope, curves, hazard, density), knots
 
-    # The cells take a long profile by exact integrals, so its outline places them, and not each of its rows.
-    panels, on_nodes, weight, values, masses, shares = outline = sampled(False)
-    knots = all_knots = ages_of(scope, *ageing.breakpoints)
-    if any(map(algebra.is_long_profile, algebra.nodes_reading(ageing.formulas, AGE))):
-        outline, knots = sampled(True), ages_of(scope, *algebra.breakpoints(ageing.formulas, AGE, True))
-    end = panels.edges[-1]
-    if not ageing.after:
-        end = _last_change(panels, _changes(panels, values, weight, masses), knots, mesh, is_infected)
-    per_age = _roughness(outline.panels, outline.shares, first.span > 0 if first.finite else None)
-    # A wide cell has a slow mode of its own, which would outlive a collapsing epidemic.
-    even = (0.4 if mesh.split == 1 else 1.2) if is_infected else 0.1
-    carried = 0.7 if first.finite else 0.3
-    cells = _cells_wanted(outline.panels, per_age, outline.weight, [*knots, after], end, even, carried)
-    if strata:
-        differs = any(
-            index.stratum in strata for one in itertools.chain(*ageing.breakpoints) for index in one.indices
-        )
-        knots = whole(knots, strata).ravel() if differs else knots
-        all_knots = whole(all_knots, strata).ravel() if differs else all_knots
-        end = over(jnp.max, end, strata)
-    edges = _edges(*_for_all(outline.panels.edges, cells, strata), knots, end, mesh.split)
-
-    is_valid = jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True)
-    is_reached = ~(weight < 1e-12) & (panels.widths > 0)[:, None]
-    for rate in (first.finite.get(f.amount, f.amount) for f in ageing.rates if not f.amount.is_dynamic):
-        is_valid &= jnp.all(~is_reached | ((on_nodes(rate) >= 0) & (on_nodes(rate) < jnp.inf)))
-    is_emptied = jnp.where(panels.ages <= end, weight, 1).min() < 1e-5
-    error = sum((panels.errors(share).sum() for share in shares), jnp.zeros(()))
-    error += sum(
-        panels.unseen(scope, one, weight).sum() / mass for one, mass in zip(curves, masses, strict=True)
+    # The cells take a long profile by exact integrals, so its general shape places them, and not each of its rows.
+    exact, breakpoints = guide, knots = sampled(False)
+    if any(map(algebra.is_long_profile, algebra.nodes_reading(outline.formulas, AGE))):
+        guide, knots = sampled(True)
+    end = (
+        exact.panels.edges[-1] if outline.end else _last_change(exact, knots, resolution, outline.is_infected)
     )
-    onsets = [jnp.where(first.span > 0, first.span, jnp.inf)] if first.finite else []
-    breakpoints = jnp.hstack([all_knots, *onsets, jnp.inf])
-    return AgeMesh(edges, panels, first, scope, density, is_emptied, breakpoints, is_valid, error)
+
+    per_age = spacing.roughness(guide.panels, guide.shares, first.span > 0 if first.finite else None)
+    floors = spacing.floors_for(outline.is_infected, bool(first.finite), resolution.split)
+    wanted = spacing.cells_wanted(guide.panels, per_age, guide.presence, [*knots, after], end, floors)
+    end = over(jnp.max, end, strata)
+    knots, breakpoints = (_of_all_groups(ages, outline) for ages in (knots, breakpoints))
+    edges = spacing.equidistributed(
+        *spacing.shared(guide.panels.edges, wanted, strata), knots, end, resolution.split
+    )
+    if first.finite:
+        breakpoints = jnp.append(breakpoints, jnp.where(first.span > 0, first.span, jnp.inf))
+
+    has_width, panels = edges[-1] > setting.event_tolerance, exact.panels
+    return AgeMesh(
+        edges=edges,
+        has_width=has_width,
+        speeds=jnp.where(has_width, 1 / (jnp.diff(edges) + tiny()), 0),
+        breakpoints=breakpoints,
+        panels=panels,
+        on_panels=exact.on_panels,
+        is_reached=~(exact.presence < _UNREACHED) & (panels.widths > 0)[:, None],
+        is_emptied=jnp.where(panels.ages <= end, exact.presence, 1).min() < _NEXT_TO_NOBODY,
+        onset=first,
+        scope=scope,
+        density=density,
+        is_valid=jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True),
+        error=_quadrature_error(exact, curves, scope),
+    )
 
 
-def _for_all(edges: Array, cells: Array, strata: Sequence[Stratum]) -> tuple[Array, Array]:
-    """The first group's panels, and for each the most cells that any group wants there."""
-    if not strata:
-        return edges, cells
-    edges = lax.stop_gradient(edges)
-    shared = whole(edges, strata).reshape(-1, len(edges))[0]
-    counts = jnp.interp(shared, edges, jnp.append(0, jnp.cumsum(cells)) / (cells.sum() + tiny()))
-    return shared, over(jnp.max, jnp.diff(counts), strata)
-
-
-def _oldest(
-    hazard: Expr, origin: Origin, density: Density | None, setting: Setting, is_infected: bool
-) -> Array:
-    """An age that nobody passes in the run."""
+def _oldest(outline: Outline, density: Density | None, setting: Setting) -> Array:
+    """An age that nobody passes in the run. The infected are followed twice as deep, since troughs are."""
     scope, depth = setting.scope, setting.resolution.mesh.quadrature.depth
-    oldest = 1.0137 * setting.horizon
-    if origin.resting_hazard:
-        oldest = reach(scope, origin.resting_hazard, depth) + setting.horizon
-    depth *= 2 if is_infected else 1
-    oldest = jnp.minimum(oldest, reach(scope, hazard, depth))
-    if is_steep(hazard):
-        oldest = last_age(scope, hazard, oldest, depth)
+    oldest = _PAST_THE_HORIZON * setting.horizon
+    if outline.resting_hazard:
+        oldest = reach(scope, outline.resting_hazard, depth) + setting.horizon
+    depth *= 2 if outline.is_infected else 1
+    oldest = jnp.minimum(oldest, reach(scope, outline.hazard, depth))
+    if is_steep(outline.hazard):
+        oldest = last_age(scope, outline.hazard, oldest, depth)
     return lax.stop_gradient(oldest + density.oldest if density else oldest)
 
 
-def _weight(exposure: Array, density: Array | None) -> Array:
-    """How many people can be at each age, at most, as a share: newcomers, or those who were there at the start."""
-    if density is not None:
-        head_start = jnp.maximum(jnp.log(density / (density.max() + tiny()) + tiny()) + exposure, 0)
-        exposure = exposure - lax.cummax(jnp.where(density > 0, head_start, 0).ravel()).reshape(
-            exposure.shape
+def _onset(outline: Outline, curves: list[Expr], oldest: Array, setting: Setting) -> Onset:
+    """Its span shrinks with the step's tolerance, so that its effect shows in the error estimate."""
+    span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
+    span = lax.stop_gradient(jnp.maximum(span, 100 * setting.event_tolerance))
+    formulas = [*curves, outline.hazard] if any(map(is_steep, curves)) else []
+    return onset(setting.scope, formulas, outline.hazard, span)
+
+
+def _sampled(
+    panels: Panels, scope: Scope, curves: list[Expr], hazard: Expr, density: Density | None
+) -> _Sampled:
+    on_panels = panels.scope(scope)
+    exposure = panels.cumulative(on_panels(hazard))[0]
+    if density:
+        # Those who are there at the start have been spared the hazard of all younger ages.
+        first = density.on(panels)
+        spared = jnp.maximum(jnp.log(first / (first.max() + tiny()) + tiny()) + exposure, 0)
+        exposure -= lax.cummax(jnp.where(first > 0, spared, 0).ravel()).reshape(exposure.shape)
+    presence = lax.stop_gradient(jnp.exp(-exposure))
+    values = [panels.spread(on_panels(curve)) for curve in curves]
+    masses = [panels.integrals(jnp.abs(value) * presence).sum() + tiny() for value in values]
+    shares = [value * presence / mass for value, mass in zip(values, masses, strict=True)]
+    return _Sampled(panels, on_panels, presence, values, masses, shares)
+
+
+def _quadrature_error(sampled: _Sampled, curves: list[Expr], scope: Scope) -> Array:
+    """What the panels' rule gets wrong, and the most that could hide between its nodes."""
+    error = jnp.zeros(())
+    for curve, share, mass in zip(curves, sampled.shares, sampled.masses, strict=True):
+        error += (
+            sampled.panels.errors(share).sum()
+            + sampled.panels.unseen(scope, curve, sampled.presence).sum() / mass
         )
-    return lax.stop_gradient(jnp.exp(-exposure))
+    return error
 
 
-def _changes(panels: Panels, values: list[Array], weight: Array, masses: list[Array]) -> Array:
-    """At each age, roughly the share of the curves that would be wrong if they kept their last values from there."""
-    last_live = jnp.where(panels.widths > 0, jnp.arange(len(panels.widths)), 0).max()
-    changes = sum(
-        jnp.abs(value - value[last_live, -1]) / mass for value, mass in zip(values, masses, strict=True)
+def _of_all_groups(ages: Array, outline: Outline) -> Array:
+    """This group's breakpoints, and those of the others on the same mesh if they may differ."""
+    places, switches = algebra.breakpoints(outline.formulas, AGE)
+    differs = any(
+        index.stratum in outline.strata for formula in (*places, *switches) for index in formula.indices
     )
-    return lax.stop_gradient(jnp.where((panels.widths > 0)[:, None], changes * weight * panels.ages, 0))
+    return whole(ages, outline.strata).ravel() if differs else ages
 
 
-def _last_change(
-    panels: Panels, changes: Array, knots: Array, mesh: CellResolution, is_infected: bool
-) -> Array:
-    """The age past which no curve changes enough to matter, so that one pool can hold everyone older."""
-    following = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
-    depth = mesh.depths[0] if is_infected else min(0.7 * mesh.quadrature.depth, by_precision(np.inf, 16))
+def _changes(sampled: _Sampled) -> Array:
+    """At each age, roughly the share of the curves that would be wrong if they kept their last values from there."""
+    panels = sampled.panels
+    is_live = panels.widths > 0
+    last = jnp.where(is_live, jnp.arange(len(is_live)), 0).max()
+    pairs = zip(sampled.values, sampled.masses, strict=True)
+    changes = sum(jnp.abs(value - value[last, -1]) / mass for value, mass in pairs)
+    return lax.stop_gradient(jnp.where(is_live[:, None], changes * sampled.presence * panels.ages, 0))
+
+
+def _last_change(sampled: _Sampled, knots: Array, resolution: CellResolution, is_infected: bool) -> Array:
+    """The age past which the changes are below exp(-depth), so that one pool can hold everyone older."""
+    panels, changes = sampled.panels, _changes(sampled)
+    next_ages = jnp.concatenate([panels.ages[:, 1:-1], panels.edges[1:, None], panels.edges[1:, None]], 1)
+    # Changes of exp(-16) are lost to rounding in float32, and those of exp(-40) to `tiny`.
+    depth = (
+        resolution.depths[0]
+        if is_infected
+        else min(0.7 * resolution.quadrature.depth, by_precision(np.inf, 16))
+    )
     is_needed = changes > np.exp(-depth)
-    end = jnp.where(jnp.any(is_needed), jnp.where(is_needed, following, 0).max(), panels.edges[-1])
+    end = jnp.where(jnp.any(is_needed), jnp.where(is_needed, next_ages, 0).max(), panels.edges[-1])
     if is_infected:
-        # A tail that falls slower than an exponential carries the infection through a trough.
-        deepest = np.exp(-min(mesh.depths[1], by_precision(np.inf, 40)))
+        # A tail that falls clearly slower than the exponential so far carries the infection through a trough.
+        deepest = np.exp(-min(resolution.depths[1], by_precision(np.inf, 40)))
         is_heavy = changes > jnp.maximum(jnp.exp(-0.7 * depth / (end + tiny()) * panels.ages), deepest)
-        end = jnp.maximum(end, jnp.where(is_heavy, following, 0).max())
+        end = jnp.maximum(end, jnp.where(is_heavy, next_ages, 0).max())
     end = lax.stop_gradient(end)
     for knot in knots:
         end = jnp.where(knot == end, knot, end)  # so that the last edge moves with a breakpoint
     return end
-
-
-def _roughness(panels: Panels, shares: list[Array], is_infinite: Array | None) -> Array:
-    """The cells for a unit of age that would even out the error in these curves, up to a factor."""
-    per_age = jnp.zeros_like(panels.widths)
-    for share in shares:
-        roughness = jnp.nan_to_num(jnp.abs(matmul(share, _ROUGHNESS)).sum(-1) * panels.widths)
-        own = roughness ** (1 / 7) / (panels.widths + tiny())
-        if is_infinite is not None:
-            # The nodes' weights take a pole at age 0 exactly, so it needs no cells of its own.
-            typical = panels.integrals(jnp.abs(share) * jnp.sqrt(panels.ages)).sum() ** 2
-            own = jnp.where(
-                is_infinite & (panels.middles < typical / 2), jnp.minimum(own, 0.8 / typical), own
-            )
-        per_age = jnp.maximum(per_age, own)
-    return lax.stop_gradient(per_age)
-
-
-def _cells_wanted(
-    panels: Panels,
-    per_age: Array,
-    weight: Array,
-    jumps: list[Array],
-    end: Array,
-    even: float,
-    carried: float,
-) -> Array:
-    """The number of cells that each panel deserves, up to a factor.
-
-    No age gets less than the share `even` of the mean, nor than the share `carried` of what an older age gets.
-    """
-    widths = jnp.diff(jnp.minimum(panels.edges, end))
-    per_age = jnp.where(widths > 0, per_age, 0)
-    for jump in jumps:
-        # A front must stay sharp all the way to a breakpoint.
-        arriving = jnp.where(panels.middles < jump, weight[:, -1], 1).min() ** 0.25
-        per_age = jnp.maximum(
-            per_age, jnp.where((panels.middles < jump) & (jump <= end), 0.5 * arriving / (jump + tiny()), 0)
-        )
-    per_age += 0.01 / (end + tiny())
-    counts = jnp.cumsum(per_age * widths)
-    halfway = jnp.interp(counts[-1] / 2, jnp.append(0, counts), jnp.minimum(panels.edges, end))
-    # The narrowest cell sets the time step, and detail at one age is lost unless it is carried there.
-    per_age = jnp.minimum(per_age, 2.5 * counts[-1] / (halfway + tiny()))
-    per_age = jnp.maximum(per_age, carried * lax.cummax(per_age, reverse=True))
-    per_age = jnp.maximum(per_age, even * counts[-1] / (end + tiny()))
-    return lax.stop_gradient(per_age * widths)
-
-
-def _edges(panel_edges: Array, cells: Array, knots: Array, end: Array, split: int) -> Array:
-    """Edges that share the wanted cells evenly, with one at each breakpoint that is not too close to another."""
-    coarse = max(len(knots), 1) + 1 + SPARE_CELLS
-    ends = inserted(jnp.stack([0.0, end]), knots)
-    closest = end / (100 * coarse * split)
-    is_kept = (ends[1:-1] - ends[:-2] > closest) & (end - ends[1:-1] > closest)
-    ends = inserted(jnp.stack([0.0, end]), jnp.where(is_kept, ends[1:-1], jnp.inf))
-    stretches = is_kept.sum() + 1
-
-    ages, places = lax.stop_gradient((jnp.minimum(panel_edges, end), ends))
-    counts = jnp.append(0, jnp.cumsum(cells)) / (cells.sum() + tiny())
-    at_ends = jnp.where(places >= ages[-1], 1, jnp.interp(places, ages, counts)).at[0].set(0)
-    first = split * (
-        jnp.minimum(jnp.arange(len(ends)), stretches) + jnp.round((coarse - stretches) * at_ends)
-    )
-    index = jnp.arange(coarse * split)
-    stretch = jnp.searchsorted(first, index, side="right", method="compare_all") - 1
-    wanted = jnp.interp(index, first, at_ends)
-    share = (jnp.interp(wanted, counts, ages) - places[stretch]) / (jnp.diff(places)[stretch] + tiny())
-    return jnp.append(
-        ends[stretch] + jnp.where(index == first[stretch], 0, share) * jnp.diff(ends)[stretch], end
-    )

@@ -1,161 +1,152 @@
-"""What each node of the cells stands for: its people at time 0, its hazard, and its weight in each integral.
+"""The age classes of one compartment on cells: the cells' nodes, a pool of everyone older, and tails of old cases.
 
-A steep hazard h stays out of the cells' equations. In a cell from age l the density is u(t, a)*s(a), with the exact
-survival s = exp(-∫h from l to a). Only u is a polynomial, and it is as smooth as the inflow was. A flow or a weight g
-is then ∫g*s*u. Counting people with Radau's projection of s keeps mass exactly.
+The mesh ends where no curve changes enough to matter, so the pool has the rates of its last edge. That is not good
+enough for infectivity. Old cases stay in the pool for long, and a constant trace of it there would outlast a collapsing
+epidemic. So each weight counts them in a *tail* of its own, which fades as the weight does. A tail errs towards
+infection, by less where the cells reach further, so a trough that depends on it shows in the error estimate.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxepi.age.density import Density
 from jaxepi.age.stay import curves_of
 from jaxepi.equations.form import Compartment
-from jaxepi.model import algebra
-from jaxepi.model.expression import ONE, ZERO, Expr, total
-from jaxepi.numerics.precision import tiny
+from jaxepi.model.expression import AGE, Expr
+from jaxepi.model.scope import Scope
+from jaxepi.numerics.polynomials import gauss
+from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.simulation.age.basis import Basis
+from jaxepi.simulation.age.classes import AgeClass, WeightedClass
+from jaxepi.simulation.age.jumps import EdgeJumps
 from jaxepi.simulation.age.mesh import AgeMesh
-from jaxepi.simulation.age.origin import Origin, resting_inflow, resting_size
-from jaxepi.simulation.age.projection import Projection
-from jaxepi.simulation.age.scheme import AgeClass, Moment
-from jaxepi.simulation.age.steep import is_steep
+from jaxepi.simulation.age.origin import Origin, resting_size
+from jaxepi.simulation.age.outline import Outline
+from jaxepi.simulation.age.scheme import Member
+from jaxepi.simulation.setting import Setting
 
-_MOST_EXPOSURE = 2.0  # in one cell. Beyond it, a first density over the survival is far from any polynomial
-
-
-@dataclass
-class Nodes(AgeClass):
-    """States that need not be numbers of people."""
-
-    shares: Array | None = None  # people for each unit of state, if not 1
-    weights: dict[Expr, Array] = field(default_factory=dict)  # better than a curve times the shares
-    fixed_hazard: Array | None = None  # stands for all of the hazard but the `changing` part
-    changing: Expr = ZERO
-
-    def people(self, state: Array) -> Array:
-        return state if self.shares is None else state * self.shares
-
-    def hazard(self, formula: Expr, now: Moment) -> Array:
-        if self.fixed_hazard is None:
-            return self.values(formula, now)
-        return self.fixed_hazard + self.values(self.changing, now)
-
-    def weigh(self, state: Array, formula: Expr, now: Moment) -> Array:
-        terms = algebra.separate(formula)
-        if terms is None:
-            return super().weigh(self.people(state), formula, now)
-        products = (
-            now.scope(factor) * jnp.sum(self._weighed(state, curve, now)) for curve, factor in terms.items()
-        )
-        return sum(products, jnp.zeros(()))
-
-    def _weighed(self, state: Array, curve: Expr, now: Moment) -> Array:
-        if curve in self.weights:
-            return state * self.weights[curve]
-        return self.people(state) if curve is ONE else self.people(state) * self.curve(curve, now)
+_SPANS = 4.0 ** -np.arange(10)  # shares of the horizon, over which a tail is compared with its weight
 
 
-class Start(NamedTuple):
-    state: Array  # by node and cell
-    beyond: Array  # people older than the last edge
-    overdue: Array  # people older than `after`
-    survival: (
-        Array  # as a state: of everyone, or of those who reach each age where the start is a steady state
-    )
-
-
-class Basis:
-    """The values of a compartment's curves at the nodes, by node and cell."""
-
-    def __init__(self, ageing: Compartment, origin: Origin, mesh: AgeMesh, nodes: int) -> None:
-        self._ageing, self._origin, self._mesh, self._nodes = ageing, origin, mesh, nodes
-        self._fine = fine = Projection(mesh.panels, mesh.edges, nodes)
-        self._scope = fine.panels.scope(mesh.scope)
-        curves = [curve for curve in curves_of(ageing.formulas) if curve is not ONE]
-        self.curves = {curve: fine.best(self._values(curve)) for curve in curves}
-        fixed, self.changing = split_hazard(ageing)
-        self.steep_rates = {
-            curve: factor for curve, factor in fixed.items() if is_steep(curve) and curve not in mesh.left_in
+class CellMember(Member):
+    def __init__(
+        self,
+        compartment: Compartment,
+        origin: Origin,
+        outline: Outline,
+        mesh: AgeMesh,
+        jumps: EdgeJumps,
+        setting: Setting,
+    ) -> None:
+        super().__init__(compartment)
+        self.origin, self.mesh, self.breakpoints = origin, mesh, mesh.breakpoints
+        nodes = setting.resolution.mesh.nodes
+        self.basis = Basis(compartment, origin.density is not None, mesh, nodes, outline.left_in)
+        self._fastest = lax.stop_gradient(nodes * mesh.speeds.max())  # a rate that shortens no time step
+        self.cells = self._cells(setting.scope, nodes)
+        self.pool = self._pool(setting.scope, outline)
+        self.classes += [self.cells, self.pool]
+        self.tails: dict[str, Array] = {}  # the rate at which each fades
+        # Members have weights of their own, so a move between them would find no tail to match.
+        if outline.is_infected and outline.is_alone and not compartment.after:
+            self._add_tails(setting)
+        if compartment.after:
+            is_past = jumps.is_past[self.name]
+            self.cells.is_past_after, self.pool.is_past_after = is_past[:-1], is_past[-1]
+        self.is_at_entry = {dose: jumps.at[dose][0] for dose in compartment.doses}
+        self.is_valid = mesh.is_valid & mesh.has_sound_rates(compartment) & jumps.is_valid(compartment)
+        self.undershoots = {
+            integral: jnp.all(self.cells.known[weight] >= 0)
+            for integral in compartment.integrals
+            if (weight := integral.args[0]) in self.cells.known
         }
-        self.fixed_hazard = sum(
-            (
-                mesh.scope(factor) * self.curves.get(curve, 1)
-                for curve, factor in fixed.items()
-                if curve not in self.steep_rates
-            ),
-            jnp.zeros(()),
+        self._start(setting.scope, nodes)
+
+    def _cells(self, scope: Scope, nodes: int) -> WeightedClass:
+        edges, basis = self.mesh.edges, self.basis
+        return WeightedClass.at(
+            f"{self.name} cells",
+            edges[:-1] + gauss(nodes)[0][:, None].astype(edges.dtype) * jnp.diff(edges) + tiny(),
+            self.compartment.formulas,
+            scope,
+            is_used=self.mesh.has_width,
+            curves=basis.curves,
+            headcount=basis.headcount,
+            weights=basis.weights,
+            fixed_hazard=basis.fixed_hazard,
+            changing_hazard=basis.changing_hazard,
         )
-        self.shares: Array | None = None
-        self.weights: dict[Expr, Array] = {}
-        self.kept: Array | None = None  # the survival through each cell
-        if self.steep_rates:
-            self._take_out_survival()
 
-    def _values(self, curve: Expr) -> Array:
-        return self._fine.panels.spread(self._scope(self._mesh.onset.finite.get(curve, curve)))
+    def _pool(self, scope: Scope, outline: Outline) -> AgeClass:
+        """Its age is just past the last edge, which may be a breakpoint, or just short of it if nobody may pass it.
 
-    def _take_out_survival(self) -> None:
-        fine, scope = self._fine, self._mesh.scope
-        rates = (scope(factor) * self._values(curve) for curve, factor in self.steep_rates.items())
-        hazard = sum(rates, jnp.zeros(()))
-        if self._origin.density:
-            is_left_in = fine.totals(hazard) > _MOST_EXPOSURE
-            self.fixed_hazard += jnp.where(is_left_in, fine.best(hazard), 0)
-            hazard = jnp.where(fine.on_panels(is_left_in), 0, hazard)
-        self._exposure = fine.running(hazard)
-        survival = jnp.exp(-self._exposure)
-        self.kept, self.shares = jnp.exp(-fine.totals(hazard)), fine.from_one(survival)
-        # Whoever leaves by the nodes' own equations must be counted as they count them.
-        at_nodes = set(curves_of([flow.amount for flow in self._ageing.exits])) - set(self.steep_rates)
-        self.weights = {
-            curve: fine.best(self._values(curve) * survival) for curve in self.curves if curve not in at_nodes
+        If next to nobody gets there, a steep hazard is slowed so that it does not set the time step.
+        """
+        end = self.mesh.edges[-1]
+        age = end * (1 + by_precision(1e-9, 1e-5) * (-1 if outline.end else 1)) + tiny()
+        pool = AgeClass.at(f"{self.name} pool", age, self.compartment.formulas, scope)
+        old = scope.given({AGE: age})
+        hazard = sum((old(factor) * old(curve) for curve, factor in self.basis.steep.items()), jnp.zeros(()))
+        is_slowed = self.mesh.is_emptied & (hazard > self._fastest)
+        share = jnp.where(is_slowed, self._fastest / jnp.where(is_slowed, hazard, 1), 1)
+        self._slowed_from = jnp.where(is_slowed, end, jnp.inf)
+        self._slowed = {curve: share * old(curve) for curve in self.basis.steep}
+        pool.known |= self._slowed
+        return pool
+
+    def _add_tails(self, setting: Setting) -> None:
+        """For each fixed weight that is no part of a rate. The pool then has no share in it."""
+        in_rates = curves_of([flow.amount for flow in self.compartment.exits])
+        weights = [integral.args[0] for integral in self.compartment.integrals]
+        weights = [weight for weight in weights if not weight.is_dynamic and weight not in in_rates]
+        pool, zero = self.pool, jnp.zeros(())
+        pool.curves = dict.fromkeys(weights, zero)
+        for index, weight in enumerate(weights):
+            key, own = f"{self.name} tail {index}", {weight: pool.known[weight]}
+            self.classes.append(
+                WeightedClass(key, pool.known, pool.curves | own, headcount=zero, weights=own)
+            )
+            fading = _fastest_fading(setting.scope, weight, pool.known[AGE], setting.horizon)
+            self.tails[key] = jnp.minimum(fading, self._fastest)
+        self.young = [self.cells.key, *self.tails]
+
+    def _start(self, scope: Scope, nodes: int) -> None:
+        """Empty, or with its first density."""
+        mesh, formula = self.mesh, self.origin.density
+        state, older = jnp.zeros((nodes, len(mesh.speeds))), jnp.zeros(())
+        if formula:
+            density = (
+                mesh.density if mesh.density and mesh.density.formula is formula else Density(scope, formula)
+            )
+            state, older = self.basis.state_of(density), density.between(jnp.stack([0.0, mesh.edges[-1]]))[-1]
+            self.is_valid &= density.is_valid
+        self.first_state = {self.cells.key: state} | dict.fromkeys((self.pool.key, *self.tails), older)
+
+    def add_resting(self, state: Array, scope: Scope) -> None:
+        """Add the people of a steady state: the cells' `state`, and in the pool what that lacks of the size."""
+        older = scope(resting_size(self.name)) - self.cells.people(state).sum()
+        self.first_state[self.cells.key] += state
+        for key in (self.pool.key, *self.tails):
+            self.first_state[key] += older
+
+    def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
+        """A cohort meets steep curves as the cells and the pool do: finite at age 0, and slowed in old age."""
+        onset = self.mesh.onset
+        if not (onset.finite and scope.side):
+            return {}
+        side = Scope(scope.side.known | onset.inputs)
+        scope = Scope(scope.known | onset.inputs, side=side)
+        values = {curve: scope(onset.finite[curve]) for curve in self.cells.curves if curve in onset.finite}
+        is_old = side(AGE) > self._slowed_from
+        return values | {
+            curve: jnp.where(is_old, slowed, values[curve]) for curve, slowed in self._slowed.items()
         }
 
-    def start(self) -> Start:
-        fine, mesh, zero = self._fine, self._mesh, jnp.zeros(())
-        survival = fine.sizes
-        if self.kept is not None:
-            survival *= jnp.cumprod(jnp.append(1, self.kept[:-1]))
-        if mesh.density:
-            after = mesh.scope(self._ageing.after.age) if self._ageing.after else jnp.inf
-            _, beyond, overdue = mesh.density.between(jnp.stack([0.0, mesh.edges[-1], after]))
-            return Start(self._given(), beyond, overdue, fine.sizes)
-        if not self._origin.resting_hazard:
-            return Start(jnp.zeros_like(survival), zero, zero, survival)
-        exposure = fine.panels.cumulative(self._values(self._origin.resting_hazard))[0]
-        survival = fine.moments(jnp.exp(-exposure if self.kept is None else self._exposure - exposure))
-        state = mesh.scope(resting_inflow(self._ageing.name)) * survival
-        people = state if self.shares is None else state * self.shares
-        return Start(state, mesh.scope(resting_size(self._ageing.name)) - people.sum(), zero, survival)
 
-    def _given(self) -> Array:
-        """The state for a density at time 0, with the right number of people in each cell."""
-        density, fine = self._mesh.density, self._fine
-        assert density is not None
-        own = Projection(density.panels, self._mesh.edges, self._nodes)
-        people = own.moments(density.on(own.panels))
-        if self.shares is None:
-            return people
-        state = people * fine.best(jnp.exp(self._exposure))
-        missing = (people - state * self.shares).sum(0)
-        return state + fine.sizes * missing / ((fine.sizes * self.shares).sum(0) + tiny())
-
-
-def split_hazard(ageing: Compartment) -> tuple[dict[Expr, Expr], Expr]:
-    """The curves of the hazard whose factors never change, with those factors, and all the rest of it."""
-    fixed: dict[Expr, Expr] = {}
-    changing = []
-    for rate in (flow.amount for flow in ageing.rates):
-        terms = algebra.separate(rate)
-        if terms is None:
-            changing.append(rate)
-        for curve, factor in (terms or {}).items():
-            if factor.is_dynamic:
-                changing.append(curve * factor)
-            else:
-                fixed[curve] = fixed.get(curve, ZERO) + factor
-    return fixed, total(changing)
+def _fastest_fading(scope: Scope, curve: Expr, age: Array, horizon: Array) -> Array:
+    """The rate of the fastest exponential decay from an age that stays above a curve for the horizon."""
+    spans = horizon * _SPANS.astype(age.dtype)
+    first, later = (jnp.abs(scope.given({AGE: age + span})(curve)) for span in (0, spans))
+    rates = jnp.where(later > tiny() ** 2, jnp.log(first / later) / spans, jnp.inf)
+    return lax.stop_gradient(jnp.maximum(rates.min(), 0))

@@ -1,148 +1,109 @@
-"""Groups of people whose ages are known, and what the schemes that hold them have in common."""
+"""What every discretisation in age must give, and what it may ask for.
 
-from __future__ import annotations
+A scheme discretises one family. It describes each of its compartments by a `Member`, which lists the states that it
+needs, and it gives the part of their derivative that comes from entry, ageing and jumps in age.
+"""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.model import algebra
-from jaxepi.model.expression import AGE, ONE, Expr
+from jaxepi.equations.flows import AgeJump
+from jaxepi.equations.form import Compartment
+from jaxepi.model.expression import Expr
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Stratum
+from jaxepi.simulation.age.classes import AgeClass, Moment
 from jaxepi.simulation.history import Channel
 from jaxepi.simulation.methods.runge_kutta import State
-from jaxepi.simulation.setting import Setting
+
+Value = TypeVar("Value")
 
 
-class Moment(Protocol):
-    """What a scheme may ask of the system at one time. `Instant` says what each thing is."""
+class Member:
+    """One compartment's states. A scheme fills in what applies, and states are named by their keys."""
 
-    setting: Setting
-    state: State
-    time: Array
-    side: Array
-    births: Mapping[str, Array]
-    scope: Scope
-    side_scope: Scope
+    def __init__(self, compartment: Compartment) -> None:
+        self.compartment, self.name = compartment, compartment.name
+        self.first_state: State = {}  # every state at time 0, but for those who enter then at age 0
+        self.overdue: Array = jnp.zeros(
+            ()
+        )  # people who are older than the `after` at time 0, and are in no state
+        self.is_valid: Array = jnp.asarray(
+            True
+        )  # whether its curves and first density make sense at this point
+        self.channels: list[Channel] = []  # what the history must record for it
 
-    def inflow(self, compartment: str) -> Array: ...
-    def inflow_if_known(self, compartment: str) -> Array | None: ...
-    def born(self, compartment: str) -> Array: ...
-    def leaving(self, compartment: str) -> Array: ...
-    def once(self, key: Hashable, make: Callable[[], Any]) -> Any: ...
-    def hazard(self, compartment: str, age_class: AgeClass) -> Array: ...
-    def looking_back(self, line: str, channel: str, present: Array | None, first: Array) -> Array: ...
+        # Where its people are. In a family, all members have the same classes and followers, in the same order.
+        self.classes: list[AgeClass] = []
+        # States that hold nobody, but that hazards, moves and pulses treat as they do the given class.
+        self.followers: dict[str, AgeClass] = {}
+        self.exposures: dict[str, AgeClass] = {}  # states that hold the cumulative hazard of the given class
+        # The states to which people are added who enter at one time. If there are none, they need cohorts.
+        self.entry: list[str] = []
+        self.breakpoints: Array = jnp.zeros(0)  # the ages at which a cohort's rates jump
+        self.is_at_entry: dict[AgeJump, Array] = {}  # of each dose: whether it acts on the inflow
 
-
-@dataclass
-class AgeClass:
-    """People of fixed ages: a pool, or the nodes of a mesh. The state holds their numbers under `key`."""
-
-    key: str
-    known: dict[Expr, Array] = field(default_factory=dict)  # formulas in age, evaluated
-    # Better values for fixed curves than those at the ages.
-    curves: dict[Expr, Array] = field(default_factory=dict)
-    is_used: Array | bool = True  # false for a stretch of ages of no length
-
-    @classmethod
-    def at(cls, key: str, ages: Array, formulas: tuple[Expr, ...], scope: Scope, **fields: Any) -> AgeClass:
-        known = scope.given({AGE: ages}).hoist(formulas).known
-        return cls(key, {node: value for node, value in known.items() if node.has_age}, **fields)
-
-    def scope(self, now: Moment) -> Scope:
-        side = Scope(now.side_scope.known | self.known)
-        return Scope(now.scope.known | self.known, now.scope, side)
-
-    def terms(self, formula: Expr, now: Moment) -> list[tuple[Array, Array | None]]:
-        """A formula as a sum of factors without age, each times values at the ages (or None for 1)."""
-        terms = algebra.separate(formula)
-        if terms is None:
-            return [(jnp.ones(()), self.scope(now)(formula))]
-        return [
-            (now.scope(factor), None if curve is ONE else self.curve(curve, now))
-            for curve, factor in terms.items()
-        ]
-
-    def curve(self, curve: Expr, now: Moment) -> Array:
-        return self.curves[curve] if curve in self.curves else self.scope(now)(curve)
-
-    def values(self, formula: Expr, now: Moment) -> Array:
-        products = (factor if curve is None else factor * curve for factor, curve in self.terms(formula, now))
-        return sum(products, jnp.zeros(()))
-
-    def people(self, state: Array) -> Array:
-        """The people whom the class's state stands for."""
-        return state
-
-    def hazard(self, formula: Expr, now: Moment) -> Array:
-        """The rate at which the state falls, given the compartment's whole hazard."""
-        return self.values(formula, now)
-
-    def weigh(self, state: Array, formula: Expr, now: Moment) -> Array:
-        products = (
-            factor * jnp.sum(state if curve is None else state * curve)
-            for factor, curve in self.terms(formula, now)
-        )
-        return sum(products, jnp.zeros(()))
-
-
-@dataclass
-class Cohorts(AgeClass):
-    """People who entered together, at the start or in a pulse. Each cohort keeps its exact age."""
-
-    stand_ins: Callable[[Scope], dict[Expr, Array]] | None = None  # see AgeScheme
-
-    def scope(self, now: Moment) -> Scope:
-        births, youngest = now.births[self.key], now.setting.event_tolerance
-        ages = [jnp.where(time - births > youngest, time - births, youngest) for time in (now.time, now.side)]
-        scope = Scope(now.scope.known, now.scope, now.side_scope).at(AGE, *ages)
-        return (
-            Scope(scope.known | self.stand_ins(scope), scope.signal, scope.side) if self.stand_ins else scope
-        )
-
-
-class AgeScheme:
-    """One compartment's people, and how they grow older."""
-
-    classes: list[AgeClass]
-    first_state: State
-    overdue: Array  # people who are past `after` at time 0
-    breakpoints: Array  # ages at which a cohort's rates jump
-    is_valid: Array
-    error: Array
-
-    def __init__(self) -> None:
-        self.delays: dict[str, Array] = {}
-        self.channels: list[Channel] = []
-        self.rippling: dict[Expr, Array] = {}  # integrals that can dip below 0, and whether that is an error
-        # States beside the classes, by what they hold, which decides how their error is judged.
-        self.tallies: list[str] = []  # numbers of people
-        self.unitless: list[str] = []
-        self.shares: list[str] = []
-        self.anchored: list[str] = []  # classes that are `recounted`
-        self.infectious: list[
+        # What the control of errors needs to know.
+        self.tallies: list[str] = []  # states outside the classes that are in the compartment's units
+        self.unitless: list[str] = []  # states of about 1 or logarithms, whose error is absolute
+        self.young: list[
             str
-        ] = []  # classes that can fall far below the rest of their compartment, and yet matter
+        ] = []  # classes that can fall far below the rest of the compartment, and yet infect
+        # The integrals that discretisation error can make negative, and whether their weight never is.
+        self.undershoots: dict[Expr, Array] = {}
 
-    def leaving(self, now: Moment) -> Array:
-        """People who reach the age `after` in a unit of time."""
-        raise NotImplementedError
-
-    def ageing_rates(self, now: Moment) -> tuple[State, State]:
-        """What entry and ageing add to the derivative of the state, and the values of the channels."""
-        raise NotImplementedError
+    @property
+    def carried(self) -> dict[str, AgeClass]:
+        """Every state on which the matrix A acts, with the class that gives its ages."""
+        return {age_class.key: age_class for age_class in self.classes} | self.followers
 
     def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
-        """Values for curves that no time step could follow as they are, at the ages of the cohorts' `scope`."""
+        """Values for curves that no time step could follow as they are, at the ages of the cohorts in `scope`."""
         return {}
 
-    def thinned(self, state: State, kept: Callable[[AgeClass], Array]) -> State:
-        """Changes to the scheme's own bookkeeping when a pulse leaves a share of each age class."""
-        return {}
 
-    def recounted(self, now: Moment, anchors: State) -> tuple[State, State]:
-        """New values for the `anchored` classes, and the times at which each was last counted."""
-        raise NotImplementedError
+class Inflows(Protocol):
+    """What a scheme may ask of the other terms at one time. `VectorField` says what each thing is."""
+
+    @property
+    def now(self) -> Moment: ...
+    def inflow(self, compartment: str) -> Array: ...
+    def inflow_if_known(self, compartment: str) -> Array | None: ...
+    def undosed_inflow(self, compartment: str) -> Array: ...
+    def density(self, jump: AgeJump) -> Array: ...
+    def once(self, key: Hashable, make: Callable[[], Value]) -> Value: ...
+
+
+class TransportRates(NamedTuple):
+    rates: State  # what entry, ageing and jumps add to the derivative of each state
+    channels: State  # the present value of each channel that is no state
+
+
+class AgeScheme(ABC):
+    """A discretisation of one family, or of one compartment whose age does not matter."""
+
+    def __init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        self.strata: tuple[Stratum, ...] = ()  # those whose groups exchange people, and so share their ages
+        self.delays: dict[str, Array] = {}  # by which it reads its channels, each under the name of a line
+        self.recounted_lines: list[str] = []  # those that `recounted` serves
+        self.error: Array = jnp.zeros(())  # relative, of what comparing two resolutions would not show
+
+    @abstractmethod
+    def transport(self, inflows: Inflows) -> TransportRates:
+        """The discrete form of -du/da, with the inflow at age 0 and the jumps in age."""
+
+    @abstractmethod
+    def density(self, jump: AgeJump, inflows: Inflows) -> Array:
+        """The people who reach a jump's age in a unit of time, but for those who enter at that very age."""
+
+    def start_at_rest(self, rest: Moment) -> None:  # noqa: B027
+        """Mend the first state of members that start in a steady state, if that needs the rates at `rest`."""
+
+    def recounted(self, now: Moment, last_counts: State) -> tuple[State, State]:
+        """Between steps: states that are rid of their old errors, and the time at which each line last was."""
+        return {}, {}

@@ -147,10 +147,6 @@ class StepError:
         has_no_scale |= self._starts_empty(run.equations.components[name])
         errors = [jnp.where(has_no_scale, self._short_step_weight * error, error) for error in errors]
         errors += [absolute[key] for key in member.unitless]
-        errors += [
-            absolute[key] / (jnp.abs(self._trial.end_state[key]).max() + _least_scale())
-            for key in member.shares
-        ]
         return errors
 
     def _scale(self, name: str) -> Array:

@@ -169,7 +169,7 @@ class Stepper:
 
     def _planned(self, loop: _Loop, now: Instant) -> tuple[_Loop, Target]:
         """Where the step is to end."""
-        next_jump = self._events.next_break(loop.population, now.time)
+        next_jump = self._events.next_jump(loop.population, now.time)
         lookahead, next_jump, smooth_stops = self._detector.ahead(
             loop.lookahead, loop.population, now.time, next_jump, loop.is_running
         )
