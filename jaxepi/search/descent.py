@@ -46,7 +46,7 @@ class Criteria(NamedTuple):
     typical: Any  # a size for an objective whose least value is 0
 
 
-class Progress(NamedTuple):
+class _Progress(NamedTuple):
     """What shows that a search has stalled."""
 
     values: Array  # of the functions, at the last gain that was more than noise
@@ -65,7 +65,7 @@ class Descent(NamedTuple):
     radius: Array  # of the trust region, a box in units of `scale`
     penalty_weight: Array  # of a violation, in the objective's units
     predicted_gain: Array  # of the step under trial
-    progress: Progress
+    progress: _Progress
     is_broken: Array  # for each constraint
     is_done: Array
     is_converged: Array  # at a minimum of the objective, or else of the violation
@@ -187,7 +187,7 @@ def _tested(state: Descent, gap: Array, criteria: Criteria) -> Descent:
     is_closer = has_gained | (gap < last.least_gap / 2)
     idle_steps = jnp.where(is_closer, 0, last.idle_steps + 1)
     is_stalled = (idle_steps > most_idle_steps) | (state.radius < _STALLED_RADIUS)
-    progress = Progress(
+    progress = _Progress(
         jnp.where(has_gained, state.local.values, last.values),
         jnp.where(is_closer, gap, last.least_gap),
         jnp.where(is_stalled, 0, idle_steps),
@@ -222,7 +222,7 @@ def trust_region(criteria: Criteria, like: Local) -> optax.GradientTransformatio
             radius=zero + _FIRST_RADIUS,
             penalty_weight=zero,
             predicted_gain=zero,
-            progress=Progress(nothing.values, zero + jnp.inf, zero, zero, zero),
+            progress=_Progress(nothing.values, zero + jnp.inf, zero, zero, zero),
             is_broken=nothing.values[1:] != 0,
             is_done=zero != 0,
             is_converged=zero != 0,
