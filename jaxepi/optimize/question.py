@@ -35,6 +35,7 @@ from jaxepi.steady.question import SteadyQuestion
 from jaxepi.steady.section import Outputs
 
 _ROUNDS = 7  # of checking an answer against the point's own columns, and solving again
+_STARTS_PER_DESCENT = 5
 
 
 class OptimizeQuestion(Question):
@@ -111,6 +112,7 @@ class OptimizeQuestion(Question):
     def _measure(
         self, values: Mapping[str, Array], solution: Solution | None, age_resolution: AgeResolution
     ) -> tuple[Array, Array]:
+        """At one place: the two sides of each goal, and the status of its steady states."""
         known, status = dict(values), jnp.zeros((), jnp.int32)
         if self._steady:
             columns = [*self._resting.values()]
@@ -140,13 +142,20 @@ class OptimizeQuestion(Question):
 
 
 class _Optimiser(Solver):
+    """The search for one group of points. An `index` picks some of them.
+
+    The search sees the model through the probe, whose resolution is fixed. The stored columns are refined, and so
+    differ a little. Each answer is therefore checked against those, and solved again with the constraints shifted
+    by that difference, or at a finer level if the difference is large.
+    """
+
     def __init__(self, question: OptimizeQuestion, points: Points) -> None:
         self.question, goals = question, question.goals.goals
         is_simulated = question.reads_simulation.any()
-        tight, loose = (1e-6, 1e-3) if is_simulated else (1e-8, 1e-4)
+        tight, loose = (1e-6, 1e-3) if is_simulated else (1e-8, 1e-4)  # gaps, as in `descent.Criteria`
         super().__init__(question.probe, points, (by_precision(tight, 1e-3), by_precision(loose, 1e-2)))
         self.is_inequality = np.array([False, *(goal.relation != "equal" for goal in goals[1:])])
-        self.units = np.ones((points.count, len(goals)))
+        self.units = np.ones((points.count, len(goals)))  # by point and goal
         self.shifts = np.zeros_like(self.units)  # what the reported columns add to each goal
 
     def _set_units(self, sides: np.ndarray) -> None:
@@ -155,17 +164,19 @@ class _Optimiser(Solver):
         for index, goal in list(enumerate(self.question.goals.goals))[1:]:
             limits = [side for side in (1, 0) if names_in(goal[side]).isdisjoint(self.question.goals.varying)]  # type: ignore[arg-type]
             units = np.ones(self.points.count)
+            # Each option that has a positive median over the starts overrides those before it.
             for options in (sizes[:, :, index].sum(-1), *(sizes[:, :, index, side] for side in limits)):
                 usual = np.ma.median(np.ma.masked_invalid(np.where(options > 0, options, np.nan)), axis=1)
                 units = np.where(np.ma.getmaskarray(usual), units, usual.filled(1))
             self.units[:, index] = units
 
     def _noise(self, index: np.ndarray) -> np.ndarray:
-        """Relative, by point and goal."""
+        """The relative error of the probe's values, by point and goal."""
         simulated = 3 * self.probe.step_tolerance(self.levels[index])[:, None]
         return np.where(self.question.reads_simulation, simulated, by_precision(2e-12, 1e-6))
 
     def local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
+        """Each goal as the difference of its sides, in its unit."""
         slopes = found.slopes[:, :, 0] - found.slopes[:, :, 1]
         sizes = np.abs(found.values).sum(-1)
         noise = self._noise(index) * (
@@ -195,7 +206,9 @@ class _Optimiser(Solver):
         walkers, index, first, faults = self.survey()
         self._set_units(first.values)
         local = self.local(index, walkers.trial, first)
-        best = self._descended(self.everyone, self.search.explored(self.evaluate, walkers, local, 5))
+        best = self._descended(
+            self.everyone, self.search.explored(self.evaluate, walkers, local, _STARTS_PER_DESCENT)
+        )
 
         cost, outcome = np.full(len(faults), np.nan), np.where(faults > Status.ok, faults, Status.invalid)
         solved = np.flatnonzero(np.isfinite(best.values))
@@ -217,7 +230,8 @@ class _Optimiser(Solver):
         own = self.measured(index, best.places)
         sides, status = self._reported(index, best.places)
         noise = self.local(index, best.places, own).noise * self.units[index]
-        missed = np.diff(own.values - sides, axis=-1)[..., 0]
+        missed = np.diff(own.values - sides, axis=-1)[..., 0]  # each reported goal, less the probe's
+        # After two shifts, an equation is also excused what the difference still changes by between rounds.
         is_met = question.goals.are_met(sides, 4 * noise + np.abs(missed - self.shifts[index]) * (round_ > 1))
         has_values = ~np.isnan(sides).any((1, 2))
         allowed = np.where(question.reads_simulation, 2 * question.tolerance, by_precision(1e-8, 1e-4))
@@ -236,6 +250,7 @@ class _Optimiser(Solver):
             Status.unconverged,
         )
         self.levels[index] += is_rough
+        # Each round aims further inside the inequalities, since the last one fell short.
         margin = self.is_inequality * (3**round_ - 1) * (noise + 0.05 * np.abs(missed))
         self.shifts[index] = np.where(is_rough[:, None], 0, missed + margin)
         cost = np.where(has_values & is_met, sides[:, 0, 0], np.nan)
