@@ -1,12 +1,17 @@
-"""Compartments among which people keep their age, as one chain whose states are their groups."""
+"""A family's flows and weights, evaluated to give its `AgeOperator`: A(a), W(a) and the jumps.
+
+Formulas may overflow or turn negative at ages that nobody reaches. So such values are replaced and flagged as faults,
+and an integrator reports only those faults that it meets where there are people.
+"""
 
 from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +19,12 @@ from jax import Array, lax
 
 from jaxepi.equations.flows import AgeJump, Flow
 from jaxepi.equations.form import Equations
-from jaxepi.equations.groups import Blocks, group_count
+from jaxepi.equations.operator import AgeOperator, Coefficients, Unseen, interleaved
+from jaxepi.equations.scaled import Scaled, scaled
+from jaxepi.equations.states import States
 from jaxepi.model import algebra
 from jaxepi.model.across import over, own, whole
-from jaxepi.model.expression import AGE, ONE, Expr
-from jaxepi.model.indexed import index
+from jaxepi.model.expression import AGE, OF_GROUPS, ZERO, Expr, walk
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
 from jaxepi.numerics.edges import switching_ages
@@ -26,143 +32,25 @@ from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import age_range, by_precision
 
-Weight = Expr | Flow  # a flow stands for those who reach the age of its dose or its `after`
-Amount = Callable[
-    [Expr, Callable[[Scope], Scope]], Array
-]  # a formula's value, once its scope is put at some ages
+Weight = Expr | Flow  # a jump stands for the count of those who reach it
+AtAges = Callable[[Scope], Scope]  # puts a scope at the ages in question
+Amount = Callable[[Expr, AtAges], Array]  # evaluates one of a flow's formulas there
 
-
-class Coefficients(NamedTuple):
-    """Each by age first, and by state last."""
-
-    moves: Array  # from each state to each
-    losses: Array
-    weights: Array  # by integral. The first is 1
-    alarms: Array  # by alarm: whether anything is wrong if people are there
-
-
-class AgeOperator(NamedTuple):
-    """The callables are told which of the edges are meant by an array of flags."""
-
-    edges: Array  # the ages at which anything jumps or bends, in any order. Infinite for one that never comes
-    rates: Callable[
-        [Array, Array, Array], Coefficients
-    ]  # at ages, on the side of another age, with edges passed
-    jump: (
-        Callable[[Array], tuple[Array, Array]] | None
-    )  # at an edge: where people go, and which integrals count them
-    hides: (
-        Callable[[Array, Array], Array] | None
-    )  # whether nodes may miss a feature between two ages. None if stepwise
-    kinds: np.ndarray  # by state and kind, 1 or 0: the states of a kind are the groups of one compartment
-    levels: int  # see `collocation`
-    links: Array | np.ndarray  # by state and state: whether any move or jump could lead there
-
-    @property
-    def ranks(self) -> Array:
-        """Of the edges. Those that tie come in their given order."""
-        edges, places = self.edges, np.arange(len(self.edges))
-        is_earlier = (edges < edges[:, None]) | ((edges == edges[:, None]) & (places < places[:, None]))
-        return is_earlier.sum(-1, dtype=jnp.int32)
+_MOST_SWITCHES_IN_A_GROUP = 30  # where each group has its own, as all of them become edges for all
 
 
 def amount_in(scope: Scope) -> Amount:
     return lambda formula, at_ages: at_ages(scope)(formula)
 
 
-def formulas_of(flow: Flow) -> tuple[Expr, ...]:
-    """Its amount, and the terms of that which go to different groups."""
-    return flow.amount, *(term for term, _ in (flow.route.parts if flow.route else ()))
-
-
 def at_dose(scope: Scope, dose: AgeJump) -> Scope:
+    """At the age of a jump."""
     age = jnp.asarray(scope(dose.age))
     return scope.at(AGE, age, age)
 
 
-class States:
-    """The members' groups along the strata that `moves` cross. Along any other, each group has a chain of its own.
-
-    If people only ever move one group on in some stratum, the states are in the order of that stratum.
-    """
-
-    def __init__(
-        self, equations: Equations, scope: Scope, members: Sequence[str], moves: Sequence[Flow]
-    ) -> None:
-        routes = [flow.route for flow in moves if flow.route]
-        steps = [
-            (one, at) for route in routes for one, at in zip(route.target, route.subscripts, strict=True)
-        ]
-        crossed = {one for one, at in steps if at is not index(one.own)}
-        crossed = crossed.union(*({*route.source} ^ {*route.target} for route in routes))
-        self.members, self.blocks = (
-            members,
-            Blocks([one for one in equations.strata if one in crossed], equations, scope),
-        )
-        ladders = [
-            stratum
-            for stratum in self.blocks.moving
-            if all(stratum in self.blocks.strata(member) for member in members)
-            and all(at in (index(one.own), index(one.own, 1)) for one, at in steps if one == stratum)
-        ]
-        ladder = max(ladders, key=len, default=None)
-        self.levels = len(ladder) if ladder else 1
-        levels = [_levels(self.blocks.strata(member), ladder) for member in members]
-        self._order = np.argsort(np.concatenate(levels), kind="stable")
-        kinds = np.repeat(np.arange(len(members)), list(map(len, levels)))
-        self.kinds = np.eye(len(members))[kinds[self._order]]
-        self.places = {member: np.argsort(self._order)[kinds == kind] for kind, member in enumerate(members)}
-
-    def __len__(self) -> int:
-        return len(self._order)
-
-    def joined(self, values: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
-        """Each group's array of this shape, side by side on a last axis. A member that is not given has zeros."""
-        parts = [
-            whole(jnp.broadcast_to(values.get(member, 0.0), shape), self.blocks.strata(member)).reshape(
-                -1, *shape
-            )
-            for member in self.members
-        ]
-        return jnp.moveaxis(_taken(jnp.concatenate(parts), self._order), 0, -1)
-
-    def of_group(self, values: Array, member: str) -> Array:
-        """This group's part of an array whose last axis is by state."""
-        block, strata = _taken(jnp.moveaxis(values, -1, 0), self.places[member]), self.blocks.strata(member)
-        return own(block.reshape(*map(len, strata), *block.shape[1:]), strata, self.blocks.scope)
-
-    def destinations(self, flow: Flow, spread: Array | float) -> Array:
-        """Where a flow leads, by state and state. `spread` is that of one of its route's parts."""
-        sources, targets = self.places[str(flow.source)], self.places[str(flow.target)]
-        if flow.route is None:
-            matrix = np.zeros((len(self), len(self)), jnp.result_type(float))
-            matrix[sources, targets] = 1
-            return jnp.asarray(matrix)
-        found = jnp.pad(self.blocks.matrix(flow, spread).reshape(len(sources), len(targets)), (0, 1))
-        for places in (sources, targets):
-            entries = np.full(len(self), len(places))
-            entries[places] = range(len(places))
-            found = found[entries].T
-        return found
-
-
-def _levels(strata: Sequence[Stratum], ladder: Stratum | None) -> np.ndarray:
-    if ladder is None:
-        return np.zeros(group_count(strata), int)
-    return np.indices(list(map(len, strata)))[strata.index(ladder)].ravel()
-
-
-def _taken(values: Array, places: np.ndarray) -> Array:
-    is_run = np.array_equal(places, places[0] + np.arange(len(places)))
-    return values[places[0] : places[-1] + 1] if is_run else values[places]
-
-
 class Transport:
-    """The rates and jumps of some members of a family.
-
-    `flows` are all that leave them, and `moves` those after which people are followed further. `weights` are the
-    integrals wanted of each member, which `scope` evaluates, and `discounts` are further hazards.
-    """
+    """The rates, jumps and weights of some members of a family."""
 
     def __init__(
         self,
@@ -173,76 +61,184 @@ class Transport:
         weights: Mapping[str, Sequence[Expr]],
         discounts: Mapping[str, Any],
     ) -> None:
-        self._flows, self._moves, self._discounts = flows, moves, discounts
+        """`flows` are all rates and jumps out of the members, and `moves` those after which people are followed on.
+
+        `weights` are wanted of each member, and `scope` evaluates them. `discounts` are further constant losses.
+        """
+        self._amounts, self._moves, self._discounts = flows, moves, discounts
         self.states = States(equations, scope, tuple(weights), moves)
-        self._jumps = sorted(
-            (flow for flow in flows if isinstance(flow, AgeJump)), key=lambda jump: jump.is_final
-        )
-        self.weights: dict[str, list[Weight]] = {
-            member: [*dict.fromkeys((ONE, *wanted)), *(flow for flow in self._jumps if flow.source == member)]
-            for member, wanted in weights.items()
+        terms = replace(equations, flows=tuple(flows))
+        self._rates = terms.rates
+        self._jumps = sorted(terms.jumps, key=lambda jump: jump.is_final)  # at one age, doses act first
+        self._weights = {member: list(dict.fromkeys(wanted)) for member, wanted in weights.items()}
+        self._slots: dict[str, list[Weight]] = {
+            member: [*wanted, *_out_of(member, self._jumps)] for member, wanted in self._weights.items()
         }
-        # A flow's alarm is for a rate that is not valid. A member's is for integrals that cannot be trusted.
-        self.alarms: dict[str, list[Flow | str]] = {
-            member: [member, *(flow for flow in flows if flow.source == member and flow.kind == "rate")]
-            for member in weights
-        }
-        wanted = [weight for own in weights.values() for weight in own]
-        rates = (flow.amount for flow in flows if flow.kind == "rate")
-        self._curves = [formula for formula in (*rates, *wanted) if formula.has_age]
-        self._scope = scope.hoist([*wanted, *(jump.age for jump in self._jumps)])
+        every_weight = [weight for wanted in self._weights.values() for weight in wanted]
+        formulas = (*(flow.amount for flow in self._rates), *every_weight)
+        self._curves = [formula for formula in formulas if formula.has_age]
+        self._places, self._switches = algebra.breakpoints(self._curves, AGE)
+        self._is_stepwise = not self._switches and all(map(algebra.is_stepwise, self._curves))
+        self._scope = scope.hoist([*every_weight, *(jump.age for jump in self._jumps)])
         self._destinations = {
             flow: [
-                (term, self.states.destinations(flow, flows[flow](spread, lambda scope: scope)))
-                for term, spread in (flow.route and flow.route.parts) or [(flow.amount, ONE)]
+                (amount, self.states.destinations(flow, flows[flow](spread, lambda scope: scope)))
+                for amount, spread in flow.branches
             ]
             for flow in moves
         }
 
-    def chain(self, most_switches: int) -> AgeOperator:
-        places, switches = algebra.breakpoints(self._curves, AGE)
-        is_stepwise = not switches and all(map(algebra.is_stepwise, self._curves))
-        strata = self._strata_in(*switches)
-        switching = switching_ages(self._scope, switches, min(most_switches, 30) if strata else most_switches)
-        self._sure_until = over(jnp.min, switching.sure_until, strata)
-        numbers = [place.data for place in places if place.op == "constant"]  # a table may have thousands
-        edges = [whole(switching.places, strata), jnp.asarray(numbers, float)]
-        edges += [
-            whole(self._scope(place), self._strata_in(place)) for place in places if place.op != "constant"
-        ]
-        self._first_edge: dict[Flow, int] = {}
-        for flow in self._jumps:
-            self._first_edge[flow] = sum(map(jnp.size, edges))
-            edges.append(whole(self._scope(flow.age), self._strata_in(flow.age)))
-        joined = jnp.concatenate([jnp.ravel(some) for some in edges])
-        links = (matrix != 0 for parts in self._destinations.values() for _, matrix in parts)
+    def operator(self, most_switches: int) -> AgeOperator:
+        """Breakpoints without a closed form are searched for, up to `most_switches` of them."""
+        strata = self._strata_in(*self._switches)
+        count = min(most_switches, _MOST_SWITCHES_IN_A_GROUP) if strata else most_switches
+        found = switching_ages(self._scope, self._switches, count)
+        sure_until = over(jnp.min, found.sure_until, strata)
+        links = (matrix != 0 for branches in self._destinations.values() for _, matrix in branches)
         return AgeOperator(
-            jnp.where(joined >= 0, joined, jnp.where(joined < 0, 0, jnp.inf)),
-            self._rates,
-            self._jump if self._jumps else None,
-            None if is_stepwise else self._hides,
-            self.states.kinds,
-            self.states.levels,
-            reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
+            breakpoints=self._breakpoints(whole(found.places, strata).ravel(), is_rising=not strata),
+            jump_ages=self._ages([jump.age for jump in self._jumps]),
+            coefficients=self._coefficients,
+            jump=self._jump if self._jumps else None,
+            unseen=None if self._is_stepwise else partial(self._unseen, sure_until),
+            is_stepwise=self._is_stepwise,
+            discounts=self.states.joined(self._discounts, ()),
+            may_grow=not all(isinstance(one, float) and one >= 0 for one in self._discounts.values()),
+            kinds=self.states.kinds,
+            levels=self.states.levels,
+            links=reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
         )
 
-    def share(self, dose: AgeJump, term: Expr) -> Array:
-        return self._flows[dose](term, lambda scope: at_dose(scope, dose))
+    def slot(self, member: str, weight: Weight) -> int:
+        return self._slots[member].index(weight)
+
+    def has_slot(self, member: str, weight: Weight) -> bool:
+        return weight in self._slots[member]
+
+    def share(self, jump: AgeJump, amount: Expr) -> Array:
+        """Of those who reach a jump, by one of its `amounts`."""
+        return self._amounts[jump](amount, lambda scope: at_dose(scope, jump))
+
+    def is_unreliable(self, member: str, faults: Array) -> Array:
+        """Whether a weight of this group of a member was not finite, given the faults that an integrator met."""
+        return self.states.of_group(faults, member)[0]
+
+    def checks(self, faults: Array) -> list[tuple[Flow, Array]]:
+        """For each rate and dose, whether it is valid in this group."""
+        found: list[tuple[Flow, Array]] = []
+        for member in self.states.members:
+            of_rates = self.states.of_group(faults, member)[1:]
+            found += [(flow, ~of_rates[at]) for at, flow in enumerate(_out_of(member, self._rates))]
+        shares = {dose: self.share(dose, dose.amount) for dose in self._jumps if not dose.is_final}
+        for dose, share in shares.items():
+            rivals = _out_of(str(dose.source), shares)
+            taken = sum(jnp.where(self._coincide(dose, other), shares[other], 0) for other in rivals)
+            found.append((dose, (share >= 0) & (taken <= 1 + by_precision(1e-15, 3e-7))))
+        return found
 
     def _strata_in(self, *formulas: Expr) -> list[Stratum]:
+        """Those strata of the states by which the formulas vary."""
         read = {one for formula in formulas for one in formula.indices}
         return [stratum for stratum in self.states.blocks.moving if stratum.own in read]
 
-    def _flag(self, flow: AgeJump, flags: Array) -> Array:
-        """That of the edge at which this group's people take the jump."""
-        strata, first = self._strata_in(flow.age), self._first_edge[flow]
-        shape = [len(stratum) for stratum in strata]
-        return own(flags[first : first + math.prod(shape)].reshape(shape), strata, self._scope)
+    def _ages(self, formulas: Sequence[Expr]) -> Array:
+        """Their values in all groups, one after another. A negative age is 0, and an undefined one never comes."""
+        if not formulas:
+            return jnp.zeros(0)
+        ages = jnp.hstack([jnp.ravel(whole(self._scope(one), self._strata_in(one))) for one in formulas])
+        return jnp.where(ages >= 0, ages, jnp.where(ages < 0, 0, jnp.inf))
+
+    def _breakpoints(self, switching: Array, is_rising: bool) -> Array:
+        """In rising order. In a tie, those that move with the parameters come first and keep their derivatives."""
+        numbers = sorted(
+            place.data for place in self._places if place.op == "constant"
+        )  # a table has thousands
+        moving = self._ages([place for place in self._places if place.op != "constant"])
+        peaks = [] if self._is_stepwise else algebra.landmarks(self._curves, AGE)
+        fixed = lax.stop_gradient(self._ages([peak for peak in peaks if peak not in self._places]))
+        if not is_rising:
+            moving, switching = jnp.append(moving, switching), switching[:0]
+        known, _ = interleaved(jnp.append(moving, fixed), jnp.asarray(numbers, float), is_first_in_ties=True)
+        return interleaved(known, switching, is_first_in_ties=True)[0] if len(switching) else known
+
+    def _coefficients(self, ages: Array, side: Array, passed: Array) -> Coefficients:
+        at_ages = cache(lambda scope: scope.at(AGE, ages, side))
+        there, shape = at_ages(self._scope), ages.shape
+        late: dict[Flow, Array] = {
+            jump: self._late_rate(jump, passed) for jump in self._jumps if self._can_be_passed(jump)
+        }
+
+        def rate(flow: Flow, amount: Expr) -> Array:
+            if flow in late:
+                return late[flow]
+            value_of = self._amounts[flow]
+            return jnp.where(value_of(flow.amount, at_ages) >= 0, _finite(value_of(amount, at_ages)), 0)
+
+        def is_invalid(flow: Flow) -> Array:
+            value = self._amounts[flow](flow.amount, at_ages)
+            return ~((value >= 0) & (value < jnp.inf))
+
+        losses: dict[str, Any] = dict.fromkeys(self.states.members, 0.0)
+        for flow in (flow for flow in (*self._rates, *late) if flow not in self._moves):
+            losses[str(flow.source)] += rate(flow, flow.amount)
+        weights, exponents, faults = {}, {}, {}
+        for member, wanted in self._weights.items():
+            parts = [Scaled(weight) if self._is_stepwise else scaled(weight) for weight in wanted]
+            counts = [late.get(jump, 0.0) for jump in _out_of(member, self._jumps)]
+            weights[member] = [*(_finite(there(part.factor)) for part in parts), *counts]
+            exponents[member] = [0.0 if one is ZERO else _finite(there(one)) for _, one in parts]
+            is_beyond = [~(jnp.abs(there(part.factor)) < _largest()) for part in parts]
+            is_beyond += [~(there(one) < jnp.inf) for _, one in parts if one is not ZERO]
+            faults[member] = [
+                reduce(operator.or_, is_beyond, False),
+                *map(is_invalid, _out_of(member, self._rates)),
+            ]
+        return Coefficients(
+            self._moved([*self._rates, *late], rate, shape),
+            self.states.joined(losses, shape),
+            self._by_slot(weights, shape),
+            self._by_slot(exponents, shape),
+            self._side_by_side(faults, shape, max(map(len, faults.values())), False),
+        )
+
+    def _can_be_passed(self, jump: AgeJump) -> bool:
+        """Whether people can arrive in a compartment when they are older than the end of its stay."""
+        return jump.is_final and any(move.target == jump.source for move in self._moves)
+
+    def _late_rate(self, jump: AgeJump, passed: Array) -> Array:
+        """Those people leave at once: at a rate so high that the time which they spend is lost in rounding."""
+        age = lax.stop_gradient(jnp.maximum(self._scope(jump.age), by_precision(age_range()[0], 1e-6)))
+        return jnp.where(self._flag(jump, passed), by_precision(1e20, 1e10) / age, 0)
+
+    def _jump(self, is_now: Array) -> tuple[Array, Array]:
+        is_due: dict[Weight, Array] = {jump: self._is_due(jump, is_now) for jump in self._jumps}
+
+        def share(jump: Any, amount: Expr) -> Array:
+            return jnp.where(is_due[jump], self.share(jump, amount), 0)
+
+        staying = dict.fromkeys(self.states.members, jnp.ones(()))
+        for jump in self._jumps:
+            staying[str(jump.source)] -= share(jump, jump.amount)
+        stayed = np.eye(len(self.states), dtype=jnp.result_type(float)) * self.states.joined(staying, ())
+        counts = {
+            member: [jnp.where(is_due[key], 1.0, 0.0) if key in is_due else 0.0 for key in keys]
+            for member, keys in self._slots.items()
+        }
+        return self._moved(self._jumps, share, ()) + stayed, self._by_slot(counts, ())
+
+    def _flag(self, jump: AgeJump, flags: Array) -> Array:
+        """Of flags for all `jump_ages`, the one for this jump in this group."""
+        shapes = [[len(stratum) for stratum in self._strata_in(one.age)] for one in self._jumps]
+        at = self._jumps.index(jump)
+        first = sum(map(math.prod, shapes[:at]))
+        of_jump = flags[first : first + math.prod(shapes[at])].reshape(shapes[at])
+        return own(of_jump, self._strata_in(jump.age), self._scope)
 
     def _is_due(self, jump: AgeJump, is_now: Array) -> Array:
-        """Doses at one age all take their shares of those who reach it, so they are due at the first one's edge."""
+        """Doses at one age all take their shares of those who reach it, so all are due with the first of them."""
         is_due = self._flag(jump, is_now)
-        for other in reversed(self._jumps[: self._jumps.index(jump)] if jump.kind == "dose" else []):
+        earlier = [] if jump.is_final else self._jumps[: self._jumps.index(jump)]
+        for other in reversed(earlier):
             if jump.source in (other.source, other.target) or jump.target == other.source:
                 is_due = jnp.where(self._coincide(jump, other), self._flag(other, is_now), is_due)
         return is_due
@@ -250,98 +246,62 @@ class Transport:
     def _coincide(self, dose: AgeJump, other: AgeJump) -> Array:
         return jnp.asarray(self._scope(dose.age) == self._scope(other.age))
 
-    def dose_checks(self) -> list[tuple[Flow, Array]]:
-        """That a share is not negative, and that those of one age take no more than everyone."""
-        shares = {flow: self.share(flow, flow.amount) for flow in self._jumps if flow.kind == "dose"}
-        found: list[tuple[Flow, Array]] = []
-        for dose, share in shares.items():
-            rivals = (other for other in shares if other.source == dose.source)
-            taken = sum(jnp.where(self._coincide(dose, other), shares[other], 0) for other in rivals)
-            found.append((dose, (share >= 0) & (taken <= 1 + by_precision(1e-15, 3e-7))))
-        return found
+    def _unseen(self, sure_until: Array, low: Array, high: Array) -> Unseen:
+        """By interval bounds. Past `sure_until`, a comparison may switch where no breakpoint was found."""
+        bounds = Bounds(Scope(lax.stop_gradient(self._scope.known)), AGE, low[None], high[None])
 
-    def _moved(self, kinds: tuple[str, str], leaving: Callable[[Flow, Expr], Array], count: int) -> Array:
-        """By age, state and state."""
+        def height(formula: Expr, is_bounded: bool = True) -> Array | float:
+            hides = may_hide([formula], bounds)
+            for switch in algebra.breakpoints([formula], AGE)[1]:
+                hides |= bounds(switch).has_zero & (high > sure_until)
+            if not hides.ndim:  # the formula has nothing to test
+                return 0.0
+            is_bounded &= not any(node.op in OF_GROUPS and node.has_age for node in walk(formula))
+            spread = bounds(formula).high - bounds(formula).low if is_bounded else jnp.inf
+            return jnp.where(hides, jnp.fmin(spread, _largest()), 0)[0]
+
+        # A move that is slight for its source may be all that its target gets, so any feature of it counts.
+        of_rates = sum(
+            height(flow.amount, flow not in self._moves and not flow.amount.has_state) for flow in self._rates
+        )
+        heights = {member: list(map(height, wanted)) for member, wanted in self._weights.items()}
+        return Unseen(over(jnp.max, of_rates, self._strata_in(*self._curves)), self._by_slot(heights, ()))
+
+    def _moved(
+        self, flows: Collection[Flow], leaving: Callable[[Flow, Expr], Array], shape: tuple[int, ...]
+    ) -> Array:
+        """By state and state, for those of the flows that are moves. `leaving` gives arrays of this shape."""
         parts = [
-            self.states.joined({str(flow.source): leaving(flow, term)}, (count,))[..., None] * destinations
+            self.states.joined({str(flow.source): leaving(flow, amount)}, shape)[..., None] * destinations
             for flow in self._moves
-            if flow.kind in kinds
-            for term, destinations in self._destinations[flow]
+            if flow in flows
+            for amount, destinations in self._destinations[flow]
         ]
-        return (
-            reduce(operator.add, parts) if parts else jnp.zeros((count, len(self.states), len(self.states)))
-        )
+        return reduce(jnp.add, parts) if parts else jnp.zeros((*shape, len(self.states), len(self.states)))
 
-    def _slots(self, slots: Mapping[str, Sequence[Any]], value: Callable[[Any], Any], count: int) -> Array:
-        """By age, slot and state."""
-        most = max(map(len, slots.values()))
-        padded = {member: (*map(value, keys), *[0.0] * (most - len(keys))) for member, keys in slots.items()}
-        stacked = {
-            member: jnp.stack([jnp.broadcast_to(one, count) for one in values], 1)
-            for member, values in padded.items()
-        }
-        return self.states.joined(stacked, (count, most))
+    def _by_slot(self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...]) -> Array:
+        return self._side_by_side(values, shape, max(1, *map(len, self._slots.values())), 0.0)
 
-    def _rates(self, ages: Array, side: Array, passed: Array) -> Coefficients:
-        count, scopes = len(ages), {}  # type: ignore[var-annotated]
+    def _side_by_side(
+        self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...], count: int, blank: Any
+    ) -> Array:
+        """Each member's list of arrays of one shape, padded to `count`. The last two axes are by entry and state."""
+        stacked = {}
+        for member, some in values.items():
+            padded = [*some, *[blank] * (count - len(some))]
+            stacked[member] = jnp.stack([jnp.broadcast_to(one, shape) for one in padded], -1)
+        return self.states.joined(stacked, (*shape, count))
 
-        def at_ages(scope: Scope) -> Scope:
-            return scopes.get(scope) or scopes.setdefault(scope, scope.at(AGE, ages, side))
 
-        def rate(flow: Flow, term: Expr) -> Array:
-            if not isinstance(
-                flow, AgeJump
-            ):  # a rate may overflow or turn negative at ages that nobody reaches
-                amount = self._flows[flow]
-                return jnp.where(amount(flow.amount, at_ages) >= 0, _finite(amount(term, at_ages)), 0)
-            # Whoever arrives older than an `after` leaves at once.
-            age = lax.stop_gradient(jnp.maximum(self._scope(flow.age), by_precision(age_range()[0], 1e-6)))
-            return jnp.where(
-                self._flag(flow, passed) & (flow.kind == "after"), by_precision(1e20, 1e10) / age, 0
-            )
+def _out_of(member: str, flows: Collection[Any]) -> list[Any]:
+    return [flow for flow in flows if flow.source == member]
 
-        def weight(key: Weight) -> Array:
-            return rate(key, key.amount) if isinstance(key, Flow) else _finite(at_ages(self._scope)(key))
 
-        def alarm(key: Flow | str) -> Array:
-            if isinstance(key, Flow):
-                value = self._flows[key](key.amount, at_ages)
-                return jnp.where((value >= 0) & (value < jnp.inf), 0.0, 1.0)
-            values = (at_ages(self._scope)(one) for one in self.weights[key] if isinstance(one, Expr))
-            is_sure = reduce(operator.and_, (one == _finite(one) for one in values), ages <= self._sure_until)
-            return jnp.where(is_sure, 0.0, 1.0)
-
-        losses = dict(self._discounts)
-        for flow in (flow for flow in self._flows if flow not in self._moves and flow.kind != "dose"):
-            losses[str(flow.source)] = losses[str(flow.source)] + rate(flow, flow.amount)
-        return Coefficients(
-            self._moved(("rate", "after"), rate, count),
-            self.states.joined(losses, (count,)),
-            self._slots(self.weights, weight, count),
-            self._slots(self.alarms, alarm, count) > 0,
-        )
-
-    def _jump(self, is_now: Array) -> tuple[Array, Array]:
-        is_due: dict[Flow, Array] = {flow: self._is_due(flow, is_now) for flow in self._jumps}
-
-        def share(flow: Any, term: Expr) -> Array:
-            return jnp.where(is_due[flow], self.share(flow, term), 0)
-
-        def counts(key: Weight) -> Any:
-            return jnp.where(is_due[key], 1.0, 0.0) if isinstance(key, Flow) else 0.0
-
-        staying = dict.fromkeys(self.weights, jnp.ones(()))
-        for flow in self._jumps:
-            staying[str(flow.source)] -= share(flow, flow.amount)
-        moved = self._moved(("dose", "after"), share, 1)[0]
-        stayed = np.eye(len(moved), dtype=moved.dtype) * self.states.joined(staying, ())
-        return moved + stayed, self._slots(self.weights, counts, 1)[0]
-
-    def _hides(self, low: Array, high: Array) -> Array:
-        bounds = Bounds(Scope(lax.stop_gradient(self._scope.known)), AGE, low, high)
-        return over(jnp.any, may_hide(self._curves, bounds), self._strata_in(*self._curves))
+def _largest() -> float:
+    """Of coefficients. Its product with the oldest age is still a number."""
+    return by_precision(1e100, 1e25)
 
 
 def _finite(values: Array) -> Array:
-    most = by_precision(1e100, 1e25)
-    return jnp.where(jnp.abs(values) < most, values, jnp.where(jnp.isnan(values), 0, jnp.sign(values) * most))
+    replaced = jnp.where(jnp.isnan(values), 0, jnp.sign(lax.stop_gradient(values)) * _largest())
+    return jnp.where(jnp.abs(values) < _largest(), values, replaced)

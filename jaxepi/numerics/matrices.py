@@ -19,6 +19,13 @@ def matmul(left: Array, right: Array | np.ndarray) -> Array:
     return jnp.matmul(left, right.astype(left.dtype), precision="highest")
 
 
+def small_matmul(left: Array, right: Array) -> Array:
+    """The same for matrices that are mostly small. Up to 8 terms, a sum of products is quicker, as it can be fused."""
+    if right.shape[-2] <= 8:
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
+    return matmul(left, right)
+
+
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that calls LAPACK, made a loop under `vmap` on a processor. It then has no derivative."""
     looped = jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))

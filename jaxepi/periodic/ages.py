@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.dense import DenseRequest, values_of
+from jaxepi.age.propagator import densities
 from jaxepi.age.resolution import AgeResolution
-from jaxepi.age.survival import survival, values_of
 from jaxepi.causes import Cause
-from jaxepi.equations.flows import AgeJump, Flow
+from jaxepi.equations.flows import AgeJump
 from jaxepi.equations.form import Compartment
 from jaxepi.equations.separation import LEAST_HAZARD
 from jaxepi.equations.subsystems import Subsystem
 from jaxepi.equations.transport import Transport, Weight, amount_in
 from jaxepi.model.expression import ONE, Expr, size
 from jaxepi.model.scope import Scope
+from jaxepi.numerics.precision import by_precision
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.folding import NODES
 from jaxepi.status import Status
@@ -39,48 +41,37 @@ class AgeKernels:
         resolution: AgeResolution,
         stretch: float,
     ) -> None:
-        """`least` is the LEAST_HAZARD. For the `stretch`, see `survival`."""
+        """`least` is the LEAST_HAZARD. Where there is room, the kernels go `stretch` times as deep as usual."""
         least, self.discount = lax.stop_gradient((least, discount))
         scope = scope.given({LEAST_HAZARD: least})
         flows = {flow: amount_in(scope) for member in members for flow in member.exits}
-        weights = {one.name: [ONE, *(integral.args[0] for integral in one.integrals)] for one in members}
+        wanted = {one.name: _weights(one, members, system.unknowns) for one in members}
+        weights = {
+            name: [key for key in own.values() if isinstance(key, Expr)] for name, own in wanted.items()
+        }
         discounts = {one.name: self.discount - least * (LEAST_HAZARD in one.hazard.leaves) for one in members}
         moves = [flow for flow in flows if flow.keeps_age]
         self._transport = transport = Transport(system.equations, scope, flows, moves, weights, discounts)
         self._first, states = members[0].name, transport.states
         self.entrants = len(states)
 
-        slots = {
-            member.name: {
-                signal: self._slot(member.name, key)
-                for signal, key in _weights(member, members, system.unknowns).items()
-            }
-            for member in members
-        }
-        wanted = np.zeros((max(map(len, transport.weights.values())), len(members)), bool)
-        for kind, own in enumerate(slots.values()):
-            wanted[list(own.values()), kind] = True
-        self._found = found = survival(
-            transport.chain(resolution.splits), wanted, resolution, period, stretch
-        )
+        request = _request(resolution, stretch, period)
+        self._found = found = densities(transport.operator(resolution.splits), jnp.eye(len(states)), request)
         self.edges = found.edges
         # By member and signal: arrays by entrant, panel and node.
         self.kernels = {
             name: {
-                signal: values_of(states.of_group(found.series[:, :, slot], name), NODES)
-                for signal, slot in own.items()
+                signal: values_of(states.of_group(found.series[:, :, transport.slot(name, key)], name), NODES)
+                for signal, key in own.items()
             }
-            for name, own in slots.items()
+            for name, own in wanted.items()
         }
         # By entrant, those who reach the age of each jump.
         self.reaching = {
-            jump: states.of_group(found.counted[self._slot(member.name, jump)], member.name)
+            jump: states.of_group(found.at_jumps[transport.slot(member.name, jump)], member.name)
             for member in members
             for jump in member.jumps
         }
-
-    def _slot(self, member: str, key: Weight) -> int:
-        return self._transport.weights[member].index(key)
 
     def by_entrant(self, values: Mapping[str, Array]) -> Array:
         """From what is given for this group of each member."""
@@ -88,17 +79,20 @@ class AgeKernels:
 
     def status(self) -> SolverStatus:
         """Whether the kernels are complete, and the rates and doses valid at all ages that people reach."""
-        status, checks = SolverStatus.ok(), self._transport.dose_checks()
-        for member, keys in self._transport.alarms.items():
-            is_unsure, *alarms = self._transport.states.of_group(self._found.alarms, member)[: len(keys)]
-            checks += [
-                (key, ~alarm) for key, alarm in zip(keys[1:], alarms, strict=True) if isinstance(key, Flow)
-            ]
-            is_exact = self._found.is_complete & ~is_unsure
+        status, checks = SolverStatus.ok(), self._transport.checks(self._found.faults)
+        for member in self.kernels:
+            is_exact = self._found.is_complete & ~self._transport.is_unreliable(member, self._found.faults)
             status = status.unless(is_exact, Status.inaccurate, Cause.AGE_INTEGRAL, member)
         for flow, is_valid in checks:
             status = status.unless(is_valid, Status.invalid, Cause.BAD_AGES, str(flow.source))
         return status
+
+
+def _request(resolution: AgeResolution, stretch: float, period: Array) -> DenseRequest:
+    """The tolerance falls with the depth, from 2e-8 at the coarsest level. A greater depth takes a few more panels."""
+    room = resolution.geometric + resolution.splits + round(3 * (stretch - 1))
+    tolerance = max(np.exp(-0.62 * resolution.depth) / 20, by_precision(1e-14, 5e-6))
+    return DenseRequest(room, float(tolerance), resolution.depth, stretch * resolution.depth, period)
 
 
 def _weights(

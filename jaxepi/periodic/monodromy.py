@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.age.propagators import product
-from jaxepi.numerics.matrices import matmul
+from jaxepi.numerics.matrices import matmul, small_matmul
 from jaxepi.numerics.precision import tiny
 from jaxepi.periodic.mesh import Mesh
 from jaxepi.periodic.panel_algebra import rightmost_eigenvalue, solved_outputs
@@ -51,8 +50,10 @@ def log_multiplier(mesh: Mesh, rates: Array, jumps: Array | None) -> Array:
     def across(so_far: _Product, panel: tuple[Array, Array, Array | None]) -> tuple[_Product, None]:
         width, rates, jump = panel
         growth = jax.vmap(_frozen_growth)(lax.stop_gradient(rates))
-        matrix = so_far.matrix if jump is None else so_far.matrix + product(jump, so_far.matrix)
-        matrix = product(propagator(width, rates - growth[:, None, None] * jnp.asarray(identity)), matrix)
+        matrix = so_far.matrix if jump is None else so_far.matrix + small_matmul(jump, so_far.matrix)
+        matrix = small_matmul(
+            propagator(width, rates - growth[:, None, None] * jnp.asarray(identity)), matrix
+        )
         norm = jnp.abs(lax.stop_gradient(matrix)).max() + tiny()
         log_scale = so_far.log_scale + jnp.log(norm) + width * matmul(growth, rule.weights)
         return _Product(matrix / norm, log_scale), None
@@ -68,7 +69,7 @@ def _frozen_growth(rates: Array) -> Array:
 
     def squared(_: int, power: Array) -> Array:
         power /= jnp.sqrt(jnp.abs((power * power.T).sum()))
-        return product(power, power)
+        return small_matmul(power, power)
 
     shift = _SHIFT * jnp.abs(jnp.diag(rates)).max() + tiny()
     power = lax.fori_loop(0, _SQUARINGS, squared, rates + shift * jnp.eye(len(rates)))

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.age.propagators import product
 from jaxepi.numerics import matrices
+from jaxepi.numerics.matrices import small_matmul
 from jaxepi.numerics.spectrum import spectral_radius
 
 
@@ -26,6 +26,6 @@ def solved_outputs(matrix: Array, sources: Array, outputs: Array, block: int) ->
     table = jnp.block([[matrix, sources], [-outputs, blank]])
     for _ in range(len(matrix) // block):
         pivot, row = table[:block, :block], table[:block, block:]
-        row = row / pivot[0, 0] if block == 1 else product(matrices.inverse(pivot), row)
-        table = table[block:, block:] - product(table[block:, :block], row)
+        row = row / pivot[0, 0] if block == 1 else small_matmul(matrices.inverse(pivot), row)
+        table = table[block:, block:] - small_matmul(table[block:, :block], row)
     return table

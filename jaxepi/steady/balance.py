@@ -24,6 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.sojourn import Signals
 from jaxepi.causes import Cause
 from jaxepi.equations.flows import Flow
 from jaxepi.equations.form import Equations
@@ -35,7 +36,7 @@ from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.elimination import Link, carried, eliminated, joined, passed, then
 from jaxepi.steady.network import Network
-from jaxepi.steady.point import Point, Signals
+from jaxepi.steady.point import Point
 from jaxepi.steady.yields import Yield, Yields
 
 # A compartment fills for ever if the regularisation takes from it more than this share of all that its population

@@ -1,62 +1,27 @@
-"""One parameter point, and its integrals over age."""
+"""One point of the parameters, with those of its integrals over age that do not depend on the population.
+
+They are most of the work of a steady state. So they are worked out once, before any search, and a point that differs
+in one parameter borrows all that the parameter leaves as they are.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.age.graded import Grid, grid_for
+from jaxepi.age.methods import AgeMethod, method_for
 from jaxepi.age.resolution import AgeResolution
-from jaxepi.age.stay import curves_of
+from jaxepi.age.sojourn import Signals, Sojourn, Subfamily
 from jaxepi.equations.form import Equations
 from jaxepi.equations.validity import parameter_status
-from jaxepi.model import algebra
-from jaxepi.model.expression import Expr, names_in
+from jaxepi.model.expression import ONE, Expr, names_in
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import regularisation
-from jaxepi.steady.journeys import Journeys, Part, parts_of
-from jaxepi.steady.network import Network
-
-Signals = Mapping[Expr, Array]
-
-
-class Stay:
-    """Per entrant to an aged compartment: the time spent there, and any integral over it."""
-
-    def __init__(
-        self,
-        grid: Grid,
-        rates: tuple[Expr, ...],
-        curves: tuple[Expr, ...],
-        signals: Signals,
-        extra: Any,
-    ) -> None:
-        self.grid = grid
-        on_grid = grid.scope.given(signals)
-        values = [on_grid(rate) for rate in rates]
-        self.survival = grid.survival(sum(values, jnp.zeros(())), extra)
-        self.sums = {curve: self.survival.integrate(curve, on_grid) for curve in curves}
-        self.is_sound = {rate: self._is_sound(value) for rate, value in zip(rates, values, strict=True)}
-
-    def _is_sound(self, rate: Array) -> Array:
-        return self.survival.is_sound(rate) if jnp.ndim(rate) else (rate >= 0) & (rate < jnp.inf)
-
-    def total(self, weight: Expr, scope: Scope, signals: Signals, errors: list[Array]) -> Array:
-        terms = algebra.separate(weight)
-        if terms is None or not all(curve in self.sums for curve in terms):
-            value, error = self.survival.integrate(weight, self.grid.scope.given(signals))
-            errors.append(error)
-            return value
-        errors += [self.sums[curve].error for curve in terms]
-        return sum((scope(factor) * self.sums[curve].value for curve, factor in terms.items()), jnp.zeros(()))
+from jaxepi.steady.families import subfamilies_of
+from jaxepi.steady.network import Network, whole_network
 
 
 class Point:
-    """One parameter point, with all integrals over age that do not depend on the population."""
-
     def __init__(
         self,
         equations: Equations,
@@ -66,55 +31,48 @@ class Point:
         changed: str = "",
     ) -> None:
         """`like` is a point that lends its integrals wherever it has the same formulas, free of the input `changed`."""
-        self.equations, self.scope, self.age_resolution = (
-            equations,
-            scope.hoist(equations.formulas),
-            age_resolution,
-        )
-        self.grids: dict[str, Grid] = {}
-        self._stays: dict[tuple, Stay] = {}
-        self._journeys: dict[Part, Journeys] = {}
-        for compartment, ageing in equations.compartments.items():
-            if not ageing.is_aged or ageing.family or ageing.doses:
-                continue
-            is_alike = like and like.equations.compartments[compartment] == ageing
-            if (
-                like
-                and is_alike
-                and changed
-                not in names_in(*(one for flow in ageing.exits for one in flow.formulas), *ageing.integrals)
-            ):
-                self.grids[compartment] = like.grids[compartment]
-                self._stays |= {key: stay for key, stay in like._stays.items() if key[0] == compartment}
-                continue
-            self.grids[compartment] = grid_for(ageing, scope, age_resolution)
-            rates = tuple(flow.amount for flow in ageing.rates)
-            if not any(rate.has_state for rate in rates):
-                self._stays[compartment, rates] = self.stay(compartment, rates, {})
+        self.equations, self.age_resolution = equations, age_resolution
+        self.scope = scope.hoist(equations.formulas)
+        self.methods: dict[str, AgeMethod] = {}  # for each compartment whose age matters
+        self._sojourns: dict[Subfamily, Sojourn] = {}
+        for family in equations.families:
+            if like and self._is_alike(like, family, changed):
+                method = like.methods[family[0]]
+                self._sojourns |= {
+                    key: one for key, one in like._sojourns.items() if key.members[0] in family
+                }
+            else:
+                method = method_for(equations, family, self.scope, age_resolution)
+            self.methods |= dict.fromkeys(family, method)
+        self.prepare(whole_network(equations))
         self.status = parameter_status(equations, scope).over(equations.strata)
+
+    def _is_alike(self, other: Point, family: tuple[str, ...], changed: str) -> bool:
+        compartments = [self.equations.compartments[member] for member in family]
+        formulas = [formula for one in compartments for flow in one.exits for formula in flow.formulas]
+        formulas += [integral for one in compartments for integral in one.integrals]
+        is_same = all(other.equations.compartments[one.name] == one for one in compartments)
+        return is_same and changed not in names_in(*formulas)
 
     def prepare(self, network: Network) -> None:
         """Follow now the families whose rates do not read the population, so that a loop need not."""
-        for part in parts_of(network, self.equations):
-            if part.entries and not part.reads_state:
-                self._journeys[part] = self.journeys(part, {})
+        for subfamily in subfamilies_of(network, self.equations):
+            if subfamily.entries and not subfamily.reads_state:
+                self._sojourns[subfamily] = self.sojourn(subfamily, {})
 
-    def journeys(self, part: Part, signals: Signals, discount: Array | None = None) -> Journeys:
-        if discount is None and part in self._journeys:
-            return self._journeys[part]
-        extra = regularisation() if discount is None else discount
-        return Journeys(self.equations, self.scope.given(signals), self.age_resolution, part, extra)
+    def sojourn(self, subfamily: Subfamily, signals: Signals, discount: Array | None = None) -> Sojourn:
+        """Under the rates at these signals. Without a `discount`, the regularisation ends every stay."""
+        if discount is None and subfamily in self._sojourns:
+            return self._sojourns[subfamily]
+        method = self.methods[subfamily.members[0]]
+        return method.sojourn(subfamily, signals, regularisation() if discount is None else discount)
 
-    def stay(
-        self, compartment: str, rates: tuple[Expr, ...], signals: Signals, discount: Array | None = None
-    ) -> Stay:
-        if discount is None and (compartment, rates) in self._stays:
-            return self._stays[compartment, rates]
-        curves = curves_of(self.equations.compartments[compartment].formulas)
-        return Stay(
-            self.grids[compartment],
-            rates,
-            curves,
-            signals,
-            regularisation() if discount is None else discount,
-        )
+    def mean_of(self, member: str, weight: Expr, signals: Signals) -> Array:
+        """Of a weight over the ages in a compartment, if all kinds of entrant are equally many. NaN if none comes."""
+        subfamilies = subfamilies_of(whole_network(self.equations), self.equations)
+        subfamily = next((one for one in subfamilies if member in one.visited), None)
+        if subfamily is None:
+            return jnp.asarray(jnp.nan)
+        sojourn, scope = self.sojourn(subfamily, signals), self.scope.given(signals)
+        weighed, time = (sojourn.integral(member, one, scope, signals).value for one in (weight, ONE))
+        return weighed.sum() / time.sum()

@@ -23,8 +23,8 @@ from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.endemic import endemic_state
+from jaxepi.steady.families import require_small_families
 from jaxepi.steady.growth import growth_rate
-from jaxepi.steady.journeys import require_small_families
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import Result, reproduction_number
 from jaxepi.steady.states import Start, SteadyState, disease_free_balance, state_of

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.across import over
-from jaxepi.model.expression import ONE, Expr
-from jaxepi.steady.balance import balance
+from jaxepi.model.expression import Expr
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import FEW_CASES
@@ -18,7 +17,7 @@ from jaxepi.steady.states import Start, SteadyState, least_population
 
 def unit_of(signal: Expr, network: Network, point: Point, start: Start, free: SteadyState) -> Array:
     """What the signal would be if its whole population were in its compartment. `free` is the disease-free state."""
-    return _people(signal.data, network, start, free) * _mean_weight(signal, network, point, start, free)
+    return _people(signal.data, network, start, free) * _mean_weight(signal, point, free)
 
 
 def _people(compartment: str, network: Network, start: Start, free: SteadyState) -> Array:
@@ -32,17 +31,10 @@ def _people(compartment: str, network: Network, start: Start, free: SteadyState)
     return jnp.where(people > least_population(), people, 1)
 
 
-def _mean_weight(signal: Expr, network: Network, point: Point, start: Start, free: SteadyState) -> Array:
+def _mean_weight(signal: Expr, point: Point, free: SteadyState) -> Array:
     """What one person adds to a signal, on average over the ages, while cases are few."""
     if signal.op == "size":
         return jnp.ones(())
     few = {one: jnp.asarray(FEW_CASES) for one in free.signals if one.data in point.equations.infected}
-    signals = free.signals | few
-    if signal.data in point.grids:
-        rates = tuple(flow.amount for flow in point.equations.compartments[signal.data].rates)
-        stay, scope = point.stay(signal.data, rates, signals), point.scope.given(signals)
-        weight = stay.total(signal.args[0], scope, signals, []) / stay.total(ONE, scope, signals, [])
-    else:  # it depends on the ages at which people come
-        found = balance(network, point, signals, start)
-        weight = found.signals[signal] / found.sizes[signal.data]
+    weight = point.mean_of(signal.data, signal.args[0], free.signals | few)
     return jnp.where(weight > 0, weight, 1)

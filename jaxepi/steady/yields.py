@@ -1,67 +1,55 @@
-"""What comes of one entrant to each compartment and group, while the rates are given."""
+"""What comes of one entrant to each compartment and group of a network, while the rates are given.
+
+Where age matters, an entrant is someone who arrives at age 0, and yields the expectations of a `Sojourn`. A compartment
+without age is counted by its size, so each of its people is one entrant, and yields one person and that person's rates.
+"""
 
 from __future__ import annotations
 
 import copy
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxepi.age.sojourn import Expectation, Signals
 from jaxepi.equations.flows import Flow
-from jaxepi.equations.groups import Blocks
+from jaxepi.equations.groups import Blocks, group_count
 from jaxepi.model.expression import ONE, Expr
+from jaxepi.model.indexed import index
+from jaxepi.model.strata import Stratum
 from jaxepi.steady.elimination import Link, joined, then
-from jaxepi.steady.journeys import Journeys, parts_of
+from jaxepi.steady.families import subfamilies_of
 from jaxepi.steady.network import Network
-from jaxepi.steady.point import Point, Signals
+from jaxepi.steady.point import Point
 
 # For each compartment by which people can have entered: a link from the group that they entered to the one they are in.
 Yield = dict[str, Link]
 
 
 class Yields:
-    """A compartment with no age is counted by its size, so each of its people is one entrant."""
-
     def __init__(self, network: Network, point: Point, signals: Signals, discount: Array | None) -> None:
+        """The rates read `signals`. A `discount` is a further hazard wherever age matters."""
         self._point, self._signals, self.scope = point, signals, point.scope.given(signals)
-        self.blocks, self._given = Blocks(network.moving, network.equations, point.scope), signals
-        rates = {
-            member: network.equations.compartments[member].rates
-            for member in network.members
-            if member in point.grids
-        }
-        self._stays = {
-            member: point.stay(member, tuple(flow.amount for flow in flows), signals, discount)
-            for member, flows in rates.items()
-        }
-        # Of the integrals taken so far.
-        self.errors: dict[str, list[Array]] = {member: [] for member in rates}
-        self.checks: list[tuple[Flow, Array]] = [
-            (flow, self._stays[member].is_sound[flow.amount]) for member in rates for flow in rates[member]
-        ]
-        self._follow_families(network, discount)
-
-    def _follow_families(self, network: Network, discount: Array | None) -> None:
-        self._parts = {
-            member: part for part in parts_of(network, self._point.equations) for member in part.members
-        }
-        self._journeys: dict[str, Journeys] = {}
-        for part in dict.fromkeys(part for part in self._parts.values() if part.entries):
-            journeys = self._point.journeys(part, self._signals, discount)
-            self._journeys |= dict.fromkeys(part.followed, journeys)
-            self.errors |= {member: [journeys.followed.error(member)] for member in part.followed}
-            self.checks += journeys.followed.checks()
+        self.blocks = Blocks(network.moving, network.equations, point.scope)
+        subfamilies = subfamilies_of(network, point.equations)
+        sojourns = {one: point.sojourn(one, signals, discount) for one in subfamilies if one.entries}
+        self._subfamilies = {member: one for one in subfamilies for member in one.members}
+        self._sojourns = {member: sojourn for one, sojourn in sojourns.items() for member in one.visited}
+        self.checks = [check for sojourn in sojourns.values() for check in sojourn.checks]
+        # Of the integrals over each compartment that have been asked for so far.
+        self.errors: dict[str, list[Array]] = {member: [] for member in self._sojourns}
 
     def is_aged(self, member: str) -> bool:
-        return member in self._stays or member in self._parts
+        return member in self._subfamilies
 
     def has_entrants(self, member: str) -> bool:
         """Not if all who come to it keep their age."""
-        return member not in self._parts or member in self._parts[member].entries
+        return not self.is_aged(member) or member in self._subfamilies[member].entries
 
     def follows(self, flow: Flow) -> bool:
         """Whether those who take it are still counted as entrants of where they were last aged 0."""
-        return flow.source in self._parts and flow in self._parts[flow.source].moves
+        return flow.source in self._subfamilies and flow in self._subfamilies[flow.source].moves
 
     def weighing_at(self, signals: Signals, errors: list[Array]) -> Yields:
         """The same people, with weights that read other signals, and `errors` to take those of their integrals."""
@@ -72,18 +60,13 @@ class Yields:
 
     def integral(self, member: str, weight: Expr) -> Yield:
         """Of a weight, over the time spent in a compartment."""
-        if member in self._journeys:
-            journeys = self._journeys[member]
-            values = journeys.integral(
-                member, weight, self.scope, self._signals is self._given, self.errors[member]
+        if member in self._sojourns:
+            return self._links(
+                self._sojourns[member].integral(member, weight, self.scope, self._signals), member
             )
-            return journeys.links(values, member, self.blocks)
-        if member in self._parts:  # which nobody reaches
-            value = jnp.zeros(())
-        elif member in self._stays:
-            value = self._stays[member].total(weight, self.scope, self._signals, self.errors[member])
-        else:
-            value = self.scope(weight)
+        value = (
+            jnp.zeros(()) if self.is_aged(member) else self.scope(weight)
+        )  # nobody reaches such an aged one
         return {member: self.blocks.gathered(value, member)}
 
     def signal(self, signal: Expr) -> Yield:
@@ -92,23 +75,48 @@ class Yields:
     def leaving(self, flow: Flow, amount: Expr) -> Yield:
         """Those who leave the flow's source by it, if this is its amount."""
         source = str(flow.source)
-        if source in self._journeys and flow.kind != "rate":
-            journeys = self._journeys[source]
-            return journeys.links(journeys.followed.jumping(flow, amount), source, self.blocks)
-        if flow.kind == "after" and source in self._stays:
-            return {source: self.blocks.gathered(self._stays[source].survival.at_end, source)}
-        found = self.integral(source, amount)
-        if source in self._parts and amount is flow.amount:  # whose sign is checked by age, where it counts
-            return {entry: jnp.where(link < 0, 0, link) for entry, link in found.items()}
-        return found
+        if source not in self._sojourns:
+            return self.integral(source, amount)
+        return self._links(self._sojourns[source].leaving(flow, amount, self.scope, self._signals), source)
 
     def arriving(self, flow: Flow, leaving: Yield) -> Yield:
         """Those `leaving` by a flow, by the group of its target that they reach."""
         if flow.route is None:
             return leaving
-        parts = [(self.leaving(flow, term), self.scope(spread)) for term, spread in flow.route.parts]
         found: Yield = {}
-        for people, spread in parts or [(leaving, jnp.ones(()))]:
-            matrix = self.blocks.matrix(flow, spread)
+        for amount, spread in flow.branches:
+            people = leaving if amount is flow.amount else self.leaving(flow, amount)
+            matrix = self.blocks.matrix(flow, self.scope(spread))
             found |= {entry: joined(found.get(entry), then(link, matrix)) for entry, link in people.items()}
         return found
+
+    def _links(self, expected: Expectation, member: str) -> Yield:
+        """An expectation by entrant, as a link from each entry that leads to the member."""
+        self.errors[member] += expected.errors
+        subfamily, moving = self._subfamilies[member], self._sojourns[member].moving
+        strata_of = self.blocks.equations.strata_of
+        crossed = {name: [one for one in moving if one in strata_of[name]] for name in subfamily.members}
+        ends = np.cumsum([group_count(crossed[entry]) for entry in subfamily.entries])
+        by_entry = jnp.split(expected.value, ends[:-1]) if len(ends) > 1 else [expected.value]
+        found = {}
+        for entry, values in zip(subfamily.entries, by_entry, strict=True):
+            if member not in subfamily.reach[entry]:
+                continue
+            if crossed[entry] or crossed[member]:
+                found[entry] = self.blocks.gathered(self._by_group(values, entry, crossed[entry]), member).T
+            else:  # all stay in their own group, so the link is diagonal
+                found[entry] = self.blocks.gathered(jnp.squeeze(values), member)
+        return found
+
+    def _by_group(self, values: Array, entry: str, crossed: list[Stratum]) -> Array:
+        """Values by the groups of the `crossed` strata, for all groups of the entry's block.
+
+        Along any further stratum of the network, only the entrants of this very group yield anything here.
+        """
+        strata = self.blocks.strata(entry)
+        values = values.reshape([len(one) if one in crossed else 1 for one in strata])
+        for axis, stratum in enumerate(strata):
+            if stratum not in crossed:
+                positions = np.arange(len(stratum)).reshape(-1, *[1] * (len(strata) - axis - 1))
+                values = jnp.where(positions == self.blocks.scope(index(stratum.own)), values, 0)
+        return values.ravel()

@@ -12,8 +12,8 @@ starts at 1, so the count gains all who enter. Its moments are those of s, so th
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.curves import curves_of
 from jaxepi.age.density import Density
-from jaxepi.age.stay import curves_of
 from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import ONE, Expr
 from jaxepi.numerics.precision import tiny

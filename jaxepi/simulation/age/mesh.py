@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.curves import curves_of
 from jaxepi.age.density import Density
 from jaxepi.age.panels import Panels, fitted, reach
-from jaxepi.age.stay import curves_of
 from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.across import over, whole

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.age.curves import curves_of
 from jaxepi.age.density import Density
-from jaxepi.age.stay import curves_of
 from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import AGE, Expr
 from jaxepi.model.scope import Scope

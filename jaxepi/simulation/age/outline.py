@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
-from jaxepi.age.stay import curves_of, least_hazard
+from jaxepi.age.curves import curves_of, least_hazard
 from jaxepi.equations.form import Compartment, Equations
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ZERO, Expr, apply, total
