@@ -76,3 +76,10 @@ def test_inserted_edges_are_sorted_and_none_lies_beyond_the_last():
     for new in [0.5, 2.0, 9.0, np.inf], np.linspace(0.1, 5, 12):
         edges = np.array([0.0, 1, 2, 4])
         np.testing.assert_array_equal(inserted(edges, np.array(new)), np.sort([*edges, *np.minimum(new, 4)]))
+
+
+def test_single_precision_finds_the_same_roots():
+    with jax.enable_x64(False):
+        found = jax.jit(ages_at("sin(2*pi*a) - q"))(np.float32(0.5))
+    assert found.places.dtype == np.float32
+    np.testing.assert_allclose(found.places, np.array([1, 5, 13, 17]) / 12, rtol=1e-5)

@@ -84,3 +84,12 @@ def test_a_gradient_under_vmap_is_finite_beside_lanes_that_end_early():
     slopes = jax.vmap(jax.grad(infected))(jnp.array([0, 0.3, 2, -1]))
     assert (slopes[:2] < 0).all()
     assert slopes[2] == 0  # the lag reads nothing but the constant history
+
+
+def test_steps_end_at_each_propagated_discontinuity(one_run):
+    """X' = X(t - 1) is a polynomial of low degree between whole times, so steps that end there have no error."""
+    model = model_of("X I", flow(None, "X", total="lag(X, delay)"), flow("I", None, rate=0), delay=1)
+    t = np.linspace(0, 3, 13)
+    found = jax.jit(one_run(model, ("delay",), t, initial={"X": 1}))(np.ones(1))
+    exact = 1 + t + np.maximum(t - 1, 0) ** 2 / 2 + np.maximum(t - 2, 0) ** 3 / 6
+    np.testing.assert_allclose(found.saved[:, 0], exact, rtol=1e-11)
