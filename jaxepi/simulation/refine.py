@@ -29,9 +29,8 @@ from jaxepi.status import Status
 _HELD_BYTES = 2**25  # of saved values at one time, on a processor
 _CARD_FACTOR = 8  # a GPU holds so many times more
 _MOST_LANES = 64
-_NEAR_MISS = (
-    5  # tolerances. Such an error is often the time steps', and shorter ones need no kernel of their own
-)
+# An error within so many tolerances is often that of the time steps, and shorter ones need no kernel of their own.
+_NEAR_MISS = 5
 _TRUSTED_LEVEL = 2  # from here on, whatever stops both runs at one time is put down to the model
 # By level. A traced call must compile the implicit pair in case it is needed, which takes long with age cells.
 _MOST_IMPLICIT_STATES = 0, 40, 400

@@ -19,9 +19,8 @@ from jax.flatten_util import ravel_pytree
 from jaxepi.numerics.matrices import inverse
 from jaxepi.simulation.methods.runge_kutta import Derivatives, State, Step, Tableau, put_row
 
-_NEWTON_STEPS = (
-    4  # in each stage. A fixed number keeps the points of a batch together, and can be differentiated
-)
+# A fixed number in each stage keeps the points of a batch together, and can be differentiated.
+_NEWTON_STEPS = 4
 
 
 class _Stages(NamedTuple):

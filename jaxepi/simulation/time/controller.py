@@ -23,17 +23,14 @@ from jaxepi.simulation.time.discontinuities import Stop, smooth_order
 
 _FIRST_STEP = 1e-5  # of the horizon. A few steps are enough to correct it either way
 _GAIN, _PREVIOUS_GAIN, _SAFETY = 0.85, 0.2, 0.9
-_LEAST_FACTOR, _MOST_FACTOR = (
-    0.15,
-    8,
-)  # from one length to the next, since the estimate of the error is only asymptotic
+# Bounds on the ratio of one length to the last, since the estimate of the error is only asymptotic.
+_LEAST_FACTOR, _MOST_FACTOR = 0.15, 8
 _LEAST_ERROR, _MOST_ERROR = 1e-7, 1e9  # stand for 0, and for infinity or NaN
 _LEAST_LOG_ERROR = -5  # that is remembered: a step that was nearly exact must not hold the next but one back
 _SMALL_ERROR = 0.3  # a step that a stop cuts short, and that has less, is no reason to shorten the next
 _STRETCH = 1.02  # a step may be this much longer than proposed, to reach a stop
-_MOST_EXTRAPOLATION = (
-    6  # lengths of the last step, over which its polynomials may be extended for a short delay
-)
+# For a short delay, the last step's polynomials may be extended over so many times its length.
+_MOST_EXTRAPOLATION = 6
 _SLIVER = 30  # event tolerances: a shorter step only separates events that fall together
 _MOST_CREDIT = 128  # steps, so that a long smooth spell cannot excuse a later run of close discontinuities
 _FIRST_SLACK = 1e-3  # after a discontinuity. It halves with each step: see `StepError`

@@ -36,9 +36,8 @@ from jaxepi.simulation.time.slots import EventState
 _UNDECIDED_SAMPLES = 2**15  # in a whole run, of a switch that bounds cannot decide
 _OPAQUE_SAMPLES = 8192  # in a whole run, of every switch, if a function without bounds follows time
 _HUGE = 1e30  # a curve that is beyond this, or below its inverse, is judged by the formula around it
-_NEGLIGIBLE = (
-    1e-2  # of the step tolerance: a curve that changes by a smaller share of its size has no feature
-)
+# A curve has no feature where its relative change is below this share of the step tolerance.
+_NEGLIGIBLE = 1e-2
 _GROWTH = 4  # from one smooth stretch to the first trial of the next
 _SHORTEST_STRETCH = 30  # event tolerances. A feature that is narrower still acts as a jump
 

@@ -18,12 +18,11 @@ from jaxepi.status import Status
 
 _NOISE = 30  # step tolerances: the share of a compartment that a negative flow may move in a whole run
 
-# A flux is taken from each age in proportion, so it cannot make a compartment with ages negative. That is drained if:
-_NEARLY_EMPTY = 1e-6  # it has fallen to this share of its largest size,
-_DRAIN_OVER_GAIN = 1.001  # it loses more than it gains, beyond the error of the steps,
-_NOTABLE_DRAIN = (
-    1e-2  # and the flux would take this share of that size in a whole run, so it is not merely fading too
-)
+# A flux is taken from each age in proportion, so it cannot make a compartment with ages negative. Such a one is drained
+# if it is nearly empty, loses more than it gains, and the flux has not faded with it.
+_NEARLY_EMPTY = 1e-6  # of its largest size
+_DRAIN_OVER_GAIN = 1.001  # clear of the error of the steps
+_NOTABLE_DRAIN = 1e-2  # of its largest size, which the present flux would take in a whole run
 
 
 def fault(now: Instant, sizes: State, largest: State) -> SolverStatus:

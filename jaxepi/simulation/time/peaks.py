@@ -17,9 +17,8 @@ from jaxepi.simulation.run import Run
 from jaxepi.simulation.scaling import SCALE
 from jaxepi.simulation.time.trial import Trial
 
-_NEWTON_STEPS = (
-    2  # from the secant's root. The height is stationary there, so it has twice the digits of the time
-)
+# Few are needed after the secant's root: the height is stationary, so it has twice the digits of the time.
+_NEWTON_STEPS = 2
 
 
 class Peak(NamedTuple):

@@ -9,8 +9,8 @@ of those compartments that are joined to it by flows and so have its unit. The s
 and halves with each step. If those compartments are all empty too, the first steps are merely made so short that their
 error cannot matter.
 
-The constants here were chosen by trial. They affect what a run costs, and not whether it is called accurate: that is
-decided by comparing two whole runs, in `simulation.comparison`.
+The floors and weights here are heuristic. A run is not called accurate on their word, but by comparison with a second
+run at another step tolerance: see `simulation.comparison`.
 """
 
 from functools import reduce
@@ -32,28 +32,23 @@ from jaxepi.simulation.time.trial import Trial
 from jaxepi.status import Status
 
 # Floors of the scales.
-_OF_LARGEST_SIZE = (
-    1e-3  # so far, of a compartment that is not infected: it may run empty without stalling the run
-)
-_OF_LARGEST_VALUE = 1e-2  # so far, of a delayed value, which may pass through 0
-_OF_MEAN_GROUP = (
-    0.1 * LEAST_SHARE
-)  # a step is held to less than the run, also in a group that is nearly empty
+# A compartment that is not infected has this share of its largest size, so that it can run empty without a stall.
+_OF_LARGEST_SIZE = 1e-3
+_OF_LARGEST_VALUE = 1e-2  # the same for a delayed value, which may pass through 0
+# A group has this share of the mean group. It is below the floor of the whole run's error, since errors add up.
+_OF_MEAN_GROUP = 0.1 * LEAST_SHARE
 # Where ages are kept, the slack that never fades. Ahead of a front, cells let a few people reach a dose or a
 # breakpoint early, and they are not worth following.
 _LASTING_SLACK = 1e-4
 
 # Weights of the errors.
-_SHORT_STEPS = (
-    1e4  # in a horizon. Where there is no scale, a shorter step is let off in proportion to its length
-)
+# Where there is no scale, a step of which more than so many would fill the run is let off in proportion.
+_SHORT_STEPS = 1e4
 _SWITCH_WEIGHT = 0.1  # what is compared need only be followed well enough to show its crossings
-_OSCILLATION_WEIGHT = (
-    0.003  # of errors that cancel in an integral: enough to stop an instability, and no more
-)
-_EXTRAPOLATION_WEIGHT = (
-    0.03  # of a miss at the end of the step, most of which the lookup corrects by the present value
-)
+# Errors that cancel in an integral count enough to stop an instability, and no more.
+_OSCILLATION_WEIGHT = 0.003
+# Most of what an extrapolated history misses is corrected by the channel's present value.
+_EXTRAPOLATION_WEIGHT = 0.03
 
 
 def _least_scale() -> float:
@@ -132,11 +127,13 @@ class StepError:
         return self._slacks[name] * sum(self._means[other] for other in infected)
 
     def _starts_empty(self, component: tuple[str, ...]) -> Array | bool:
+        """Whether nobody is in these connected compartments. If they are the whole model, that is not tested."""
         if len(component) == len(self._first_sizes):
             return False
         return sum(self._run.everywhere(self._first_sizes[name], name) for name in component) == 0
 
     def _of_compartment(self, name: str) -> list[Array]:
+        """Of its integrals if it is infected, of its states that count people, and of its scheme's other states."""
         run, absolute = self._run, self._absolute
         member, errors = run.members[name], list[Array]()
         if name in run.equations.infected:
@@ -150,6 +147,7 @@ class StepError:
         return errors
 
     def _scale(self, name: str) -> Array:
+        """Of a compartment: its size at either end of the step, and the floors."""
         run, equations, slack = self._run, self._run.equations, self._slacks[name]
         scale, population = self._sizes[name] + _least_scale(), self._populations[equations.components[name]]
         if equations.strata_of[name]:

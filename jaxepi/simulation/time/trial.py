@@ -15,9 +15,8 @@ from jaxepi.simulation.methods import implicit, runge_kutta
 from jaxepi.simulation.methods.runge_kutta import Derivatives, State
 from jaxepi.simulation.vector_field import VectorField
 
-_INSET = (
-    1e-6  # of the step, beyond the event tolerance: how far from its ends comparisons of the time are decided
-)
+# Comparisons of the time are decided at least this share of the step, and an event tolerance, from its ends.
+_INSET = 1e-6
 
 
 class Trial:
