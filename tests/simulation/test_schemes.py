@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.integrate import quad
 
 from jaxepi.model.scope import Scope
+from jaxepi.simulation.age.cohorts import cohort_count
 from jaxepi.simulation.age.upwind import Upwind
 from jaxepi.simulation.instant import Instant
 from jaxepi.simulation.problem import Simulation
@@ -139,3 +140,14 @@ def test_a_dose_that_has_no_edge_of_its_own_counts_as_error():
         jax.jit(lambda mesh=mesh: run_of(model, mesh, 100.0).quadrature_error)() for mesh in MESHES[1:3]
     )
     assert coarse > 1e-4 and fine < 1e-12
+
+
+def test_those_who_start_too_old_for_two_stays_have_a_cohort_to_join():
+    flows = (
+        flow("M", "S", after=1, keep_age=True),
+        flow("S", "V", after=2),
+        flow("V", None, after=3),
+        NO_CASES,
+    )
+    structure = Simulation(model_of("M S V I", *flows), [], Simulate(initial={"M": "exp(-a)"})).structure
+    assert cohort_count(structure.equations, structure.origins, "V") > 0

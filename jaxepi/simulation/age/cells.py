@@ -160,8 +160,9 @@ class Cells(AgeScheme):
             }
 
         empty = {name: 0 * self._members[name].first_state[key] for name, key in keys.items()}
+        has_moves = any(member.compartment.family for member in self._members.values())
         states, is_converged = steady_cells(
-            derivative, empty, hazards, self._upwind, self._mesh.has_width, rest.setting
+            derivative, empty, hazards, self._upwind, self._mesh, rest.setting, has_moves
         )
         self.error += ~is_converged
         return states

@@ -8,7 +8,9 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply
 from jaxepi.simulation.age.origin import Origin
 
-_MOST_STAGES = 10  # of one weight. Beyond that, the terms of an expanded power cancel, and cells cost no more
+_MOST_STAGES = (
+    10  # of one weight. Each is a term of its own in the kernel, so a longer chain is left to cells
+)
 
 
 class ErlangTerm(NamedTuple):
@@ -30,8 +32,8 @@ class StageChain(NamedTuple):
 def chain_for(compartment: Compartment, origin: Origin) -> StageChain | None:
     """The stages that stand for a compartment's ages, if its age shows only in such weights and in an `after`.
 
-    Without an `after` there must be one decay. With several, the faster ones would vanish beside the slowest in a
-    deep trough, unseen by the floor of `time.rescaling`.
+    Without an `after`, only one decay is taken, and several are left to cells. With one, cells would blur the age at
+    which the weights are cut off, so more stages are worth their cost.
     """
     if compartment.is_stepwise or origin.density or any(flow.amount.has_age for flow in compartment.exits):
         return None

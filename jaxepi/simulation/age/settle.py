@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.matrices import inverse
 from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.simulation.age.mesh import AgeMesh
 from jaxepi.simulation.age.upwind import Upwind
 from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.setting import Setting
@@ -33,8 +34,9 @@ def steady_cells(
     empty: State,
     hazards: State,
     upwind: Upwind,
-    has_width: Array,
+    mesh: AgeMesh,
     setting: Setting,
+    has_moves: bool,
 ) -> tuple[State, Array]:
     """The states at which `derivative` vanishes, and whether they were found. All are by member, node and cell."""
     nodes, cells = setting.resolution.mesh.nodes, len(upwind.speeds)
@@ -49,7 +51,7 @@ def steady_cells(
         states, changes = {}, []
         for name, residual in derivative(sweeps.states).items():
             change = jnp.einsum("cij,...jc->...ic", inverses[name], residual, precision="highest")
-            change = jnp.where(has_width, change, 0)
+            change = jnp.where(mesh.has_width, change, 0)
             states[name] = sweeps.states[name] + change
             changes.append(jnp.abs(change).max() / (jnp.abs(states[name]).max() + tiny()))
         return _Sweeps(
@@ -58,7 +60,9 @@ def steady_cells(
 
     def goes_on(sweeps: _Sweeps) -> Array:
         # Where nobody enters, nothing changes, but a derivative by the inflow must still pass through every cell.
-        is_moving = (sweeps.change > by_precision(1e-11, 1e-5)) | (sweeps.done < cells)
+        is_moving = sweeps.done < cells
+        if has_moves:
+            is_moving |= sweeps.change > by_precision(1e-11, 1e-5)
         return any_lane(is_moving & (sweeps.done < _MOST_SWEEPS))
 
     found = lax.while_loop(goes_on, sweep, _Sweeps(jnp.asarray(0), jnp.ones(()), empty))

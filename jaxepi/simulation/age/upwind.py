@@ -4,8 +4,8 @@ In each cell the density is a polynomial. The state is its value at each Gauss n
 is a number of people. People cross an edge at the density on its younger side, so none are lost. With n nodes, the
 error of those fluxes and of smooth integrals falls with the cells' width to the power 2n - 1.
 
-Beside a sharp front the polynomials oscillate, and can be negative. An explicit step must be shorter than the
-narrowest cell's width over about n^2/2.
+Beside a sharp front the polynomials oscillate, and can be negative. The narrowest cell limits an explicit time
+step, roughly as its width over n^2.
 """
 
 from functools import cache

@@ -28,7 +28,7 @@ def rescaled(run: Run, state: State) -> State:
 
     state = dict(state)
     for member in infected:
-        # Ahead of a front, a member of a family holds only traces that are error.
+        # Where ages are kept, a member that is all but empty may hold only error, which must not be magnified.
         lift = 1 if member.compartment.has_kept_ages else _lift(sizes[member.name], floor * common)
         factor = lift / common
         state |= {key: state[key] * factor for key in run.counted(member.name)}
