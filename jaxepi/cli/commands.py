@@ -51,9 +51,19 @@ def show(target: str) -> None:
     elif path.is_dir():
         print(jaxepi.Results(path).summary())
     elif path.suffix != ".json" and {"compartments", "flows"} & read_toml(path).keys():
-        print(describe(load_model(path)))
+        print(_described_model(path))
     else:
         print(_described_sweep(path))
+
+
+def _described_model(path: Path) -> str:
+    from jaxepi.model import describe, load_model
+    from jaxepi.model.profile import remarks_on
+    from jaxepi.results.summary import plain
+
+    model = load_model(path)
+    notes = dict.fromkeys(plain(one.text) for one in remarks_on(model.parameters) if not one.is_warning)
+    return "\n".join([describe(model), *[""] * bool(notes), *notes])
 
 
 def _described_sweep(path: Path) -> str:

@@ -14,6 +14,7 @@ from jaxepi.design import limits
 from jaxepi.errors import InputError, located
 from jaxepi.files import headers, remarks
 from jaxepi.files.cells import as_percent, as_text
+from jaxepi.files.where import EVERY_ROW, Where
 from jaxepi.question import values
 
 _LIMIT = files.Limit(cells=limits.TABLE_CELLS)
@@ -52,16 +53,19 @@ def read_scenarios(
     readers: dict[str, values.Reader[Any]] = {
         "path": values.path,
         "sheet": str,
+        "where": Where,
         "columns": values.by_name(values.listed(lambda cell: cell)),
     }
     given = values.fields(section, readers)
-    if ("path" in given) == ("columns" in given) or {"sheet", "columns"} <= given.keys():
+    if ("path" in given) == ("columns" in given) or ("columns" in given and len(given) > 1):
         raise InputError("needs either 'path', the name of a file, or 'columns', a list for each name")
     bare = {key: key.partition("[")[0].strip() for key in parameters}
     names = _Names(set(bare.values()), words, {word for key, word in bare.items() if word != key})
     if "columns" in given:
         return _from_lists(given["columns"], names)
-    table = files.open_table(folder / given["path"], given.get("sheet"), _LIMIT)
+    table = files.open_table(
+        folder / given["path"], given.get("sheet"), _LIMIT, given.get("where", EVERY_ROW)
+    )
     with located(given["path"]):
         return _from_file(table, names)
 
@@ -142,6 +146,11 @@ def _from_file(table: files.Table, names: _Names) -> Scenarios:
     for header in table.names:
         with located(f"column '{header}'"):
             name = names.of(header, _holds_numbers(table, header, names))
+            if header in table.selection.columns and str(name).partition("[")[0] not in (
+                *names.words,
+                *names.parameters,
+            ):
+                name = None  # such as a year that rows were chosen by
             _refuse_second(name or header, columns)
         if name:
             numbers = table.numbers(header, percent=_is_percent(header, name), formula=values.number)

@@ -2,7 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
@@ -71,8 +72,10 @@ def resembles_number(cell: Cell) -> bool:
 
 def column_kind(column: ParsedColumn) -> Kind:
     """Numbers or dates if half of the cells are, so that a typo is refused and does not make a label."""
-    kinds = list(map(cell_kind, column.cells))
-    numbers, dates, labels = kinds.count("number"), kinds.count("date"), kinds.count("label")
+    kinds: Counter[Kind | None] = Counter()
+    for cell, count in Counter(column.cells).items():
+        kinds[cell_kind(cell)] += count
+    numbers, dates, labels = kinds["number"], kinds["date"], kinds["label"]
     if labels > numbers + dates:
         return "label"
     if _LABEL_HEADERS.fullmatch(column.name) and (labels or not numbers + dates):
@@ -125,10 +128,15 @@ def read_codes(column: ParsedColumn, read: Callable[[str], datetime]) -> list[da
     return _convert(column, lambda cell: read(_text(cell)), _MISSING)
 
 
-def read_dates(column: ParsedColumn) -> list[datetime | None]:
-    day_first = day_comes_first([cell for cell in column.cells if isinstance(cell, str)])
+def read_dates(column: ParsedColumn, others: Iterable[str], weeks: str | None) -> list[datetime | None]:
+    """`others` are further cells of the file, which may show the order of day and month where these do not."""
+    day_first = day_comes_first(
+        [*(cell for cell in dict.fromkeys(column.cells) if isinstance(cell, str)), *others]
+    )
     return _convert(
-        column, lambda cell: cell if isinstance(cell, datetime) else to_date(_text(cell), day_first), _MISSING
+        column,
+        lambda cell: cell if isinstance(cell, datetime) else to_date(_text(cell), day_first, weeks),
+        _MISSING,
     )
 
 
@@ -150,6 +158,7 @@ def _text(cell: Cell) -> str:
 
 def _convert(column: ParsedColumn, convert: Callable[[Cell], Any], missing: set[str]) -> list[Any]:
     values: list[Any] = []
+    convert = functools.cache(convert)  # a long table repeats its dates and labels many times
     try:
         for cell in column.cells:
             values.append(None if isinstance(cell, str) and cell.lower() in missing else convert(cell))

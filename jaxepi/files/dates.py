@@ -1,8 +1,8 @@
 """Dates in their usual spellings. The order of day and month is never guessed."""
 
 import re
-from collections.abc import Collection
-from datetime import date, datetime, time
+from collections.abc import Iterable
+from datetime import date, datetime, time, timedelta
 
 from jaxepi.errors import InputError
 from jaxepi.files.text import quoted, tidy
@@ -49,7 +49,7 @@ def is_date(text: str) -> bool:
     return _parts(text) is not None
 
 
-def day_comes_first(texts: Collection[str]) -> bool | None:
+def day_comes_first(texts: Iterable[str]) -> bool | None:
     """What the first date like 31/01/2024 or 1/31/2024 shows of the order, or None if there is none."""
     for text in texts:
         parts = _parts(text)
@@ -58,7 +58,25 @@ def day_comes_first(texts: Collection[str]) -> bool | None:
     return None
 
 
-def to_date(text: str, day_first: bool | None) -> datetime:
+def week_start(year: int, week: int, weeks: str | None) -> date:
+    """The first day of a week: a Monday, or with `weeks` "mmwr" a Sunday. Week 1 is the one with 4 January.
+
+    >>> week_start(2025, 53, "mmwr"), week_start(2026, 1, "iso")
+    (datetime.date(2025, 12, 28), datetime.date(2025, 12, 29))
+    """
+    fourth = date(year, 1, 4)
+    start = fourth - timedelta((fourth.weekday() + (weeks == "mmwr")) % 7) + timedelta(weeks=week - 1)
+    if (start + timedelta(3)).year != year:  # a week belongs to the year that has most of its days
+        advice = (
+            ""
+            if weeks or week != 53
+            else ' For weeks as the United States numbers them, write weeks = "mmwr"'
+        )
+        raise InputError(f"{year} has no {(weeks or 'iso').upper()} week {week}.{advice}")
+    return start
+
+
+def to_date(text: str, day_first: bool | None, weeks: str | None = None) -> datetime:
     parts = _parts(text)
     if parts is None:
         raise InputError(f"{quoted(text)} is not a date. {_FIX}")
@@ -68,16 +86,18 @@ def to_date(text: str, day_first: bool | None) -> datetime:
             raise InputError(f"{quoted(text)} could have the day or the month first. {_FIX}")
         parts["day"], parts["month"] = (first, other) if day_first else (other, first)
     try:
-        return datetime.combine(_day(parts), _clock(parts))
+        return datetime.combine(_day(parts, weeks), _clock(parts))
+    except InputError:
+        raise
     except ValueError:
         order = f" with the {'day' if day_first else 'month'} first" if "first" in parts else ""
         raise InputError(f"{quoted(text)} is not a date in the calendar{order}. {_FIX}") from None
 
 
-def _day(parts: dict[str, str]) -> date:
+def _day(parts: dict[str, str], weeks: str | None) -> date:
     year = datetime.strptime(parts["year"], "%y").year if len(parts["year"]) == 2 else int(parts["year"])
     if "week" in parts:
-        return date.fromisocalendar(year, int(parts["week"]), 1)
+        return week_start(year, int(parts["week"]), weeks)
     return date(year, MONTH_NUMBERS.get(parts["month"]) or int(parts["month"]), int(parts["day"]))
 
 
@@ -88,7 +108,7 @@ def _clock(parts: dict[str, str]) -> time:
     return time(hour, minute, second, int(parts["fraction"][:6].ljust(6, "0")))
 
 
-def parse_date(value: object) -> datetime:
+def parse_date(value: object, weeks: str | None = None) -> datetime:
     """A date from a TOML file or from Python. A time zone is left off, as it is in tables.
 
     >>> parse_date("22 Jan 1978")
@@ -99,4 +119,4 @@ def parse_date(value: object) -> datetime:
     if isinstance(value, date):
         return datetime.combine(value, time())
     text = tidy(str(value)).strip()
-    return to_date(text, day_comes_first([text]))
+    return to_date(text, day_comes_first([text]), weeks)

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
 
@@ -14,6 +15,9 @@ from jaxepi.files.cells import Row, is_value
 # In order of precedence: a comma may be a decimal mark, and so says least.
 _SEPARATORS = "\t;|,"
 _ONE_COLUMN = "\0"  # no decoded text has one
+# The comma in R's labels [0,5), [,1] and [1,] parts no cells. It is hidden as a character that is for private use.
+_INTERVAL = re.compile(r"[\[(](?:[\d.]+, ?(?:[\d.]+|\+?[Ii]nf)[\])]|,\d+\]|\d+,\])")
+_HIDE, _SHOW = str.maketrans(", ", "\ue000\ue001"), str.maketrans("\ue000\ue001", ", ")
 
 
 def split(text: str) -> tuple[list[Row], str]:
@@ -22,7 +26,7 @@ def split(text: str) -> tuple[list[Row], str]:
         text, separator = "\n" * declared[0].count("\n") + text[declared.end() :], declared[1]
     else:
         separator = _find_separator(text[: 2**18])
-    return _with_corner(list(_rows(text, separator)), text, separator), separator
+    return _with_corner(list(rows_of(text, separator)), text, separator), separator
 
 
 def split_plain(text: str, is_wide: bool) -> tuple[list[Row], str]:
@@ -34,7 +38,31 @@ def split_plain(text: str, is_wide: bool) -> tuple[list[Row], str]:
     is_spaced = 2 * len(cells) > len(rows) and any(
         " " in cell and is_value(cell.split()[-1]) and (is_wide or not is_value(cell)) for cell in cells[-2:]
     )
-    return (list(_rows(text, " ")), " ") if is_spaced else (rows, separator)
+    if is_spaced:
+        rows, separator = list(rows_of(text, " ")), " "
+    return _unwrapped(rows) if separator == " " else rows, separator
+
+
+def _unwrapped(rows: list[Row]) -> list[Row]:
+    """R prints a wide matrix in blocks, each with some of the columns and all the rows' names. Join them."""
+    ends = [at for at, row in enumerate(rows, 1) if row.cells[0] == rows[-1].cells[0]]
+    if len(ends) < 2:
+        return rows
+    # The first block may have titles that the others lack.
+    blocks = [rows[max(end - (ends[1] - ends[0]), 0) : end] for end in ends]
+    names = [[row.cells[0] for row in block[::-1]] for block in blocks]
+    heads = [at for at, row in enumerate(blocks[-1]) if not any(map(is_value, row.cells[1:]))]
+    height = len(blocks[-1]) - 1 - max(heads, default=0)
+    is_alike = all(len(own) > height and own[:height] == names[0][:height] for own in names)
+    if not (heads and height and is_alike and len({end - start for start, end in pairwise(ends)}) == 1):
+        return rows
+    header, *body = blocks[0][-height - 1 :]
+    joined = [list(row.cells) for row in (header, *body)]
+    for block in blocks[1:]:
+        width = len(block[-1].cells) - 1
+        for cells, row in zip(joined, block[-height - 1 :], strict=True):
+            cells += row.cells[-width:] if cells is joined[0] else row.cells[1:]
+    return [Row(row.line, cells) for row, cells in zip((header, *body), joined, strict=True)]
 
 
 def _with_corner(rows: list[Row], text: str, separator: str) -> list[Row]:
@@ -72,20 +100,22 @@ def _with_corner(rows: list[Row], text: str, separator: str) -> list[Row]:
     return [Row(row.line, ("", *row.cells)) if row is header[0] else row for row in rows]
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
+def rows_of(text: str, separator: str, lines: Sequence[int] = range(1, sys.maxsize)) -> Iterator[Row]:
+    """The rows that are not empty. `lines` are the numbers that the text's lines have in their file."""
     # Only strict reading notices a quote that is never closed, but it also minds a space after one that is.
     text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
-    line = 1
+    text, intervals = _INTERVAL.subn(lambda found: found[0].translate(_HIDE), text)
+    index = 0
     try:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
         for cells in reader:
-            trimmed = tuple(map(str.strip, cells))
+            trimmed = tuple(map(str.strip, [cell.translate(_SHOW) for cell in cells] if intervals else cells))
             if any(trimmed):
-                yield Row(line, trimmed)
-            line = reader.line_num + 1
+                yield Row(lines[index], trimmed)
+            index = reader.line_num
     except (csv.Error, ValueError):
         raise InputError(
-            f"line {line}: a quote is not closed, or text follows it. "
+            f"line {lines[index]}: a quote is not closed, or text follows it. "
             'Put the whole cell in quotes, and write "" for a quote inside it.'
         ) from None
 
@@ -106,7 +136,7 @@ def _find_separator(text: str) -> str:
 def _first_rows(text: str, separator: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(InputError):
-        rows.extend(islice(_rows(text, separator), 200))
+        rows.extend(islice(rows_of(text, separator), 200))
     return _with_corner(rows, text, separator)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxepi.errors import InputError
-from jaxepi.files.cells import Cell, ParsedColumn, Row, as_text, cell_kind, is_missing
+from jaxepi.files.cells import Cell, ParsedColumn, Row, cell_kind, is_missing
+from jaxepi.files.layout import header_text
 from jaxepi.files.table import Table
+from jaxepi.files.where import Selection
 
 
 def is_number(cell: Cell) -> bool:
@@ -21,9 +23,10 @@ class Grid(NamedTuple):
     rows: Sequence[Row]  # of one length
     separator: str
     source: str
+    selection: Selection
 
     @classmethod
-    def of(cls, rows: Sequence[Row], separator: str, source: str) -> "Grid":
+    def of(cls, rows: Sequence[Row], separator: str, source: str, selection: Selection) -> "Grid":
         """The rows that have numbers, and the fullest row of words above them: no titles, notes or empty columns."""
         rows = [row for row in rows if not all(map(is_missing, row.cells))]
         has_data = [_has_data(row) for row in rows]
@@ -44,7 +47,8 @@ class Grid(NamedTuple):
         used = [index for index in range(length) if any(cells[index] != "" for cells in padded)]
         if len(used) < length:
             padded = [tuple(cells[index] for index in used) for cells in padded]
-        return cls([Row(row.line, cells) for row, cells in zip(kept, padded, strict=True)], separator, source)
+        rows = [Row(row.line, cells) for row, cells in zip(kept, padded, strict=True)]
+        return cls(rows, separator, source, selection)
 
     @property
     def width(self) -> int:
@@ -53,9 +57,21 @@ class Grid(NamedTuple):
     def column(self, index: int, start: int = 0) -> list[Cell]:
         return [row.cells[index] for row in self.rows[start:]]
 
+    def with_columns(self, indices: Sequence[int]) -> "Grid":
+        return self._replace(
+            rows=[row._replace(cells=[row.cells[at] for at in indices]) for row in self.rows]
+        )
+
+    def without_fixed(self) -> "Grid":
+        """Without the columns to which `where` leaves one value, and which are so no part of a matrix."""
+        if not (fixed := self.selection.fixed):
+            return self
+        free = [at for at, cell in enumerate(self.rows[0].cells) if header_text(cell) not in fixed]
+        return self.with_columns(free) if free else self
+
     def table(self, has_header: bool) -> Table:
         """A column is known by its number if it has no name of its own."""
-        top = [" ".join(as_text(cell).split()) if has_header else "" for cell in self.rows[0].cells]
+        top = [header_text(cell) if has_header else "" for cell in self.rows[0].cells]
         if "" in top or len(set(top)) < len(top):
             top = [name if name and top.count(name) == 1 else f"#{at}" for at, name in enumerate(top, 1)]
         body = self.rows[has_header:]
@@ -66,6 +82,7 @@ class Grid(NamedTuple):
             [ParsedColumn(name, cells, lines) for name, cells in zip(top, columns, strict=True)],
             self.separator,
             self.source,
+            self.selection,
         )
 
 

@@ -12,6 +12,15 @@ _COUNTS = re.compile(rf"(\w+ )*({_COUNTED}|population|people)")
 _LABEL = r"(scenario|label|name|id|group|note|comment|description|remark)s?"
 _NUMBERED = r"(scenario|run|case|sim|simulation|experiment|variant|trial|replicate|set|row|index|option)"
 _LABELS = re.compile(rf"{_LABEL}|{_NUMBERED}( ?(no|nr|num|number))?|no|nr|number|(\w+ )+id")
+_KINDS = re.compile(
+    r"(\w+ )?(region|country|nation|state|province|county|district|city|town|area|place|location|site|entity|geo"
+    r"|jurisdiction|iso ?3?c?|fips|sex|gender|age|vaccine|antigen|product|manufacturer|pathogen|disease|strain"
+    r"|variant|setting|indicator|measure|metric|variable|category|type|scenario)"
+    r"( (name|code|id|group|band|type))?|dose( (number|no|type))?"
+)
+_RUNNING = re.compile(
+    r"\b(cum|cumul\w*|kumul\w*|running|so far|to date)\b|^total (?!pop)|^(people|persons) .*vaccinated"
+)
 
 _UNIT = r"(year|month|week|day)"
 _UNITS = rf"({_UNIT}s?|yrs?)"
@@ -19,6 +28,13 @@ _CALENDAR = re.compile(rf"(calendar |epi ?|iso ?)?(dates?|datetime|timestamp|t|t
 _SINCE_ENTRY = re.compile(
     r"(since|after|post|from|of) (the |last |first )*(vacc|dos|inf|onset|birth|entry|age|rec)"
 )
+_OF_CALENDAR = r"(calendar|epi|epidemiological|iso|mmwr|cdc|report|reporting|onset|event|current)"
+_PARTS = {
+    "day": "day|dd",
+    "week": "week|wk|kw|woche|semana|semaine|settimana",
+    "month": "month|mon|mm",
+    "year": "year|yr|yyyy|jahr|ano|año|année|anno",
+}
 # From the surest to the least sure.
 _IN_UNITS = rf"( (in )?({_UNITS}|[ydwm]|mo|wks?))?"
 _AGES = (
@@ -57,6 +73,21 @@ def says_counts(header: str) -> bool:
 def says_label(header: str) -> bool:
     """Whether numbers under it only name the rows."""
     return header == "#" or bool(_LABELS.fullmatch(_words(header)))
+
+
+def says_kind(header: str) -> bool:
+    """Whether it stands above places, ages or kinds of thing, by which a long table is divided."""
+    return bool(_KINDS.fullmatch(_words(header)))
+
+
+def says_running_total(header: str) -> bool:
+    return bool(_RUNNING.search(_words(header)))
+
+
+def says_order(header: str) -> bool:
+    """Whether numbers under it may say which group a row is for, as a lower limit of age does."""
+    is_limit = re.search(r"\b(ages?|lower|upper|from|start|band|group|order|rank)\b", _words(header))
+    return says_label(header) or (bool(is_limit) and age_rank(header) >= 0)
 
 
 def says_calendar(header: str) -> bool:
@@ -103,3 +134,14 @@ def period(header: str) -> str | None:
     if re.search(r"week|semana|semaine|settimana|woche|\b(wk|kw|yyyyww)\b", words):
         return "week"
     return "month" if re.search(r"month|\byyyymm\b", words) else "year" if words == "year" else None
+
+
+def calendar_part(header: str) -> str | None:
+    """The part of a date that a column holds, where several columns make one: 'year', 'month', 'week' or 'day'."""
+    words = re.sub(r"^(iso|epi|mmwr)(?=[a-z])", r"\1 ", _words(header))
+    for part, pattern in _PARTS.items():
+        if re.fullmatch(
+            rf"({_OF_CALENDAR} )*({pattern})( (no|nr|num|number|of (the )?(year|month)))?", words
+        ):
+            return part
+    return None

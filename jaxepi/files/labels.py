@@ -5,7 +5,20 @@ import unicodedata
 
 _NUMBER = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
 _INTERVAL = re.compile(rf"([\[(])\s*({_NUMBER})\s*[,;]\s*({_NUMBER}|\+?inf|∞)\s*([\])])", re.IGNORECASE)
-_UNIT = r"(?:y|yrs?|years?)?"
+_UNIT = r"_?(?:y|yrs?|years?(?:old)?)?"
+_AGE = r"(?:age[ds]?_?|y_?)?"
+# The spellings of a band, once case and spaces are gone, and the form that each is given.
+_BANDS = [
+    (re.compile(f"{_AGE}(?:{pattern}){_UNIT}"), form)
+    for pattern, form in (
+        (rf"({_NUMBER})(?:-|_|_?to_?)({_NUMBER})", "{:.15g}-{:.15g}"),
+        (
+            rf"({_NUMBER}){_UNIT}(?:\+|plus|[-_]inf|(?:and|or)_?(?:over|older|above))|(?:>=|≥|ge)({_NUMBER})",
+            "{:.15g}+",
+        ),
+        (rf"(?:<|under_?|lt)({_NUMBER})", "<{:.15g}"),
+    )
+]
 
 
 def as_band(label: str) -> str:
@@ -40,10 +53,7 @@ def loosely(label: str) -> str:
     text = folded(label)
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?(e[-+]?[0-9]+)?", text):
         return f"{float(text):.15g}"
-    if found := re.fullmatch(rf"({_NUMBER})(?:-|_|to)({_NUMBER}){_UNIT}", text):
-        return f"{float(found[1]):.15g}-{float(found[2]):.15g}"
-    if found := re.fullmatch(
-        rf"({_NUMBER}){_UNIT}(?:\+|plus|(?:and|or)(?:over|older)){_UNIT}|(?:>=|≥)({_NUMBER})", text
-    ):
-        return f"{float(found[1] or found[2]):.15g}+"
+    for pattern, form in _BANDS:
+        if found := pattern.fullmatch(text):
+            return form.format(*(float(limit) for limit in found.groups() if limit))
     return text.replace("_", "")

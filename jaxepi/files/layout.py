@@ -1,13 +1,16 @@
 """Where the table lies among a file's rows: below any titles, beside any empty columns."""
 
 import re
-from itertools import zip_longest
+from collections import Counter
+from itertools import pairwise, zip_longest
 
 from jaxepi.errors import InputError
-from jaxepi.files.cells import Cell, ParsedColumn, Row, cell_kind, has_percent, is_missing, is_value
+from jaxepi.files import headers
+from jaxepi.files.cells import Cell, ParsedColumn, Row, as_text, cell_kind, has_percent, is_missing, is_value
 from jaxepi.files.text import quoted
 
 MAX_COLUMNS = 2000
+MOST_TITLES = 200  # rows among which the header is sought
 ROW_NAMES = "row"  # the header given to the names that R and pandas write in a first column
 
 
@@ -18,7 +21,7 @@ def find_columns(rows: list[Row], is_grid: bool = False) -> list[ParsedColumn]:
     widest = max(rows, key=lambda row: len(row.cells))
     if len(widest.cells) > MAX_COLUMNS:
         raise InputError(f"line {widest.line}: a table may have at most {MAX_COLUMNS} columns.")
-    start = _header_index(rows[:200])
+    start = _header_index(rows[:MOST_TITLES])
     header = rows[start]
     body = [row for row in rows[start + 1 :] if not _is_comment(row) and not _is_filler(row)]
     if not body:
@@ -29,7 +32,7 @@ def find_columns(rows: list[Row], is_grid: bool = False) -> list[ParsedColumn]:
     columns = []
     by_column = zip_longest(header.cells, *(row.cells for row in body), fillvalue="")
     for index, (name, *cells) in enumerate(by_column):
-        column = ParsedColumn(" ".join(str(name).removeprefix("# ").split()), cells, lines)
+        column = ParsedColumn(header_text(name), cells, lines)
         if column.name:
             columns.append(column)
         elif index == 0 and _numbers_the_rows(cells):
@@ -42,9 +45,13 @@ def find_columns(rows: list[Row], is_grid: bool = False) -> list[ParsedColumn]:
     return columns
 
 
+def header_text(cell: Cell) -> str:
+    return " ".join(as_text(cell).removeprefix("# ").split())
+
+
 def refuse_repeated_names(names: list[str]) -> None:
-    for index, name in enumerate(names):
-        if name in names[:index]:
+    for name, count in Counter(names).items():
+        if count > 1:
             raise InputError(f"two columns are named {quoted(name)}. Rename or remove one.")
 
 
@@ -93,8 +100,11 @@ def _header_index(rows: list[Row]) -> int:
 
 
 def _only_looks_like_data(row: Row, values: set[int], below: Row) -> bool:
-    """Column names such as `inf` for infectivity, or the 2.5% and 97.5% that R writes."""
+    """Column names such as `inf` for infectivity, the 2.5% and 97.5% that R writes, or the groups in `day,1,2,3`."""
     pairs = list(zip(row.cells, below.cells, strict=False))
+    texts = [as_text(row.cells[index]) for index in sorted(values)]
+    if len(texts) > 1 and all(map(str.isdecimal, texts)) and all(int(x) < int(y) for x, y in pairwise(texts)):
+        return any(headers.says_calendar(as_text(cell)) and is_value(under) for cell, under in pairs)
     return (
         all(has_percent(row.cells[index]) or str(row.cells[index]).lower() == "inf" for index in values)
         and not any(has_percent(cell) and has_percent(under) for cell, under in pairs)

@@ -4,12 +4,12 @@ They look like labels or numbers, so they are read as dates only in a column tha
 """
 
 import re
-from collections.abc import Callable, Sequence
-from datetime import datetime
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime, time
 
 from jaxepi.errors import InputError
-from jaxepi.files.dates import MONTH_NAME, MONTH_NUMBERS
-from jaxepi.files.text import quoted
+from jaxepi.files.dates import MONTH_NAME, MONTH_NUMBERS, week_start
+from jaxepi.files.text import listing, quoted
 
 _YEAR = r"(?P<year>1[6-9]\d\d|2[01]\d\d)"
 _SPELLINGS = (
@@ -33,7 +33,9 @@ def _parts(text: str) -> dict[str, str] | None:
     return next((found.groupdict() for found in matches if found), None)
 
 
-def reader_of_codes(texts: Sequence[str], period: str | None) -> Callable[[str], datetime] | None:
+def reader_of_codes(
+    texts: Sequence[str], period: str | None, weeks: str | None = None
+) -> Callable[[str], datetime] | None:
     """None unless most of the texts are codes. `period` is what the header says: 'week', 'month' or 'year'."""
     codes = [parts for parts in map(_parts, texts) if parts and (len(parts) > 1 or period == "year")]
     if 2 * len(codes) <= len(texts):
@@ -55,10 +57,10 @@ def reader_of_codes(texts: Sequence[str], period: str | None) -> Callable[[str],
                 f"{quoted(texts[0])} could be a week or a month of {unclear[0][0]}. "
                 "Put 'week' or 'month' in the column's name."
             )
-    return lambda text: _first_day(text, period)
+    return lambda text: _first_day(text, period, weeks)
 
 
-def _first_day(text: str, period: str | None) -> datetime:
+def _first_day(text: str, period: str | None, weeks: str | None) -> datetime:
     parts = _parts(text)
     if parts is None or (len(parts) == 1 and period != "year"):
         raise InputError(f"{quoted(text)} is not a month or a week, as the rest of its column is. {_FIX}")
@@ -67,12 +69,31 @@ def _first_day(text: str, period: str | None) -> datetime:
     if "short_year" in parts:
         parts["year"] = str(datetime.strptime(parts["short_year"], "%y").year)
     year, month = int(parts["year"]), parts.get("month", "1")
+    if "week" in parts:
+        return datetime.combine(week_start(year, int(parts["week"]), weeks), time())
     try:
-        if "week" in parts:
-            return datetime.fromisocalendar(year, int(parts["week"]), 1)
         return datetime(year, MONTH_NUMBERS.get(month) or int(month), int(parts.get("day", 1)))
     except ValueError:
-        kind = "an ISO week" if "week" in parts else "in the calendar"
         raise InputError(
-            f"{quoted(text)} is not {kind}. Write dates as year-month-day: 2024-01-31."
+            f"{quoted(text)} is not in the calendar. Write dates as year-month-day: 2024-01-31."
         ) from None
+
+
+def joined_date(parts: Mapping[str, str], weeks: str | None) -> datetime:
+    """The first day of what is given as a 'year', and a 'week' or a 'month', and perhaps a 'day'."""
+    found = {}
+    for part, text in parts.items():
+        spelt = re.fullmatch(r"(?:w|wk|week|m)? ?(\d{1,4})(?:[.,]0+)?", text.lower())
+        found[part] = (
+            int(spelt[1]) if spelt else MONTH_NUMBERS.get(text.lower(), -1) if part == "month" else -1
+        )
+        if found[part] < 0 or (part == "year" and not re.fullmatch(_YEAR, str(found[part]))):
+            raise InputError(
+                f"{quoted(text)} is not a {'calendar year, such as 2024' if part == 'year' else part}"
+            )
+    if "week" in found:
+        return datetime.combine(week_start(found["year"], found["week"], weeks), time())
+    try:
+        return datetime(found["year"], found["month"], found.get("day", 1))
+    except ValueError:
+        raise InputError(f"{listing(parts.values())} are not in the calendar") from None

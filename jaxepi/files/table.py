@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
@@ -10,23 +10,58 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, suggestion
 from jaxepi.files import cells, headers, remarks
-from jaxepi.files.cells import Kind, ParsedColumn, Row
+from jaxepi.files.cells import Cell, Kind, ParsedColumn, Row
 from jaxepi.files.names import match_name
 from jaxepi.files.numbers import Notation
 from jaxepi.files.periods import reader_of_codes
-from jaxepi.files.text import quoted
+from jaxepi.files.text import listing, quoted
+from jaxepi.files.where import Selection, sample_of
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+_ALL = Selection()
 
 
 class Table:
     """`source` names the file and the sheet, and is empty for columns that were given directly."""
 
-    def __init__(self, columns: Sequence[ParsedColumn], separator: str = "", source: str = "") -> None:
+    def __init__(
+        self,
+        columns: Sequence[ParsedColumn],
+        separator: str = "",
+        source: str = "",
+        selection: Selection = _ALL,
+    ) -> None:
         self._columns = {column.name: column for column in columns}
         self._separator, self._kinds = separator, dict[str, Kind]()
         self.names, self.source, self.rows = list(self._columns), source, len(columns[0].cells)
+        self.selection, self.title = selection, source or "the data"
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        """Some of the rows, whose numbers and dates are read as the whole table shows."""
+        columns = [
+            one._replace(cells=[one.cells[row] for row in rows], lines=[one.lines[row] for row in rows])
+            for one in self._columns.values()
+        ]
+        sample = [*self.selection.sample, *sample_of(self.as_rows()[1:])]
+        return Table(columns, self._separator, self.source, self.selection._replace(sample=sample))
+
+    def column_of(self, name: str, values: Sequence[Cell]) -> "Table":
+        """A table of one new column, whose rows have the same places in the file."""
+        return Table([self._columns[self.names[0]]._replace(name=name, cells=values)], source=self.source)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The columns that could hold data: all but those to which `where` leaves one value."""
+        return [name for name in self.names if name not in self.selection.fixed]
+
+    def note(self, reading: str, used: Collection[str]) -> None:
+        """Say how a file is read, and which of its columns are not."""
+        if self.source:
+            left = [name for name in self.names if name not in used and name not in self.selection.columns]
+            count = "1 column is" if len(left) == 1 else f"{len(left):,} columns are"
+            remarks.note(f"{self.source}: {reading}" + f". {count} left out: {listing(left)}" * bool(left))
 
     def place(self, row: int) -> str:
         """Where the user finds a row."""
@@ -34,6 +69,8 @@ class Table:
 
     def find(self, wanted: object) -> str:
         """The header that a user's name stands for. It may leave out a mark such as (%)."""
+        if isinstance(wanted, str) and wanted in self._columns:
+            return wanted
         bare = {headers.without_percent(name): name for name in self.names}
         if found := match_name(str(wanted), self.names) or bare.get(match_name(str(wanted), bare) or ""):
             return found
@@ -93,11 +130,15 @@ class Table:
     def labels(self, name: str) -> list[str | None]:
         return cells.read_labels(self._columns[name])
 
-    def dates(self, name: str, codes: bool = False) -> list[datetime | None] | None:
+    def texts(self, name: str) -> list[str]:
+        """The cells as they are written, with "" for an empty one. Unlike `labels`, it refuses nothing."""
+        return list(map(cells.as_text, self._columns[name].cells))
+
+    def dates(self, name: str, codes: bool = False, weeks: str | None = None) -> list[datetime | None] | None:
         """None if the column holds something else. With `codes`, 2024-01 and 202450 are dates too."""
         column = self._columns[name]
         if self.kind(name) == "date":
-            return cells.read_dates(column)
+            return cells.read_dates(column, self.selection.sample, weeks)
         if not codes:
             return None
         if self.kind(name) == "number":
@@ -106,12 +147,8 @@ class Table:
                     cells=["" if number is None else number for number in self.numbers(name)]
                 )
         texts = [cells.as_text(cell) for cell in column.cells if not cells.is_missing(cell)]
-        if (read := reader_of_codes(texts, headers.period(name))) is None:
+        if (read := reader_of_codes(texts, headers.period(name), weeks)) is None:
             return None
-        if headers.says_sunday_weeks(name):
-            raise InputError(
-                "MMWR weeks are not numbered as ISO weeks are. Give the date on which each starts"
-            )
         dates = cells.read_codes(column, read)
         if self.source:
             remarks.note(f"{self.source}: {quoted(texts[0])} is read as {read(texts[0]):%Y-%m-%d}")
@@ -135,7 +172,7 @@ class Table:
 
     def refuse_totals(self) -> None:
         """A last row of sums would pass for one more point. A scenario that is merely called Total stays."""
-        last = [str(column.cells[-1]) for column in self._columns.values()]
+        last = [str(self._columns[name].cells[-1]) for name in self.free_names]
         if not any(re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE) for cell in last):
             return
         for name in self.names:
@@ -149,7 +186,8 @@ class Table:
     @cached_property
     def _notation(self) -> Notation:
         numeric = (column for name, column in self._columns.items() if self.kind(name) == "number")
-        return Notation((cell for c in numeric for cell in c.cells if isinstance(cell, str)), self._separator)
+        texts = {cell for column in numeric for cell in column.cells if isinstance(cell, str)}
+        return Notation(texts.union(self.selection.sample), self._separator)
 
 
 def _thousands_read_as_decimals(column: ParsedColumn, numbers: list[float | None]) -> int | None:

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -51,11 +51,17 @@ def _hint_for_missing(path: Path) -> str:
     return f" {nearest}" if nearest.endswith("?") else ""
 
 
-def decode(content: bytes) -> str:
-    """The text, tidied, with \\n for line ends and without a Markdown fence. Lines keep their numbers."""
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a mark or the zeros among the first bytes show it."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and 4 * content[:400].count(0) > len(content[:400]):
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        return "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(content: bytes) -> str:
+    """The text, tidied, with \\n for line ends and without a Markdown fence. Lines keep their numbers."""
+    encoding = wide_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -91,3 +97,14 @@ def quoted(text: object) -> str:
     """Users' text for a message: short, and with control characters spelled out."""
     text = str(text)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(texts: Iterable[str], word: str = "and", most: int = 6) -> str:
+    """Users' texts for a message.
+
+    >>> listing("abc"), listing("abcd", most=2)
+    ("'a', 'b' and 'c'", "'a', 'b' and 2 more")
+    """
+    texts = list(texts)
+    shown = [*map(quoted, texts[:most]), *[f"{len(texts) - most:,} more"] * (len(texts) > most)]
+    return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

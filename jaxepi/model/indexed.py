@@ -99,6 +99,7 @@ def layered(base: Expr, indices: Sequence[Index], parts: Sequence[tuple[Sequence
     Single elements come last, and those that are plain numbers form one array, so the tree stays shallow.
     """
     numbers: dict[tuple, Expr] = {}
+    layers = [(ONE, base)]
     for positions, tree in sorted(parts, key=lambda part: None not in part[0]):
         if None not in positions and tree.is_fixed:
             numbers[tuple(positions)] = tree
@@ -108,7 +109,8 @@ def layered(base: Expr, indices: Sequence[Index], parts: Sequence[tuple[Sequence
             tests = (
                 apply("equal", index(one), constant(place)) for one, place in places if place is not None
             )
-            base = apply("where", all_of(tests), tree, base)
+            layers.append((all_of(tests), tree))
+    base = _topmost(layers)
     if not numbers:
         return base
     slots = np.full([len(one.stratum) for one in indices], -1)
@@ -119,6 +121,15 @@ def layered(base: Expr, indices: Sequence[Index], parts: Sequence[tuple[Sequence
     stacked = np.array([entry.data for entry in entries]) if is_plain else Expr("stack", entries, ())
     listed = element(stacked, [apply("maximum", slot, ZERO)])
     return apply("where", apply("less", slot, ZERO), base, listed)
+
+
+def _topmost(layers: Sequence[tuple[Expr, Expr]]) -> Expr:
+    """The formula of the last layer whose test holds. It is found by halves, so that many layers are not deep."""
+    if len(layers) == 1:
+        return layers[0][1]
+    middle = (len(layers) + 1) // 2
+    is_later = pairwise(lambda x, y: apply("logical_or", x, y), [test for test, _ in layers[middle:]])
+    return apply("where", is_later, _topmost(layers[middle:]), _topmost(layers[:middle]))
 
 
 def _is_of_one_group(node: Expr) -> bool:

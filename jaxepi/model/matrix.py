@@ -1,13 +1,15 @@
 """A matrix from a file, with or without labels along its margins. The first index is the row."""
 
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError, suggestion
 from jaxepi.files import Table, match_name, remarks
+from jaxepi.files.bands import bands_of
 from jaxepi.files.cells import as_text, cell_kind
 from jaxepi.files.grid import Grid, is_number, is_word
 from jaxepi.files.labels import loosely
@@ -31,27 +33,31 @@ class Margin(NamedTuple):
 
     texts: Sequence[str]
     place: Callable[[int], str]
+    column: str = ""  # the header above them, if they are a column of a long table
+    source: str = ""
+
+    @classmethod
+    def of_column(cls, table: Table, name: str) -> "Margin":
+        texts = [text or "" for text in table.labels(name)]
+        return cls(texts, lambda row: f"{table.place(row)}, column {quoted(name)}", name, table.title)
 
     def are_labels(self, stratum: Stratum) -> bool:
-        return all(stratum.matching(text) is not None for text in self.texts)
+        return None not in stratum.matched(self.texts).values()
 
-    def positions(self, stratum: Stratum, may_repeat: bool = False) -> list[int]:
-        distinct = list(dict.fromkeys(self.texts))
-        known = {text: stratum.matching(text) for text in distinct}
-        if None in known.values() and (may_repeat or len(distinct) == len(self.texts)):
-            in_order = sorted(distinct, key=lambda text: _counts([text]) or []) if may_repeat else distinct
-            if counts_up(in_order):
-                if len(distinct) != len(stratum):
-                    raise InputError(
-                        f"{self.place(len(self.texts) - 1)}: the file numbers {len(distinct)} groups, "
-                        f"and {stratum.name} has {len(stratum)}"
-                    )
-                known = {text: at for at, text in enumerate(in_order)}
+    def positions(
+        self, stratum: Stratum, may_repeat: bool = False, may_nest: bool = False, may_rank: bool = False
+    ) -> list[int]:
+        """Each text's group. If they `may_rank`, numbers that are no labels give the groups in rising order."""
+        known = stratum.matched(self.texts, may_nest)
+        if None not in known.values():
+            self._check_bands(stratum, known)
+        elif may_repeat or len(known) == len(self.texts):
+            known = self._numbered(stratum, list(known), may_repeat, may_rank) or known
         first: dict[int, int] = {}
         found = []
         for at, text in enumerate(self.texts):
             if (position := known[text]) is None:
-                raise InputError(f"{self.place(at)}: {_unknown(text, stratum)}")
+                raise InputError(f"{self.place(at)}: {self._unknown(text, stratum)}")
             if first.setdefault(position, at) != at and not may_repeat:
                 raise InputError(
                     f"{self.place(at)}: the label {quoted(text)} is there twice. See {self.place(first[position])}"
@@ -69,31 +75,79 @@ class Margin(NamedTuple):
             )
         return np.argsort(found)
 
+    def _numbered(
+        self, stratum: Stratum, texts: list[str], may_sort: bool, may_rank: bool
+    ) -> dict[str, int | None]:
+        """The groups of texts that only number them. It is empty if they do not."""
+        texts = sorted(texts, key=lambda text: _counts([text]) or []) if may_sort else texts
+        is_ranked = may_rank and not stratum.bands and _counts(texts) and len(texts) == len(stratum)
+        if not (counts_up(texts) or is_ranked) or (stratum.bands and len(texts) > len(stratum)):
+            return {}
+        if len(texts) != len(stratum):
+            raise InputError(
+                f"{self.place(len(self.texts) - 1)}: the file numbers {len(texts)} groups, "
+                f"and {stratum.name} has {len(stratum)}"
+            )
+        return {text: at for at, text in enumerate(texts)}
 
-def _unknown(text: str, stratum: Stratum) -> str:
-    if not text:
-        return f"a label of {stratum.name} is missing"
-    if cell_kind(text) == "date":
-        advice = "A spreadsheet may have taken a band such as 5-9 for a date: store it as text."
-    elif stratum.is_counted:
-        advice = f"Its groups are 1 to {len(stratum)}. To use the file's labels, list them in `strata`."
-    else:
-        advice = suggestion(text, stratum.labels)
-    return f"{quoted(text)} is not a group of {stratum.name}. {advice}"
+    def _check_bands(self, stratum: Stratum, known: Mapping[str, int | None]) -> None:
+        """Bands that are added up must fill their group, and hold nobody twice."""
+        bands = bands_of(known) if stratum.bands else {}
+        for position, group in enumerate(stratum.bands):
+            inside = {bands[text]: text for text, at in known.items() if at == position and text in bands}
+            if all(stratum.matching(text) is not None for text in inside.values()):
+                continue
+            label, reached = quoted(stratum.labels[position]), group.low
+            for band, text in sorted(inside.items()):
+                if band.low != reached:
+                    fault = (
+                        "overlaps another band"
+                        if band.low < reached
+                        else f"leaves out the ages from {reached:g}"
+                    )
+                    raise InputError(
+                        f"{self.place(self.texts.index(text))}: within {label}, {quoted(text)} {fault}"
+                    )
+                reached = band.end
+            if reached < group.end and band != max(bands.values()):
+                raise InputError(
+                    f"{self.place(self.texts.index(text))}: {label} has no band after {quoted(text)}"
+                )
+            if reached < group.end and not band.is_number:
+                remarks.warn(
+                    f"{self.source or 'a file'}: the bands end with {quoted(text)}, which is taken to complete {label}"
+                )
+
+    def _unknown(self, text: str, stratum: Stratum) -> str:
+        if not text:
+            return f"a label of {stratum.name} is missing"
+        if cell_kind(text) == "date":
+            advice = "A spreadsheet may have taken a band such as 5-9 for a date: store it as text."
+        elif stratum.is_counted:
+            advice = f"Its groups are 1 to {len(stratum)}. To use the file's labels, list them in `strata`."
+        elif self.column and stratum.matched(self.texts, may_nest=True)[text] is not None:
+            advice = 'To add up the bands that lie within a group, write repeated = "sum".'
+        else:
+            advice = suggestion(text, stratum.labels)
+            advice += " To leave its rows out, list the others in `where`." * bool(self.column)
+        return f"{quoted(text)} is not a group of {stratum.name}. {advice}"
 
 
-def checked_numbers(table: Table, name: str, may_be_negative: bool, percent: bool = False) -> np.ndarray:
-    numbers = np.array(table.numbers(name, percent=percent, formula=number), float)
-    for row in np.flatnonzero(~np.isfinite(numbers) | ((numbers < 0) & (not may_be_negative))):
-        value = numbers[row]
-        fault = "the cell has no number" if np.isnan(value) else f"{value:g} is not a finite number"
-        fault = (
-            f"{value:g} is negative, which no entry of a matrix may be"
-            if value < 0 and not may_be_negative
-            else fault
-        )
-        raise InputError(f"{table.place(int(row))}, column {quoted(name)}: {fault}")
-    return numbers
+def checked_numbers(
+    table: Table, name: str, may_be_negative: bool, percent: bool = False, missing: float | None = None
+) -> list[float]:
+    numbers = [missing if x is None else x for x in table.numbers(name, percent=percent, formula=number)]
+    for row, value in enumerate(numbers):
+        if value is None:
+            fault = "the cell has no number"
+        elif value < 0 and not may_be_negative:
+            fault = f"{value:g} is negative, which no entry of a matrix may be"
+        elif not math.isfinite(value):
+            fault = f"{value:g} is not a finite number"
+        else:
+            continue
+        raise InputError(f"{table.place(row)}, column {quoted(name)}: {fault}")
+    return numbers  # type: ignore[return-value]
 
 
 def read_matrix(grid: Grid, word: str, down: Stratum | None, across: Stratum) -> np.ndarray:
@@ -129,18 +183,20 @@ def read_matrix(grid: Grid, word: str, down: Stratum | None, across: Stratum) ->
 def _without_notes(grid: Grid, strata: Sequence[Stratum]) -> Grid:
     """Where the header names every group, a column of labels may stand anywhere, and other words are notes."""
     header = [as_text(cell) for cell in grid.rows[0].cells]
-    if not any({one.matching(text) for text in header} >= set(range(len(one))) for one in strata):
+    matched = [one.matched(header) for one in strata]
+    if not any(
+        set(found.values()) >= set(range(len(one))) for one, found in zip(strata, matched, strict=True)
+    ):
         return grid
     worded = {
         at: Margin(list(map(as_text, grid.column(at, 1))), str)
         for at, text in enumerate(header)
-        if all(one.matching(text) is None for one in strata) and not any(map(is_number, grid.column(at, 1)))
+        if all(found[text] is None for found in matched) and not any(map(is_number, grid.column(at, 1)))
     }
     labels = [at for at, margin in worded.items() if any(map(margin.are_labels, strata))]
     if len(labels) != 1:
         return grid  # the words may be misspelt labels, which must be refused
-    kept = [*labels, *(at for at in range(grid.width) if at not in worded)]
-    return grid._replace(rows=[row._replace(cells=[row.cells[at] for at in kept]) for row in grid.rows])
+    return grid.with_columns([*labels, *(at for at in range(grid.width) if at not in worded)])
 
 
 def _margins(grid: Grid, down: Stratum | None, across: Stratum) -> tuple[Margin | None, Margin | None]:
@@ -171,10 +227,14 @@ def _margins(grid: Grid, down: Stratum | None, across: Stratum) -> tuple[Margin 
     if has_top and has_side and first[-1] == "" and first[0] != "":
         first = ["", *first[:-1]]  # R leaves out the corner
     top = Margin(
-        list(map(as_text, first[has_side:])), lambda at: f"line {lines[0]}, column {at + 1 + has_side}"
+        list(map(as_text, first[has_side:])),
+        lambda at: f"line {lines[0]}, column {at + 1 + has_side}",
+        source=grid.source,
     )
     side = Margin(
-        list(map(as_text, grid.column(0, has_top))), lambda at: f"line {lines[at + has_top]}, column 1"
+        list(map(as_text, grid.column(0, has_top))),
+        lambda at: f"line {lines[at + has_top]}, column 1",
+        source=grid.source,
     )
     return top if has_top else None, side if has_side else None
 

@@ -10,7 +10,7 @@ import jaxepi.model.profile as profile
 from jaxepi.errors import InputError, suggestion
 from jaxepi.files.remarks import Remark, collected
 from jaxepi.model.arrays import read_array
-from jaxepi.model.expression import Expr
+from jaxepi.model.expression import ZERO, Expr
 from jaxepi.model.flows import tree_of
 from jaxepi.model.indexed import Numbers
 from jaxepi.model.parse import check_name
@@ -36,6 +36,13 @@ class Key(NamedTuple):
         """Whether it stands for all the groups that the other does."""
         return self.word == other.word and all(
             mine in (None, theirs) for mine, theirs in zip(self.positions, other.positions, strict=False)
+        )
+
+    def at(self, group: Sequence[int]) -> "Key":
+        """The key of one group, given by a position for each of the indices."""
+        places = iter(group)
+        return Key(
+            self.word, tuple(next(places) if isinstance(one, Index) else one for one in self.subscripts)
         )
 
     @property
@@ -90,8 +97,11 @@ def defined(
         listed.remarks = tuple(said)
         return listed, [Definition(key, Expr("array", data=Numbers(numbers)), True)]
     if isinstance(value, Mapping):
-        value = profile.inline(value, folder, key.word, time_unit, is_divided)
-        return value, [Definition(key, profile.tree(value))]
+        strata = [one.stratum for one in key.indices]
+        value = profile.inline(value, folder, key.word, time_unit, is_divided, strata)
+        trees = profile.trees(value)
+        whole = Definition(key, trees.pop((), ZERO))
+        return value, [whole, *(Definition(key.at(group), tree) for group, tree in trees.items())]
     if key.indices and (isinstance(value, list | tuple) or np.ndim(value)):
         return _listed(key, value)
     tree = tree_of(value)
@@ -134,13 +144,12 @@ def _listed(key: Key, value: Any) -> tuple[list, list[Definition]]:
         if type(entry := entries[place]) is int and abs(entry) < 2**63:
             numbers[place] = entry
             continue
-        tree, places = tree_of(entry), iter(place)
+        tree = tree_of(entry)
         entries[place] = entry if isinstance(entry, str) or callable(entry) else tree.data
         if tree.op == "constant":
             numbers[place] = tree.data
         else:
-            positions = (next(places) if isinstance(one, Index) else one for one in key.subscripts)
-            formulas.append(Definition(Key(key.word, tuple(positions)), tree))
+            formulas.append(Definition(key.at(place), tree))
     if np.isnan(numbers).any():
         raise InputError(
             f"entry {', '.join(str(at + 1) for at in np.argwhere(np.isnan(numbers))[0])} is not a number"

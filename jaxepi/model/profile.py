@@ -1,7 +1,7 @@
 """Parameters given as a table: a profile, which follows the age `a`, or a series, which follows the time `t`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from jaxepi import files
-from jaxepi.errors import InputError, located, refuse_unknown_keys
+from jaxepi.errors import InputError, refuse_unknown_keys
 from jaxepi.files import curves
+from jaxepi.files.options import OF_ROWS, OF_TIMES, FileOptions
 from jaxepi.files.remarks import Remark, collected
-from jaxepi.files.times import read_origin
+from jaxepi.files.size import KEPT_ROWS, READ_ROWS
 from jaxepi.model.algebra import MOST_ROWS_AS_EDGES
 from jaxepi.model.expression import AGE, PROFILES, TIME, Expr, constant, names_in, walk
 from jaxepi.model.parse import number
+from jaxepi.model.series import read_series
+from jaxepi.model.strata import Stratum
 
-MAX_ROWS = 100_000
+MAX_ROWS = KEPT_ROWS.rows
 MAX_KNOTS = 4000  # ages at which a profile jumps or bends. Each is the edge of a panel of quadrature
 _FORMS = (
     'an age profile is { table = "file.csv" } or { ages = [...], values = [...] }, '
@@ -26,9 +29,9 @@ _FORMS = (
 )
 # The first of these keys that is given decides the form, and so the other keys.
 _KEYS = {
-    "table": ("column", "ages", "sheet", "join"),
-    "series": ("column", "time", "sheet", "join", "origin"),
-    "times": ("values", "join", "origin"),
+    "table": ("column", "ages", "join", *OF_ROWS),
+    "series": ("column", "by", "join", *OF_ROWS, *OF_TIMES),
+    "times": ("values", "join", "origin", "repeated", "missing", "cumulative"),
     "ages": ("values", "join", "table", "series", "times"),
 }
 
@@ -44,21 +47,37 @@ def remarks_on(parameters: Mapping[str, Any]) -> list[Remark]:
 
 
 def inline(
-    given: Mapping[str, Any], folder: Path, name: str, time_unit: str | None, is_divided: bool
+    given: Mapping[str, Any],
+    folder: Path,
+    name: str,
+    time_unit: str | None,
+    is_divided: bool,
+    strata: Sequence[Stratum],
 ) -> Profile:
-    """The parameter `name` with its numbers in it, read from the file if it names one."""
+    """The parameter `name` with its numbers in it, read from the file if it names one.
+
+    A series may have values for each group of the `strata`.
+    """
     if isinstance(given, Profile) and "origin" not in given:
         return given
     form = next((key for key in _KEYS if key in given), "ages")
     refuse_unknown_keys(given, (form, *_KEYS[form]))
-    join = given.get("join", "lines")
+    options = FileOptions.of(given, number)
+    join = given.get("join", "steps" if options.cumulative else "lines")
     if join not in PROFILES:
         raise InputError(f'join is "steps" or "lines", not {join!r:.40}')
+    if options.cumulative and join != "steps":
+        raise InputError(
+            "the rate of a running total holds from row to row, so that it adds up. Remove `join`"
+        )
     with collected() as said:
         is_series = form in ("series", "times")
         knots = given.get("time" if is_series else "ages")
         wanted = curves.Wanted(name, knots, given.get("column"), number, is_divided)
-        columns = (_series if is_series else _by_age)(given, folder, wanted, time_unit)
+        if is_series:
+            columns = _series(given, folder, wanted, options, time_unit, join, strata)
+        else:
+            columns = _by_age(given, folder, wanted, options, time_unit)
     checked = Profile(columns, join=join)
     checked.remarks = (*getattr(given, "remarks", ()), *said)
     return checked
@@ -72,13 +91,13 @@ def _lists(given: Mapping[str, Any], key: str) -> list[Any]:
 
 
 def _by_age(
-    given: Mapping[str, Any], folder: Path, wanted: curves.Wanted, unit: str | None
+    given: Mapping[str, Any], folder: Path, wanted: curves.Wanted, options: FileOptions, unit: str | None
 ) -> dict[str, Any]:
     if "table" in given:
-        path = folder / str(given["table"])
-        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
-        with located(path):
-            columns = curves.by_age(table, wanted, unit)
+        data = files.in_folder(given["table"], folder)
+        table = files.open_table(data, options.sheet, READ_ROWS, options.where)
+        with files.naming(data):
+            columns = curves.by_age(table, wanted, options, unit)
     else:
         columns = tuple(_lists(given, "ages"))
     ages, values = ([number(cell) for cell in column] for column in columns)
@@ -93,23 +112,38 @@ def _by_age(
 
 
 def _series(
-    given: Mapping[str, Any], folder: Path, wanted: curves.Wanted, unit: str | None
+    given: Mapping[str, Any],
+    folder: Path,
+    wanted: curves.Wanted,
+    options: FileOptions,
+    unit: str | None,
+    join: str,
+    strata: Sequence[Stratum],
 ) -> dict[str, Any]:
-    with located("origin"):
-        origin = read_origin(given["origin"]) if "origin" in given else None
     if "series" in given:
-        path = folder / str(given["series"])
-        table = files.open_table(path, given.get("sheet"), files.Limit(rows=MAX_ROWS))
-        with located(path):
-            times, values, origin = curves.by_time(table, wanted, origin, unit)
+        data = files.in_folder(given["series"], folder)
+        table = files.open_table(data, options.sheet, READ_ROWS, options.where)
+        with files.naming(data):
+            times, values, origin = read_series(table, wanted, options, unit, join, strata, given.get("by"))
     else:
-        times, values = _lists(given, "times")
-        if len(times) != len(values) or not 1 <= len(times) <= MAX_ROWS:
-            raise InputError(f"a series needs as many times as values, from 1 to {MAX_ROWS:,} of each")
-        table = files.table_of({"times": times, "values": values})
-        times, values, origin = curves.by_time(
-            table, curves.Wanted("", "times", "values", number), origin, unit
-        )
+        written, levels = _lists(given, "times")
+        levels = np.array(levels, object)
+        if levels.shape not in ((len(written),), (*map(len, strata), len(written))) or not len(written):
+            raise InputError(
+                "a series needs as many times as values"
+                + ", or a list of so many for each group" * bool(strata)
+            )
+        listed = curves.Wanted("", "times", "values", number)
+        found = [
+            read_series(
+                files.table_of({"times": written, "values": own}, READ_ROWS), listed, options, unit, join
+            )
+            for own in levels.reshape(-1, len(written)).tolist()
+        ]
+        times, _, origin = found[0]
+        if any(own != times for own, _, _ in found):
+            raise InputError("each group needs values at the same times")
+        values = np.reshape([own for _, own, _ in found], (*levels.shape[:-1], -1)).tolist()
     # The times now count from the origin. Its date is kept to say what they mean.
     return {"times": times, "values": values} | (
         {"origin": origin.isoformat()} if isinstance(origin, datetime) else {}
@@ -127,9 +161,18 @@ def divided_by_100(formulas: Iterable[Expr]) -> set[str]:
     return found
 
 
-def tree(profile: Mapping[str, Any]) -> Expr:
-    if "times" in profile:
-        return Expr(profile["join"], (TIME,), _needed(profile["join"], profile["times"], profile["values"]))
+def trees(profile: Mapping[str, Any]) -> dict[tuple[int, ...], Expr]:
+    """The formula of each group, by its positions. One that holds for all has the key ()."""
+    if "times" not in profile:
+        return {(): _tree_by_age(profile)}
+    join, levels = profile["join"], np.array(profile["values"])
+    return {
+        group: Expr(join, (TIME,), _needed(join, profile["times"], levels[group]))
+        for group in np.ndindex(levels.shape[:-1])
+    }
+
+
+def _tree_by_age(profile: Mapping[str, Any]) -> Expr:
     rows = tuple(profile["ages"]), tuple(profile["values"])
     if len(rows[0]) > MOST_ROWS_AS_EDGES:
         rows = _needed(profile["join"], profile["ages"], profile["values"])
@@ -141,7 +184,7 @@ def tree(profile: Mapping[str, Any]) -> Expr:
     return Expr(profile["join"], (AGE,), rows)
 
 
-def _needed(join: str, knots: list[float], levels: list[float]) -> tuple[tuple, tuple]:
+def _needed(join: str, knots: list[float], levels: Any) -> tuple[tuple, tuple]:
     """Without the rows at which nothing jumps or bends, since the solvers stop at each."""
     if join == "steps":
         is_needed = np.diff(levels, prepend=np.nan) != 0
@@ -152,6 +195,8 @@ def _needed(join: str, knots: list[float], levels: list[float]) -> tuple[tuple, 
 
 def in_words(profile: Mapping[str, Any]) -> str:
     variable, knots = ("time", profile["times"]) if "times" in profile else ("age", profile["ages"])
+    if np.ndim(profile["values"]) > 1:
+        return f"{profile['join']} by time for each group, at {len(knots):,} times from {knots[0]:g} to {knots[-1]:g}"
     rows = [f"{knot:g}: {level:g}" for knot, level in zip(knots, profile["values"], strict=True)]
     if len(rows) > 30:
         rows[3:-1] = [f"and {len(rows) - 4:,} more up to"]

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxepi.errors import InputError, located, suggestion
+from jaxepi.files.bands import Band, bands_of, matched
 from jaxepi.files.labels import as_band, folded, loosely
 
 MAX_GROUPS = 2000  # of all strata together
@@ -59,6 +60,28 @@ class Stratum:
         """The group that a file means, which may write 0-4 as `0 to 4 years`, or 5 as 5.0."""
         position = self.position(text)
         return self._loose_positions.get(loosely(text)) if position is None else position
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        """The ages in each group, if every label is a band or a lower limit. Otherwise it is empty."""
+        found = {} if self.is_counted else bands_of(self.labels)
+        return list(found.values()) if len(found) == len(self) else []
+
+    def matched(self, texts: Iterable[str], may_nest: bool = False) -> dict[str, int | None]:
+        """The group of each of a file's labels, which together may show that `00_05`, or the lower limit 0, is 0-4.
+
+        If they `may_nest`, a finer band belongs to the group that holds it.
+        """
+        known = {text: self.matching(text) for text in dict.fromkeys(texts)}
+        if not self.bands or None not in known.values():
+            return known
+        bands = bands_of(known)
+        found = matched(bands, self.bands, may_nest)
+        # One number may be a lower limit by chance.
+        numbers = {text for text, band in bands.items() if band.is_number}
+        if not numbers <= found.keys() or len(bands) < 2:
+            found = {text: at for text, at in found.items() if text not in numbers}
+        return {text: found.get(text) if at is None else at for text, at in known.items()}
 
     @cached_property
     def is_counted(self) -> bool:

@@ -121,8 +121,7 @@ def test_doubtful_counts_and_dates_are_named(saved):
         series(saved(counts), column="cases")
     with pytest.warns(InputWarning, match="spreadsheet's number for a date"):
         series(saved("date,doses\n45322,5\n45323,8\n"))
-    with pytest.raises(InputError, match="MMWR weeks"):
-        data(saved("MMWR week,cases\n202601,5\n202602,8\n"), origin="2025-12-01")
+    assert data(saved("MMWR week,cases\n202601,5\n202602,8\n"), origin="2025-12-01")[0] == [34, 41]
     assert data(saved("month,cases\nJan-24,5\nFeb-24,8\n"), origin="2023-12-01")[0] == [31, 62]
     with pytest.raises(InputError, match="a day or in a year"):
         data(saved("when,cases\nJan-24,5\nFeb-24,8\n"), origin="2023-12-01")

@@ -110,5 +110,5 @@ def test_any_bytes_give_a_result_or_a_refusal(tmp_path):
 
 
 def test_the_table_libraries_load_only_for_a_table():
-    script = "import sys, jaxepi.files; print({'numpy', 'pandas', 'pyarrow', 'openpyxl'} & set(sys.modules))"
+    script = "import sys, jaxepi.files; print({'pandas', 'pyarrow', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -1,0 +1,135 @@
+"""Rows that share a time or a group: adding them up, and naming the column that tells them apart.
+
+A column that no key names can change what a file means, as a column of regions does. Such a column is never passed
+over in silence: the rows are refused, or a warning names it and the key to write.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+from jaxepi.files import headers, remarks
+from jaxepi.files.table import Table
+from jaxepi.files.text import listing, quoted
+
+K = TypeVar("K", bound=Hashable)
+
+_SAYS_TOTAL = re.compile(r"(grand )?totals?|all( .*)?|both( sexes)?|overall", re.IGNORECASE)
+_ROUNDING = 0.02  # of a published total, against the sum of its parts
+_LARGEST_PART = 0.9  # of a total. Beyond it, two nearly equal parts could pass for a part and a total
+
+
+class Entry(NamedTuple):
+    """One cell of values. It is None if it is empty."""
+
+    row: int
+    column: str
+    value: float | None
+
+
+class Repeats(Generic[K]):
+    """`entries` are by time or group. `used` are the columns that give those and the values."""
+
+    def __init__(self, table: Table, entries: Mapping[K, Sequence[Entry]], used: Collection[str]) -> None:
+        self._table, self._entries, self._used = table, entries, used
+        self._shared = [own for own in entries.values() if len(own) > 1]
+
+    @cached_property
+    def telling(self) -> list[str]:
+        """The unused columns that differ within a time or a group, and that hold kinds and not measurements."""
+        table, found = self._table, []
+        most = max(map(len, self._shared), default=0)
+        for name in table.names if self._shared else ():
+            if name in self._used:
+                continue
+            cells = table.texts(name)
+            if any(cells[entry.row] != cells[own[0].row] for own in self._shared for entry in own):
+                is_kind = table.kind(name) != "number" or headers.says_kind(name) or headers.says_label(name)
+                if is_kind or headers.says_calendar(name) or len(set(cells)) <= most < table.rows:
+                    found.append(name)
+        return sorted(found, key=lambda name: (not headers.says_kind(name), len(set(table.texts(name)))))
+
+    def advice(self) -> str:
+        """What to write, for a message about rows that should have been one."""
+        if not self.telling:
+            return 'Keep one, or add them up with repeated = "sum"'
+        name = self.telling[0]
+        value = self._table.texts(name)[self._shared[0][0].row]
+        return (
+            f"They differ under {listing(self.telling, most=3)}. "
+            f'Choose some with {where_key(name, value)}, or add them up with repeated = "sum"'
+        )
+
+    def combined(self, how: str, counts_absent_as_zero: bool = False) -> dict[K, float | None]:
+        """Each one's "sum" or "mean". A sum that has an empty cell is None, and a mean leaves such cells out."""
+        if self._shared:
+            count = sum(map(len, self._entries.values()))
+            over = f", over {listing(self.telling, most=3)}" * bool(self.telling)
+            remarks.note(
+                f"{self._table.title}: {count:,} values become {len(self._entries):,} by their {how}{over}"
+            )
+            for name in self.telling:
+                self._warn_of_a_total(name)
+            if how == "sum" and not counts_absent_as_zero:
+                self._warn_of_absent_rows()
+        found: dict[K, float | None] = {}
+        for key, own in self._entries.items():
+            values = [entry.value for entry in own if entry.value is not None]
+            is_known = len(values) == len(own) if how == "sum" else bool(values)
+            found[key] = math.fsum(values) / (1 if how == "sum" else len(values)) if is_known else None
+        return found
+
+    def _warn_of_a_total(self, name: str) -> None:
+        """A country beside its regions, or "all" beside the kinds, would be counted twice."""
+        cells = self._table.texts(name)
+        totals: dict[str, float] = defaultdict(float)
+        for entry in (entry for own in self._shared for entry in own):
+            totals[cells[entry.row]] += entry.value or 0
+        largest, second, *others = sorted(totals, key=totals.__getitem__, reverse=True)
+        mismatch = sum(
+            abs(sum((entry.value or 0) * (1 if cells[entry.row] == largest else -1) for entry in own))
+            for own in self._shared
+        )
+        is_sum = mismatch < _ROUNDING * totals[largest] and totals[second] < _LARGEST_PART * totals[largest]
+        named = [label for label in totals if _SAYS_TOTAL.fullmatch(label)]
+        for label in named[:1] or [largest] * (is_sum and bool(others)):
+            remarks.warn(
+                f"{self._table.title}: {quoted(label)} under {quoted(name)} seems to be the total of the others, so "
+                f"`repeated` counts them twice. Take it alone with {where_key(name, label)}, or list the others there"
+            )
+
+    def _warn_of_absent_rows(self) -> None:
+        for name in self.telling[:1]:
+            cells = self._table.texts(name)
+            kinds = [{cells[entry.row] for entry in own} for own in self._entries.values()]
+            fullest = max(kinds, key=len)
+            short = [pair for pair in zip(self._entries.values(), kinds, strict=True) if pair[1] < fullest]
+            for own, present in short[:1]:
+                remarks.warn(
+                    f"{self._table.title}: {len(short):,} of {len(kinds):,} sums lack a row for some {quoted(name)}: "
+                    f"that of {self._table.place(own[0].row)} has none for {quoted(min(fullest - present))}. "
+                    "It counts as 0. If that is right, write missing = 0"
+                )
+
+
+def where_key(name: str, value: str) -> str:
+    """The key that keeps this value, as it is typed in a sweep file."""
+    key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
+    return f'where = {{ {key} = "{value:.60}" }}'
+
+
+def warn_of_mixed_kinds(table: Table, used: Collection[str]) -> None:
+    """For rows that are read as one curve, and never share a time, although they are of several places or kinds."""
+    for name in table.names:
+        if name in used or name in table.selection.columns or not headers.says_kind(name):
+            continue
+        kinds = [text for text in dict.fromkeys(table.texts(name)) if text]
+        if len(kinds) > 1 and (2 * len(kinds) <= table.rows):
+            remarks.warn(
+                f"{table.title}: the rows are read as one curve, but they differ under {quoted(name)} "
+                f"({listing(kinds, most=3)}). Choose some with {where_key(name, kinds[0])}, or list them all there"
+            )
+            return
