@@ -9,5 +9,8 @@ FIT_STATUS = text("fit_status", STATUSES)
 WARNING = text("fit_warning", tolerance="none", summary="never")
 KINDS = ESTIMATE, STANDARD_ERROR, LOSS, FIT_STATUS, WARNING
 
-FITTED = Column("fitted_{}", about=("observed",), tolerance="simulated")  # in `trajectories`
-FITTED_ERROR = Column("se_fitted_{}", "standard error of fitted {}", ("observed",), tolerance="none")
+# In `trajectories`, or for a fit to a steady state in `points`.
+FITTED = Column("fitted_{}", about=("observed",), tolerance="simulated", summary="never")
+FITTED_ERROR = Column(
+    "se_fitted_{}", "standard error of fitted {}", ("observed",), tolerance="none", summary="never"
+)

@@ -45,6 +45,33 @@ def interval_starts(data_times: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.where(ends == edges[after], edges[after - 1], ends - np.diff(edges)[after - 1])
 
 
+class FlowNames:
+    """Looks up the names of formulas in which a flow's name is an input, even where a parameter has it too.
+
+    `flows` gives the flow that each such word counts, and `others` are further inputs.
+    """
+
+    def __init__(
+        self, model: Model, inputs: Collection[str], flows: Mapping[str, str], others: Collection[str] = ()
+    ) -> None:
+        self.aliases = {word: word + "_saved" * (word in (*model._words, *inputs)) for word in flows}
+        strata = {self.aliases[word]: model._flow_strata[flow] for word, flow in flows.items()}
+        saved = [array_input(alias) if own else alias for alias, own in strata.items()]
+        self._own = {*strata, *saved, *others}
+        grouped = {alias: own for alias, own in strata.items() if own}
+        self.resolver = Resolver(model, [*inputs, *saved, *others], totals=grouped)
+
+    @property
+    def used(self) -> frozenset[str]:
+        return frozenset(self.resolver.used - self._own)
+
+    def resolved(self, tree: Expr, place: str, text: str) -> Expr:
+        def marked(node: Expr) -> Expr:
+            return name(self.aliases.get(node.data, node.data)) if node.op == "name" else node
+
+        return self.resolver.tree(rewrite(tree, marked), place, text)
+
+
 class Observations:
     def __init__(
         self, model: Model, inputs: Collection[str], observe: Mapping[str, str], simulate: Simulate
@@ -53,26 +80,22 @@ class Observations:
         flows = {flow: flow for flow in model.flow_names} | {
             CUMULATIVE.of(flow).name: flow for flow in model.flow_names
         }
-        # Here a flow's name means the flow, even where a parameter has it too.
-        self._aliases = {word: word + "_saved" * (word in (*model._words, *inputs)) for word in flows}
-        strata = {self._aliases[word]: model._flow_strata[flow] for word, flow in flows.items()}
-        grouped = {alias: own for alias, own in strata.items() if own}
-        saved = [array_input(alias) if own else alias for alias, own in strata.items()]
+        names = FlowNames(model, inputs, flows)
+        self._aliases = names.aliases
         places = {column: f"[fit]: observe.{column}" for column in observe}
-        resolver = Resolver(model, [*inputs, *saved], totals=grouped)
         inside: dict[Any, Any] = {}
         self._formulas: list[Expr] = []
         for column, text in observe.items():
             with located(places[column]):
                 tree = parse(text)
             if names_in(tree).isdisjoint(flows):
-                resolver.formula(text, places[column])
+                names.resolver.formula(text, places[column])
                 self._formulas.append(name(f"observed {len(inside)}"))
                 inside[places[column]] = text
             else:
-                self._formulas.append(self._of_flows(tree, resolver, places[column], text))
+                self._formulas.append(self._of_flows(tree, names, places[column], text))
         self.simulation = Simulation(model, inputs, simulate, inside)
-        self.used_names = frozenset(resolver.used - {*strata, *saved} | self.simulation.resolver.used)
+        self.used_names = names.used | self.simulation.resolver.used
         counts = {
             spelling
             for flow in model.flow_names
@@ -80,11 +103,8 @@ class Observations:
         }
         self.is_counted = np.array([not names_in(one).isdisjoint(counts) for one in self._formulas])
 
-    def _of_flows(self, tree: Expr, resolver: Resolver, place: str, text: str) -> Expr:
-        def marked(node: Expr) -> Expr:
-            return name(self._aliases.get(node.data, node.data)) if node.op == "name" else node
-
-        formula = resolver.tree(rewrite(tree, marked), place, text)
+    def _of_flows(self, tree: Expr, names: FlowNames, place: str, text: str) -> Expr:
+        formula = names.resolved(tree, place, text)
         if formula.has_age or any(node.op in ("lag", "integral") for node in walk(tree, formula)):
             raise InputError(
                 f"{place}: beside a flow, a formula may read parameters, `t` and compartments, but not `a`, "

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.age.resolution import AgeResolution
 from jaxepi.causes import Cause
 from jaxepi.engine.device import Points, joined
 from jaxepi.errors import InputError, located
 from jaxepi.fit import uncertainty
 from jaxepi.fit.columns import ESTIMATE, FIT_STATUS, FITTED, FITTED_ERROR, LOSS, STANDARD_ERROR, WARNING
-from jaxepi.fit.losses import local_log_loss, local_loss
-from jaxepi.fit.observations import Observations, Windows, interval_starts
+from jaxepi.fit.equilibrium import EquilibriumPredictions
+from jaxepi.fit.losses import Data, local_log_loss, local_loss
+from jaxepi.fit.predictions import Predictions
 from jaxepi.fit.section import Fit
+from jaxepi.fit.trajectory import TrajectoryPredictions
 from jaxepi.model import Model
 from jaxepi.model.expression import ONE, Expr, name
 from jaxepi.model.names import Resolver
@@ -27,18 +28,17 @@ from jaxepi.search.local import Local
 from jaxepi.search.multistart import Ends
 from jaxepi.search.probe import LAST_LEVEL, Measured, Probe, Solver
 from jaxepi.search.ranges import allowed_ranges, require_effect
-from jaxepi.simulation.refine import Refiner
 from jaxepi.simulation.section import Simulate
-from jaxepi.simulation.time.stepper import Solution
 from jaxepi.status import Status
 
 _DISPERSIONS = 0.01, 1e6  # where the sweep gives no bounds of its own
+_NO_SHARE = "no start gave the loss a value: a binomial column's `expected` must be a share, from 0 to 1"
 
 
 class FitQuestion(Question):
-    """Minimises a loss between data and a simulation, by Gauss-Newton steps from many starts.
+    """Minimises a loss between data and a simulation or a steady state, by Gauss-Newton steps from many starts.
 
-    The best end is checked against a simulation that meets the tolerance, and solved again more finely if they
+    The best end is checked against a solution that meets the tolerance, and solved again more finely if they
     differ. The search is local from each start, so it can miss a narrow minimum, as with chaotic paths.
     """
 
@@ -51,75 +51,36 @@ class FitQuestion(Question):
         with located("[fit]: vary"):
             ranges = allowed_ranges(fit.vary, model, swept)
             resolver = Resolver(model, inputs)
-        if not simulate.initial and not simulate.start:
-            raise InputError("[fit]: needs [simulate] with `initial`, the state at t = 0")
-        self._observations = seen = Observations(model, inputs, fit.observe, simulate)
-        self._dispersion = _dispersion(fit.loss, resolver, ranges)
-        self.used_names = seen.used_names | resolver.used
+        self.predictions = predictions = _predictions(model, inputs, fit, simulate, times)
+        self.data = Data.of(fit, predictions.is_used, predictions.series)
+        self._dispersion = _dispersion(self.data, resolver, ranges)
+        self.used_names = predictions.used_names | resolver.used
         with located("[fit]: vary"):
             require_effect(fit.vary, self.used_names, self.used_names)
 
-        # Nothing has been counted yet at t = 0.
-        is_used = ~np.isnan(fit.values) & ~(seen.is_counted & (fit.times == 0)[:, None])
-        if not is_used.any():
-            raise InputError(
-                "[fit]: data: a count covers the time up to its row, so one must come after t = 0"
-            )
-        self._rows, self.series = np.nonzero(is_used)
-        self.data, self.remarks = fit.values[is_used], _remarks(fit, seen.is_counted, is_used)
-        self._windows = self._windows_to(fit.times)
-        self._ends = np.union1d(fit.times, times)
-        self._shown, self._saved = self._windows_to(self._ends), np.searchsorted(self._ends, times)
         self.tolerance = simulate.tolerance
         self.probe = Probe(
-            model, simulate.tolerance, fit.starts, ranges, self._measure, seen.simulation, self._windows.times
+            model,
+            simulate.tolerance,
+            fit.starts,
+            ranges,
+            self._measure,
+            predictions.simulation,
+            predictions.times,
+            predictions.needs_panels,
         )
-        self._refiner = Refiner(seen.simulation, self._shown.times, simulate.tolerance, self._amend)
-
         estimates = (kind.of(word) for word in ranges for kind in (ESTIMATE, STANDARD_ERROR))
-        self.columns = [*estimates, LOSS, FIT_STATUS, WARNING]
-        self.trajectory_columns = tuple(
-            kind.of(one).name for kind in (FITTED, FITTED_ERROR) for one in fit.observe
-        )
+        fitted = [kind.of(one) for kind in (FITTED, FITTED_ERROR) for one in fit.observe]
+        self.columns = [*estimates, LOSS, FIT_STATUS, WARNING, *(fitted if fit.equilibrium else ())]
+        self.trajectory_columns = () if fit.equilibrium else tuple(column.name for column in fitted)
         self._keeps_trajectories = simulate.trajectories
-        self.seconds_per_point = 0.05 * len(ranges) * (1 + len(self._windows.times) / 100)
+        self.seconds_per_point = 0.05 * len(ranges) * (1 + len(predictions.times) / 100)
 
-    def _windows_to(self, ends: np.ndarray) -> Windows:
-        is_counted = self._observations.is_counted.any()
-        return Windows.between(
-            np.maximum(interval_starts(self.fit.times, ends), 0) if is_counted else ends, ends
-        )
-
-    def _measure(
-        self, values: Mapping[str, Array], trace: Any, _effort: AgeResolution
-    ) -> tuple[Array, Array]:
-        predicted = self._observations.predicted(values, trace.saved, self._windows)[self._rows, self.series]
+    def _measure(self, values: Mapping[str, Array], trace: Any, age_resolution: Any) -> tuple[Array, Array]:
+        predicted, status = self.predictions.measure(values, trace, age_resolution)
         dispersion = Scope.of(values)(self._dispersion)
-        status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), Status.ok, Status.invalid)
+        status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), status, Status.invalid)
         return jnp.append(predicted, dispersion), status
-
-    def _amend(self, values: Mapping[str, Array], trace: Solution, _resolution: Any) -> Solution:
-        """A prediction that has no value, such as a share of nobody, is flagged so that the rest can be judged."""
-        predicted = self._observations.predicted(values, trace.saved, self._shown)
-        is_known = jnp.isfinite(predicted)
-        return trace._replace(saved=jnp.concatenate([jnp.where(is_known, predicted, 0), is_known], -1))
-
-    def fitted(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Within the tolerance: the predictions of the data, those at the saved times, and the status."""
-        refined = self._refiner(points)
-        predicted, is_known = np.split(refined.saved, 2, axis=-1)
-        is_early = interval_starts(self.fit.times, self._ends) < -1e-12 * self._ends[-1]
-        predicted = np.where(
-            (is_known == 1) & ~(is_early[:, None] & self._observations.is_counted), predicted, np.nan
-        )
-        of_data = predicted[:, np.searchsorted(self._ends, self.fit.times)[self._rows], self.series]
-        return of_data, predicted[:, self._saved if self._keeps_trajectories else []], refined.status
-
-    def at_saved_times(self, of_data: np.ndarray) -> np.ndarray:
-        """By point, saved time and observed column, with NaN at a time that has no datum."""
-        spaced = np.full((len(of_data), len(self._ends), len(self.fit.observe)), np.nan)
-        spaced[:, np.searchsorted(self._ends, self.fit.times)[self._rows], self.series] = of_data
-        return spaced[:, self._saved if self._keeps_trajectories else []]
 
     def __call__(self, points: Points) -> Answers:
         groups = self.probe.groups(points)
@@ -127,6 +88,7 @@ class FitQuestion(Question):
             [_Fitter(self, one).solve() for one in groups]
         )
         found = *np.stack([places.T, errors.T], 1).reshape(-1, points.count), loss, outcome, said
+        found += tuple(paths[:, 0].T) if self.fit.equilibrium else ()
         columns = {column.name: values for column, values in zip(self.columns, found, strict=True)}
         stored = self.trajectory_columns if self._keeps_trajectories else ()
         trajectories = {column: paths[..., index] for index, column in enumerate(stored)}
@@ -147,9 +109,17 @@ class FitQuestion(Question):
         return np.where(is_own, Cause.OUT_OF_RANGE.code("dispersion"), causes)
 
 
-def _dispersion(loss: str, resolver: Resolver, ranges: dict[str, tuple[float, float]]) -> Expr:
+def _predictions(
+    model: Model, inputs: tuple[str, ...], fit: Fit, simulate: Simulate, times: np.ndarray
+) -> Predictions:
+    if fit.equilibrium:
+        return EquilibriumPredictions(model, inputs, fit, simulate.initial)
+    return TrajectoryPredictions(model, inputs, fit, simulate, times)
+
+
+def _dispersion(data: Data, resolver: Resolver, ranges: dict[str, tuple[float, float]]) -> Expr:
     """The sweep's parameter of that name, or else a new one, which is added to the ranges."""
-    if loss != "negative_binomial":
+    if "negative_binomial" not in data.losses:
         return ONE
     if "dispersion" not in resolver.known:
         ranges["dispersion"] = _DISPERSIONS
@@ -157,20 +127,6 @@ def _dispersion(loss: str, resolver: Resolver, ranges: dict[str, tuple[float, fl
     if not (formula := resolver.meaning("dispersion")).is_fixed:
         raise InputError("[fit]: the negative binomial's `dispersion` may depend on parameters only")
     return formula
-
-
-def _remarks(fit: Fit, is_counted: np.ndarray, is_used: np.ndarray) -> list[str]:
-    """On counts that may not cover the time that their author had in mind."""
-    edges = np.union1d(0, fit.times)
-    if np.any(fit.values[fit.times == 0][:, is_counted] > 0):
-        return ["the count at t = 0 was left out, as it covers no time: set `origin` one interval earlier"]
-    is_first_used = is_used[fit.times == edges[1]][:, is_counted].any()
-    if is_first_used and len(edges) > 2 and edges[1] > 1.5 * np.diff(edges[1:]).max():
-        return [
-            "the first count is taken to cover all the time since t = 0: "
-            "if it does not, add an empty row where it starts"
-        ]
-    return []
 
 
 class _Answer(NamedTuple):
@@ -183,11 +139,11 @@ class _Answer(NamedTuple):
 class _Fitter(Solver):
     def __init__(self, question: FitQuestion, points: Points) -> None:
         super().__init__(question.probe, points, (by_precision(1e-10, 1e-5), by_precision(1e-5, 1e-3)))
-        self.question, self.loss = question, question.fit.loss
+        self.question = question
 
     def local(self, index: np.ndarray, places: np.ndarray, found: Measured) -> Local:
         noise = 3 * self.probe.step_tolerance(self.levels[index])
-        return local_loss(self.loss, self.question.data, found.values, found.slopes, noise)
+        return local_loss(self.question.data, found.values, found.slopes, noise)
 
     def _explored(self) -> tuple[np.ndarray, np.ndarray]:
         """Places to descend from, half of them found on a logarithmic scale, and the model's faults."""
@@ -195,7 +151,7 @@ class _Fitter(Solver):
         walkers, index, first, faults = self.survey()
 
         def in_logs(found: Measured) -> Local:
-            return local_log_loss(question.data, question.series, found.values, found.slopes)
+            return local_log_loss(question.data, found.values, found.slopes)
 
         own = search.explored(self.evaluate, walkers, self.local(index, walkers.trial, first), 8)
         logged = search.explored(lambda *where: in_logs(self.measured(*where)), walkers, in_logs(first), 8)
@@ -206,9 +162,9 @@ class _Fitter(Solver):
         question, best = self.question, self.search.settled(self.evaluate, index, ends)
         best.places[~np.isfinite(best.values)] = np.nan
         found = self.measured(index, best.places)
-        exact, paths, status = question.fitted(self.at(index, best.places))
+        exact, paths, status = question.predictions.fitted(self.at(index, best.places))
         missed, allowed = np.abs(found.values[:, :-1] - exact), 2 * question.tolerance * np.abs(exact)
-        for is_in in question.series == np.unique(question.series)[:, None]:
+        for is_in in question.data.series == np.unique(question.data.series)[:, None]:
             is_rough = missed[:, is_in].max(1) > allowed[:, is_in].max(1)
             status = np.maximum(status, is_rough * Status.inaccurate)
         return _Answer(best, found, paths, np.where(best.is_converged, status, Status.unconverged))
@@ -242,28 +198,30 @@ class _Fitter(Solver):
         local = self.local(self.everyone, best.places, found)
         errors, of_data, said = self._assessed(ends, best, found, local)
         of_data[outcome == Status.unconverged] = np.nan
-        paths = np.concatenate([paths, self.question.at_saved_times(of_data)], -1)
+        paths = np.concatenate([paths, self.question.predictions.at_saved_rows(of_data)], -1)
         errors[outcome == Status.unconverged], paths[~is_solved], said[~is_solved] = np.nan, np.nan, ""
+        if "binomial" in self.question.data.losses:
+            said = np.where(is_solved | (faults > Status.ok), said, _NO_SHARE)
         outcome = np.where(is_solved, outcome, np.where(faults > Status.ok, faults, Status.invalid))
         return best.places, errors, local.values[:, 0], outcome, said, paths, faults
 
     def _assessed(self, ends: Ends, best: Ends, found: Measured, local: Local) -> tuple[np.ndarray, ...]:
         question, bounds = self.question, np.array([self.search.low, self.search.high])
         resolution = by_precision(1e-10, 1e-6)
-        spread = uncertainty.spread(
-            self.loss, question.data, question.series, *found[:2], local.curvature, resolution
-        )
+        spread = uncertainty.spread(question.data, *found[:2], local.curvature, resolution)
         # Two units of log-likelihood are about what a 95% interval allows.
-        allowed = 4 * spread.scatter if self.loss == "least_squares" else np.full(len(best.values), 2.0)
+        allowed = 4 * spread.scatter if question.data.is_least_squares else np.full(len(best.values), 2.0)
         is_as_good = ends.values <= (ends.values.min(1) + allowed + best.slack)[:, None]
         is_far = (
             np.abs(ends.places - best.places[:, None]) > (5 * spread.errors + 0.01 * best.scales)[:, None]
         )
         is_rivalled = (is_far & is_as_good[..., None]).any(1)
-        said = uncertainty.warnings(self.loss, [*self.probe.ranges], best.places, bounds, spread, is_rivalled)
+        said = uncertainty.warnings(
+            question.data, [*self.probe.ranges], best.places, bounds, spread, is_rivalled
+        )
         errors = np.where((best.places[:, None] == bounds).any(1), np.nan, spread.errors)
         return (
             errors,
             spread.of_predictions,
-            np.array(["; ".join([*texts, *question.remarks]) for texts in said]),
+            np.array(["; ".join([*texts, *question.predictions.remarks]) for texts in said]),
         )

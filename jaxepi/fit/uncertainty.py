@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxepi.fit.losses import terms
+from jaxepi.fit.losses import Data, terms
+
+# What to do if the data of a loss scatter more than its law allows.
+_OVERDISPERSED = {
+    "poisson": "the counts scatter more than a Poisson law allows, so the standard errors are too small: "
+    'try loss = "negative_binomial"',
+    "binomial": "the positives scatter more than a binomial law allows, so the standard errors are too small",
+}
 
 
 class Spread(NamedTuple):
@@ -18,12 +25,11 @@ class Spread(NamedTuple):
     scatter: np.ndarray  # the squared residuals over their expected size, or for least squares their mean
     freedom: int
     of_predictions: np.ndarray  # the standard error of each, by the delta method
+    pearson: np.ndarray  # each datum's squared residual over its expected size
 
 
 def spread(
-    loss: str,
-    data: np.ndarray,
-    series: np.ndarray,
+    data: Data,
     values: np.ndarray,
     slopes: np.ndarray,
     information: np.ndarray,
@@ -32,10 +38,9 @@ def spread(
     """Standard errors from the inverse of Fisher's information, or for least squares the sandwich estimate.
 
     They assume independent data and a loss that is nearly quadratic, and are too small where either fails.
-    `series` says which column each of the data is from. A direction whose scaled curvature is below `resolution`
-    cannot be told from a flat one.
+    A direction whose scaled curvature is below `resolution` cannot be told from a flat one.
     """
-    count, size = len(data), information.shape[-1]
+    series, count, size = data.series, len(data.values), information.shape[-1]
     lengths = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     has_effect = lengths > 0
     lengths = np.where(has_effect, lengths, 1)
@@ -46,12 +51,12 @@ def spread(
     inverse = directions / np.where(is_flat, np.inf, strengths)[:, None] @ directions.mT
     inflation = np.diagonal(inverse, axis1=1, axis2=2)
 
-    each = terms(loss, data, values[:, :-1], values[:, -1:])
-    squares = each.loss if loss == "least_squares" else each.slope**2 / each.weight
+    each = terms(data, values[:, :-1], values[:, -1:])
+    squares = each.loss if data.is_least_squares else each.slope**2 / each.weight
     freedom = count - size + is_flat.sum(1)
     scatter = np.where(freedom > 0, squares.sum(1) / freedom, np.nan)
     covariance, scaled_slopes = inverse, slopes[:, :-1] / lengths[:, None]
-    if loss == "least_squares":
+    if data.is_least_squares:
         # Each column has a variance of its own, although the sum of squares weighs them alike.
         means = np.stack([squares[:, series == one].mean(1) for one in np.unique(series)], 1)
         correction = np.where(freedom > 0, count / freedom, np.nan)[:, None]
@@ -61,12 +66,18 @@ def spread(
     errors = np.where(is_tied, np.nan, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) / lengths)
     of_predictions = np.sqrt(np.maximum((scaled_slopes @ covariance * scaled_slopes).sum(-1), 0))
     return Spread(
-        errors, np.where(is_tied, np.inf, inflation), has_effect, scatter, count - size, of_predictions
+        errors,
+        np.where(is_tied, np.inf, inflation),
+        has_effect,
+        scatter,
+        count - size,
+        of_predictions,
+        squares,
     )
 
 
 def warnings(
-    loss: str,
+    data: Data,
     names: Sequence[str],
     places: np.ndarray,
     bounds: np.ndarray,
@@ -81,7 +92,7 @@ def warnings(
     is_tied = found.has_effect & ((found.inflation == np.inf) | (is_loose & (found.inflation > 25)))
     is_tied &= is_tied.sum(1, keepdims=True) > 1
     is_large = (places == high) | (is_loose & (places > 100))
-    is_poisson = is_large & (np.array(names) == "dispersion") & (loss == "negative_binomial")
+    is_poisson = is_large & (np.array(names) == "dispersion") & ("negative_binomial" in data.losses)
     by_parameter = {
         "the data do not depend on {}": ~found.has_effect,
         "the data cannot tell {} apart": is_tied,
@@ -100,11 +111,11 @@ def warnings(
             said[point].append(text.format(f"{', '.join(first)} and {last}" if first else last))
     if found.freedom < 1:
         return [[*texts, "there are no more data than parameters"] for texts in said]
-    if loss == "poisson":
-        chance = special.chdtrc(found.freedom, found.scatter * found.freedom)
-        for point in np.flatnonzero((found.scatter > 1.5) & (chance < 1e-3)):
-            said[point].append(
-                "the counts scatter more than a Poisson law allows, so the standard errors are too small: "
-                'try loss = "negative_binomial"'
-            )
+    for loss, cells in (part for part in data.parts() if part[0] in _OVERDISPERSED):
+        # The parameters take their degrees of freedom evenly from all the data.
+        freedom, statistic = found.freedom * len(cells) / len(data.values), found.pearson[:, cells].sum(1)
+        for point in np.flatnonzero(
+            (statistic > 1.5 * freedom) & (special.chdtrc(freedom, statistic) < 1e-3)
+        ):
+            said[point].append(_OVERDISPERSED[loss])
     return said

@@ -45,7 +45,7 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
         if name in source.columns() and source.holds_text(name):
             raise InputError(f"{option}: '{name}' holds text, and this needs numbers")
 
-    if column is None or column in source.columns():
+    if column is None or (column in source.columns() and (x or y or source.column(column).kind != FITTED)):
         for name in [column] if column else _main_columns(source):
             if name not in (x, y):
                 yield from _against_inputs(source, name, x, y, asked=bool(x or y or column))
@@ -62,7 +62,7 @@ def _candidates(source: Source, x: str | None, y: str | None, column: str | None
     yield from _by_group(source, column)
     observed = [source.column(name).subject for name in source.of_kind(FITTED) if column in (None, name)]
     if observed:
-        yield f"fit_{observed[0]}" if column else "fit", fitted.draw_fit(source, observed[:9])
+        yield f"fit_{observed[0]}" if column else "fit", fitted.draw_fit(source, observed)
     for name in aged:
         if column == name or (column is None and not name.endswith("]")):
             yield f"density_{name}", over_time.draw_density(source, name)

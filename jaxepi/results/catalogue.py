@@ -38,6 +38,7 @@ def columns_of(record: Mapping[str, Any], table: str = "points") -> dict[str, Co
         for key, kinds, implied in (("optimize", optimize.KINDS, ()), ("fit", fit.KINDS, ("dispersion",))):
             if key in sweep:
                 found += each(kinds, names._replace(parameters=(*implied, *sweep[key]["vary"])))
+        found += each((fit.FITTED, fit.FITTED_ERROR) * sweep.get("fit", {}).get("equilibrium", False), names)
         found.append(cause_beside(stored[: len(inputs)] + stored[len(inputs) + 2 :]))  # it follows the status
         plain = (*inputs, *outputs.get("columns", ()))
     else:

@@ -1,12 +1,12 @@
 """What a sweep must satisfy before anything is computed or written."""
 
-import re
 from collections.abc import Mapping
 
 from jaxepi.design import limits
 from jaxepi.errors import InputError, located, suggestion
 from jaxepi.files import remarks
 from jaxepi.files.times import gaps_in
+from jaxepi.fit.observed import counts_a_flow
 from jaxepi.sensitivity.section import check_sensitivity
 from jaxepi.sweep.evaluator import Evaluator, evaluator_for
 from jaxepi.sweep.file import Sweep
@@ -51,13 +51,32 @@ def warn_of_origins(sweep: Sweep) -> None:
         remarks.warn(f"t = 0 is not one date, as the origins differ: {listing}")
 
 
+def warn_of_series_elsewhere(sweep: Sweep, evaluator: Evaluator) -> None:
+    """A series holds its end values beyond its rows, so one that the run never reaches is a constant."""
+    if not len(evaluator.times):
+        return
+    until = evaluator.times[-1]
+    for name, value in sweep.request.model.parameters.items():
+        is_used = name in evaluator.used_names and name not in sweep.request.swept
+        if not (is_used and isinstance(value, Mapping) and len(value.get("times", ())) > 1):
+            continue
+        first, *_, last = value["times"]
+        if first >= until or last <= 0:
+            stated = f", now {value['origin'][:10]}," if "origin" in value else ""
+            remarks.warn(
+                f"the series {name} runs from t = {first:g} to {last:g}, and the simulation from 0 to {until:g}, "
+                f"so only its {'first' if first > 0 else 'last'} value is used. "
+                f"Set its `origin`{stated} to the date or the time in its rows that is t = 0"
+            )
+
+
 def warn_of_missing_rows(sweep: Sweep) -> None:
     """A flow is counted since the row before, so a row that is left out doubles the next one's count."""
-    if not (fit := sweep.request.fit):
+    if not (fit := sweep.request.fit) or fit.equilibrium:
         return
-    words = set(re.findall(r"\w+", " ".join(fit.observe.values())))
+    is_counted = any(counts_a_flow(one.expected, sweep.request.model) for one in fit.observed.values())
     times = sorted(set(fit.times.tolist()))
-    if words & set(sweep.request.model.flow_names) and (gaps := gaps_in(times)):
+    if is_counted and (gaps := gaps_in(times)):
         remarks.warn(
             f"[fit]: rows are missing before t = {times[gaps[0]]:.6g}, so the count there is compared with the flow "
             "over the whole gap. If it covers only the usual time, add the missing rows with an empty count"

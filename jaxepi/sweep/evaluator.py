@@ -111,7 +111,7 @@ def _blanked(found: Answers, is_unsolved: np.ndarray) -> Answers:
 
 def _times(request: Request, simulate: Simulate) -> np.ndarray:
     with located("[simulate]"):
-        if request.fit and None in (simulate.until, simulate.every):
+        if request.fit and request.fit.time and None in (simulate.until, simulate.every):
             return request.fit.default_times(simulate)
         return saved_times(simulate)
 

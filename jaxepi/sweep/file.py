@@ -107,7 +107,7 @@ def _read(name: str, document: Mapping[str, Any], folder: Path, precision: Any) 
         section("outputs", Outputs.from_dict, Outputs()),
         section("simulate", lambda table: Simulate.from_dict(table, fitted="fit" in document)),
         section("optimize", Optimize.from_dict),
-        section("fit", lambda table: Fit.from_dict(table, folder, model.time_unit)),
+        section("fit", lambda table: Fit.from_dict(table, model, folder)),
     )
     design = Design(
         section("table", lambda table: read_scenarios(table, folder, model.parameters, _words(model, asked))),

@@ -21,7 +21,13 @@ from jaxepi.fit.columns import FITTED_ERROR
 from jaxepi.model.profile import remarks_on
 from jaxepi.results.record import FORMAT, RECORD, digest, read_record, without_wording
 from jaxepi.results.summary import counted, in_bytes
-from jaxepi.sweep.checks import checked_evaluator, warn_of_case, warn_of_missing_rows, warn_of_origins
+from jaxepi.sweep.checks import (
+    checked_evaluator,
+    warn_of_case,
+    warn_of_missing_rows,
+    warn_of_origins,
+    warn_of_series_elsewhere,
+)
 from jaxepi.sweep.evaluator import Evaluator
 from jaxepi.sweep.file import Sweep
 from jaxepi.sweep.shape import Shape
@@ -45,6 +51,7 @@ class Plan:
                 {table: [column.name for column in schema] for table, schema in shape.schemas.items()}
             )
             warn_of_origins(sweep)
+            warn_of_series_elsewhere(sweep, evaluator)
             warn_of_missing_rows(sweep)
         return cls(replace(sweep, remarks=(*sweep.remarks, *said)), evaluator, shape)
 

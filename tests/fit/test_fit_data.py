@@ -8,11 +8,13 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from jaxepi import load_model
 from jaxepi.errors import InputError
 from jaxepi.fit.observations import interval_starts
 from jaxepi.fit.section import Fit
 from jaxepi.sweep.request import Simulate
 
+MODEL = load_model("sveir")
 SECTION = {
     "time": "date",
     "origin": date(2024, 1, 29),
@@ -40,11 +42,12 @@ def test_every_form_of_the_data_gives_the_same_fit_and_survives_json(data, tmp_p
     if isinstance(data, str):
         (tmp_path / "cases.csv").write_text(data, "utf-16")
         data = "cases.csv"
-    fit = Fit.from_dict(SECTION | {"data": data}, tmp_path)
+    fit = Fit.from_dict(SECTION | {"data": data}, MODEL, tmp_path)
     assert fit.data == {"date": (1, 3, 15), "new_cases": (3, None, 1200)}
     assert (
         Fit.from_dict(
-            json.loads(json.dumps({k: x for k, x in asdict(fit).items() if x is not None}, allow_nan=False))
+            json.loads(json.dumps({k: x for k, x in asdict(fit).items() if x is not None}, allow_nan=False)),
+            MODEL,
         )
         == fit
     )
@@ -61,7 +64,7 @@ def test_every_form_of_the_data_gives_the_same_fit_and_survives_json(data, tmp_p
     ],
 )
 def test_saved_times_default_to_the_datas(simulate, times):
-    assert Fit.from_dict(SECTION | {"data": FRAME}).default_times(simulate).tolist() == times
+    assert Fit.from_dict(SECTION | {"data": FRAME}, MODEL).default_times(simulate).tolist() == times
 
 
 def test_a_count_covers_the_time_since_the_row_before():
@@ -96,4 +99,4 @@ def test_a_count_covers_the_time_since_the_row_before():
 )
 def test_refusals(change, said):
     with pytest.raises(InputError, match=said):
-        Fit.from_dict(SECTION | {"data": FRAME} | change)
+        Fit.from_dict(SECTION | {"data": FRAME} | change, MODEL)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from jaxepi.fit import uncertainty
-from jaxepi.fit.losses import local_loss
+from jaxepi.fit.losses import Data, local_loss
 
 TIMES = np.linspace(0, 1, 40)
 COLUMNS = np.zeros(40, int)
@@ -15,10 +15,15 @@ def line(places):
     return places @ slopes.T, np.broadcast_to(slopes, (len(places), 41, 3))
 
 
+def listed(loss, data, series=COLUMNS):
+    return Data(data, series, (loss,) * (series.max() + 1), np.ones(40))
+
+
 def assessed(loss, data, values, slopes, series=COLUMNS):
-    curvature = local_loss(loss, data, values, slopes, np.zeros(1)).curvature
+    data = listed(loss, data, series)
+    curvature = local_loss(data, values, slopes, np.zeros(1)).curvature
     with np.errstate(all="ignore"):
-        return uncertainty.spread(loss, data, series, values, slopes, curvature, 1e-10)
+        return uncertainty.spread(data, values, slopes, curvature, 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +38,7 @@ def test_losses_are_scipys_and_their_slopes_are_differences(loss, expected):
     data = np.random.default_rng(0).negative_binomial(3, 3 / (4 + 30 * TIMES)).astype(float)
     places = np.array([2.0, 25, 4]) + 1e-5 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     values, slopes = line(places)
-    local = local_loss(loss, data, values, slopes, np.zeros(7))
+    local = local_loss(listed(loss, data), values, slopes, np.zeros(7))
     assert local.values[0, 0] == pytest.approx(expected(data, values[0, :-1], 4).sum())
     np.testing.assert_allclose(
         local.slopes[0, 0], (local.values[1:4, 0] - local.values[4:, 0]) / 2e-5, rtol=1e-5
@@ -55,7 +60,7 @@ def test_standard_errors_are_the_scatter_of_repeated_fits(loss):
         place = np.array([[50.0, 100, 10]])
         for _ in range(8):
             values, slopes = line(place)
-            local = local_loss(loss, data, values, slopes[..., :size], np.zeros(1))
+            local = local_loss(listed(loss, data), values, slopes[..., :size], np.zeros(1))
             step = np.linalg.solve(local.curvature[0], local.slopes[0, 0])
             place[0, :size] -= np.clip(step, -place[0, :size] / 3, place[0, :size] / 3)
         estimates.append(place[0, :size])
@@ -80,4 +85,6 @@ def test_warnings(second, place, said):
     data = values[0, :-1] + np.random.default_rng(0).normal(size=40)
     found = assessed("least_squares", data, values, slopes)
     bounds, rivals = np.array([[0, 0], [1000, 1000]]), np.zeros((1, 2), bool)
-    assert uncertainty.warnings("least_squares", "xy", np.array([place]), bounds, found, rivals) == [said]
+    assert uncertainty.warnings(
+        listed("least_squares", data), "xy", np.array([place]), bounds, found, rivals
+    ) == [said]
