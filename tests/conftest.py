@@ -32,3 +32,14 @@ def run(tmp_path_factory):
     return lambda model, **sections: jaxepi.run(
         {"model": model, **sections}, tmp_path_factory.mktemp("out"), quiet=True
     )
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Saves a text as a file, and gives its path."""
+
+    def save(text, encoding="utf-8"):
+        (tmp_path / "rows.csv").write_bytes(text.encode(encoding))
+        return str(tmp_path / "rows.csv")
+
+    return save

@@ -57,7 +57,8 @@ def show(target: str) -> None:
 
 
 def _described_model(path: Path) -> str:
-    from jaxepi.model import describe, load_model
+    from jaxepi.equations.describe import describe
+    from jaxepi.model import load_model
     from jaxepi.model.profile import remarks_on
     from jaxepi.results.summary import plain
 

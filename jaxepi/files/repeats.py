@@ -40,17 +40,18 @@ class Repeats(Generic[K]):
     @cached_property
     def telling(self) -> list[str]:
         """The unused columns that differ within a time or a group, and that hold kinds and not measurements."""
-        table, found = self._table, []
-        most = max(map(len, self._shared), default=0)
-        for name in table.names if self._shared else ():
-            if name in self._used:
-                continue
+        table, unused = self._table, (name for name in self._table.names if name not in self._used)
+        counts = {}  # of each one's distinct cells
+        for name in unused if self._shared else ():
             cells = table.texts(name)
             if any(cells[entry.row] != cells[own[0].row] for own in self._shared for entry in own):
-                is_kind = table.kind(name) != "number" or headers.says_kind(name) or headers.says_label(name)
-                if is_kind or headers.says_calendar(name) or len(set(cells)) <= most < table.rows:
-                    found.append(name)
-        return sorted(found, key=lambda name: (not headers.says_kind(name), len(set(table.texts(name)))))
+                counts[name] = len(set(cells))
+        says = headers.says_kind, headers.says_label, headers.says_calendar
+        found = [name for name in counts if table.kind(name) != "number" or any(test(name) for test in says)]
+        # Numbers under any other header are codes if the same few come again and again.
+        most = max(map(len, self._shared), default=0)
+        found = found or [name for name in counts if counts[name] <= most < table.rows]
+        return sorted(found, key=lambda name: (not headers.says_kind(name), counts[name]))
 
     def advice(self) -> str:
         """What to write, for a message about rows that should have been one."""

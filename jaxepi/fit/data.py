@@ -211,12 +211,29 @@ class _Layout:
             self._add(source)
 
     def _add(self, source: _Source) -> None:
-        table, observed, groups = self._table, source.observed, source.groups
-        cells = {header: observed_cells(table, header, source.name, observed) for header in source.headers}
-        columns, tested = self._by_formula(source, cells), {}
+        observed, groups = source.observed, source.groups
+        # Of the rows before the span, only a running total is read.
+        rows = [
+            row
+            for row, time in enumerate(self._times)
+            if source.is_cumulative or self._before is None or time != self._before
+        ]
+        table = self._table.take(rows) if len(rows) < self._table.rows else self._table
+
+        def by_formula(cells: Mapping[str, Sequence[float | None]]) -> dict[tuple[Group, _Age], _Column]:
+            by_row = {header: dict(zip(rows, own, strict=True)) for header, own in cells.items()}
+            return self._by_formula(
+                source,
+                {header: list(map(own.get, range(self._table.rows))) for header, own in by_row.items()},
+            )
+
+        columns = by_formula(
+            {header: observed_cells(table, header, source.name, observed) for header in source.headers}
+        )
+        tested = {}
         if observed.out_of:
             header = table.find(observed.out_of)
-            tested = self._by_formula(source, {header: checked_cells(table, header, are_counts=True)})
+            tested = by_formula({header: checked_cells(table, header, are_counts=True)})
         if all(entry.value is None for column in columns.values() for entry in column.values()):
             raise InputError(f"column '{source.name}': it has no values")
         for group, age in sorted(columns, key=lambda key: (key[0], key[1] and key[1][1])):

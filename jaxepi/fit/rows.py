@@ -83,7 +83,7 @@ def ages_of_rows(table: Table, name: str, model: Model) -> list[tuple[str, Band]
     """Each row's label and band. A plain number is that exact age, unless its header calls it a lower limit."""
     texts = table.texts(name)
     bands = bands_of(texts)
-    if all(band.is_number for band in bands.values()):
+    if table.kind(name) == "number" and all(band.is_number for band in bands.values()):
         ages = filled(table, name, table.numbers(name))
         texts = [f"{age:.15g}" for age in ages]
         bands = {text: Band(age, age) for text, age in zip(texts, ages, strict=True) if age >= 0}

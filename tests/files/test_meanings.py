@@ -28,15 +28,6 @@ SIR = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (tmp_path / "rows.csv").write_text(text)
-        return str(tmp_path / "rows.csv")
-
-    return save
-
-
 def waning(path, **keys):
     profile = load_model("vaccine_age", waning={"table": path, **keys}).parameters["waning"]
     return profile["ages"], profile["values"]
