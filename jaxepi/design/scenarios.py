@@ -58,7 +58,9 @@ def read_scenarios(
     }
     given = values.fields(section, readers)
     if ("path" in given) == ("columns" in given) or ("columns" in given and len(given) > 1):
-        raise InputError("needs either 'path', the name of a file, or 'columns', a list for each name")
+        raise InputError(
+            "needs either 'path', the name of a file, or else only 'columns', a list for each name"
+        )
     bare = {key: key.partition("[")[0].strip() for key in parameters}
     names = _Names(set(bare.values()), words, {word for key, word in bare.items() if word != key})
     if "columns" in given:

@@ -133,7 +133,7 @@ def _unsure_age_column(table: Table, best: str, names: list[str]) -> str:
         return best
     if best == names[0]:
         remarks.warn(
-            f"{table.source}: the ages are read from {quoted(best)}, but {quoted(rivals[0])} could hold them too. "
+            f"{table.title}: the ages are read from {quoted(best)}, but {quoted(rivals[0])} could hold them too. "
             "Name their column with `ages`"
         )
         return best
@@ -169,7 +169,7 @@ def time_columns(table: Table, wanted: Wanted) -> list[str]:
         )
     if not found and headers.age_rank(names[0]) > 2:
         remarks.warn(
-            f"{table.source}: {quoted(names[0])} is read as the time `t`. For values by age, use `table`"
+            f"{table.title}: {quoted(names[0])} is read as the time `t`. For values by age, use `table`"
         )
     if not found and len(names) > 1 and match_name(names[0], [wanted.parameter]):
         return names[1:2]
@@ -180,14 +180,14 @@ def values(table: Table, name: str, wanted: Wanted) -> list[float | None]:
     """A column of values, in the model's own scale."""
     if headers.says_per_many(name):
         remarks.warn(
-            f"{table.source}: the values under {quoted(name)} are read as they stand, and are not rescaled"
+            f"{table.title}: the values under {quoted(name)} are read as they stand, and are not rescaled"
         )
     # A parameter that is itself called a percentage wants the numbers as they stand.
     percent = headers.says_percent(name) and not headers.says_percent(wanted.parameter)
     if percent and wanted.is_divided and not table.shows_percent(name):
         percent = False
         remarks.warn(
-            f"{table.source}: the percentages under {quoted(name)} are read as they stand, because the model "
+            f"{table.title}: the percentages under {quoted(name)} are read as they stand, because the model "
             f"divides {wanted.parameter} by 100. If that is for another reason, write each with its %, as 5%"
         )
     return _finite(table, name, table.numbers(name, percent=percent, formula=wanted.formula))

@@ -9,6 +9,7 @@ from datetime import datetime, time
 
 from jaxepi.errors import InputError
 from jaxepi.files.dates import MONTH_NAME, MONTH_NUMBERS, week_start
+from jaxepi.files.numbers import readings
 from jaxepi.files.text import listing, quoted
 
 _YEAR = r"(?P<year>1[6-9]\d\d|2[01]\d\d)"
@@ -83,17 +84,21 @@ def joined_date(parts: Mapping[str, str], weeks: str | None) -> datetime:
     """The first day of what is given as a 'year', and a 'week' or a 'month', and perhaps a 'day'."""
     found = {}
     for part, text in parts.items():
-        spelt = re.fullmatch(r"(?:w|wk|week|m)? ?(\d{1,4})(?:[.,]0+)?", text.lower())
-        found[part] = (
-            int(spelt[1]) if spelt else MONTH_NUMBERS.get(text.lower(), -1) if part == "month" else -1
-        )
-        if found[part] < 0 or (part == "year" and not re.fullmatch(_YEAR, str(found[part]))):
+        number = _whole(text) or (MONTH_NUMBERS.get(text.lower()) if part == "month" else None)
+        if number is None or (part == "year" and not re.fullmatch(_YEAR, str(number))):
             raise InputError(
                 f"{quoted(text)} is not a {'calendar year, such as 2024' if part == 'year' else part}"
             )
+        found[part] = number
     if "week" in found:
         return datetime.combine(week_start(found["year"], found["week"], weeks), time())
     try:
         return datetime(found["year"], found["month"], found.get("day", 1))
     except ValueError:
         raise InputError(f"{listing(parts.values())} are not in the calendar") from None
+
+
+def _whole(text: str) -> int | None:
+    """Of 5, W05 or 5.0, and of a year with a mark for thousands."""
+    both = readings(re.sub(r"^(week|wk|w|m) ?", "", text.lower())) or ()
+    return min((int(one) for one in both if one and 0 < one < 10_000 and one.is_integer()), default=None)

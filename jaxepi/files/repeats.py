@@ -81,6 +81,11 @@ class Repeats(Generic[K]):
             values = [entry.value for entry in own if entry.value is not None]
             is_known = len(values) == len(own) if how == "sum" else bool(values)
             found[key] = math.fsum(values) / (1 if how == "sum" else len(values)) if is_known else None
+        if spoilt := sum(
+            found[key] is None and any(one.value is not None for one in own)
+            for key, own in self._entries.items()
+        ):
+            remarks.note(f"{self._table.title}: {spoilt:,} of the sums have an empty cell, and are left out")
         return found
 
     def _warn_of_a_total(self, name: str) -> None:

@@ -26,7 +26,7 @@ class Limit(NamedTuple):
 
 NO_LIMIT = Limit()
 # Of a curve or a fit's data: the rows that are read, and the times or ages that are left once they are added up.
-READ_ROWS = Limit(rows=500_000)
+READ_ROWS = Limit(rows=500_000, cells=20_000_000)
 KEPT_ROWS = Limit(rows=100_000)
 
 

@@ -60,8 +60,11 @@ class Table:
         """Say how a file is read, and which of its columns are not."""
         if self.source:
             left = [name for name in self.names if name not in used and name not in self.selection.columns]
+            rows = f", from {self.rows:,} row{'s' * (self.rows > 1)}" * (not self.selection.columns)
             count = "1 column is" if len(left) == 1 else f"{len(left):,} columns are"
-            remarks.note(f"{self.source}: {reading}" + f". {count} left out: {listing(left)}" * bool(left))
+            remarks.note(
+                f"{self.source}: {reading}{rows}" + f". {count} left out: {listing(left)}" * bool(left)
+            )
 
     def place(self, row: int) -> str:
         """Where the user finds a row."""

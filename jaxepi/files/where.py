@@ -5,7 +5,6 @@ rows hold it, and the other columns need not be read until the rows are known.
 """
 
 import numbers
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, datetime
@@ -161,7 +160,7 @@ def _read_values(given: Any) -> list[Cell]:
 def _matches(value: Cell, cells: Sequence[Cell]) -> np.ndarray:
     """Text that some cell spells alike matches only such cells, so that the code "01" is not also "1"."""
     texts, wanted = list(map(as_text, cells)), as_text(value)
-    for spelling in (folded, loosely)[isinstance(value, float) :]:
+    for spelling in (_plainly, loosely)[isinstance(value, float) :]:
         key = spelling(wanted)
         if (found := np.array([spelling(text) == key for text in texts], bool)).any():
             return found
@@ -169,6 +168,11 @@ def _matches(value: Cell, cells: Sequence[Cell]) -> np.ndarray:
         moment, day_first = parse_date(value), day_comes_first(texts)
         return np.array([is_date(text) and _is_on(moment, text, day_first) for text in texts], bool)
     return found
+
+
+def _plainly(text: str) -> str:
+    """Without case, spaces, a full stop or the mark of a footnote. Such a mark alone is a value."""
+    return folded(text).rstrip(".*†‡") or text
 
 
 def _is_on(moment: datetime, text: str, day_first: bool | None) -> bool:
@@ -190,7 +194,7 @@ def _no_row(name: str, value: Cell, cells: Iterable[Cell], conditions: Sequence[
         f"where: no row{among} has {quoted(as_text(value))} under {quoted(name)}. "
         f"The values there are {listing(texts, most=_MOST_LISTED) or 'none'}"
         + f". {near}"
-        * bool(re.match("Did", near))
+        * near.startswith("Did")
     )
 
 

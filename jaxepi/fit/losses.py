@@ -1,7 +1,7 @@
 """How far predictions lie from data. These run in float64 whatever the model's precision."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -70,14 +70,19 @@ class LossTerms(NamedTuple):
 
 def terms(data: Data, predicted: np.ndarray, dispersion: np.ndarray) -> LossTerms:
     """The squares, or the negative log-likelihoods with all their constants. `dispersion` is a column, by lane."""
-    found = LossTerms(*(np.empty(predicted.shape) for _ in LossTerms._fields))
-    for loss, cells in data.parts():
+
+    def of_part(loss: str, cells: Any) -> LossTerms:
         values, means = data.values[cells], predicted[:, cells]
         if loss == "binomial":
-            own = _binomial(values, data.trials[cells], means)
-        else:
-            own = _normal(values, means) if loss == "normal" else _terms(loss, values, means, dispersion)
-        for whole, part in zip(found, (*own, own[-1]), strict=False):
+            return LossTerms(*_binomial(values, data.trials[cells], means))
+        own = _normal(values, means) if loss == "normal" else _terms(loss, values, means, dispersion)
+        return LossTerms(*own, own[-1])  # type: ignore[call-arg]
+
+    if len(set(data.losses)) == 1:  # which needs no copies
+        return of_part(data.losses[0], slice(None))
+    found = LossTerms(*(np.empty(predicted.shape) for _ in LossTerms._fields))
+    for loss, cells in data.parts():
+        for whole, part in zip(found, of_part(loss, cells), strict=True):
             whole[:, cells] = part
     return found
 

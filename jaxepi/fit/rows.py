@@ -31,7 +31,8 @@ def time_columns(
         dated = [name for name in others if table.kind(name) == "date"]
         if not dated and (parts := date_in_parts(table)) and set(parts) <= set(others):
             return parts
-        others = dated or [name for name in others if headers.says_calendar(name)]
+        found = dated or [name for name in others if headers.says_calendar(name)]
+        others = found or [name for name in others if headers.age_rank(name) == 2]  # such as 'days'
     if len(others) > 1 or not (others or has_groups):
         raise InputError(
             "say with `time` which column holds the times. For a steady state, write equilibrium = true"

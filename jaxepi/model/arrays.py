@@ -139,39 +139,27 @@ def _in_order(table: Table, values: str, numbers: list[float], word: str, stratu
     """Rows without labels are the groups in order. A column that suggests another order gives a warning."""
     if table.rows != len(stratum):
         raise InputError(f"'{word}' needs {len(stratum)} values ({stratum.name}), but there are {table.rows}")
-    for name in table.free_names:
-        texts = table.texts(name)
-        if name == values or not all(re.fullmatch(r"\d+(\.\d+)?\+?", text) for text in texts):
-            continue
-        ranks = [float(text.rstrip("+")) for text in texts]
-        is_rising = all(before < after for before, after in pairwise(ranks))
-        is_order = headers.says_order(name) or counts_up(
-            sorted(texts, key=lambda text: float(text.rstrip("+")))
-        )
-        if is_order and len(set(ranks)) == len(ranks) and not is_rising:
+    for name in (name for name in table.free_names if name != values and table.kind(name) == "number"):
+        if doubt := _doubt_of_order(name, table.texts(name), stratum):
             remarks.warn(
-                f"{table.source}: the rows are taken as the groups of {stratum.name} in order, but {quoted(name)} does "
-                f'not rise. To go by it, write by = "{name}". If the order is right, add a column of labels'
-            )
-        elif (
-            stratum.bands
-            and is_order
-            and not headers.says_label(name)
-            and not _lie_in_bands(ranks, stratum)
-            and not counts_up(texts)
-        ):
-            remarks.warn(
-                f"{table.source}: the rows are taken as the groups of {stratum.name} in order, but {quoted(name)} does "
-                "not agree with their ages. If the order is right, add a column of labels, and name it with `by`"
+                f"{table.source}: the rows are taken as the groups of {stratum.name} in order, but {quoted(name)} "
+                f"{doubt}. If the order is right, add a column of labels"
             )
     return np.array(numbers)
 
 
-def _lie_in_bands(ages: Sequence[float], stratum: Stratum) -> bool:
-    """As the lower limits, the midpoints or the upper limits do."""
-    return all(
-        band.low <= age <= band.end or band.is_number for age, band in zip(ages, stratum.bands, strict=True)
+def _doubt_of_order(name: str, texts: Sequence[str], stratum: Stratum) -> str | None:
+    ranks = [float(text.rstrip("+")) if re.fullmatch(r"\d+(\.\d+)?\+?", text) else math.nan for text in texts]
+    is_shuffled = sorted(ranks) in (list(range(len(ranks))), list(range(1, len(ranks) + 1)))
+    if len(set(texts)) < len(texts) or not (headers.says_order(name) or is_shuffled):
+        return None
+    if not all(before < after for before, after in pairwise(ranks)):
+        return f'does not rise. To go by it, write by = "{name}"'
+    # Lower limits, midpoints and upper limits all lie within their bands.
+    is_inside = all(
+        band.low <= age <= band.end or band.is_number for age, band in zip(ranks, stratum.bands, strict=False)
     )
+    return None if is_inside or is_shuffled or headers.says_label(name) else "does not agree with their ages"
 
 
 def _value_column(table: Table, by: Sequence[str], word: str) -> str:

@@ -32,6 +32,7 @@ class GroupColumns(NamedTuple):
     columns: Mapping[str, int] = {}  # those columns, and the position of each one's group
     may_nest: bool = False  # finer bands belong to the group that holds them
     is_named: bool = False  # the user has named the columns of labels
+    others: Collection[str] = ()  # the columns of times and of other data
 
     @classmethod
     def find(
@@ -75,7 +76,7 @@ class GroupColumns(NamedTuple):
             found = dict(zip(axes, named, strict=True))
         if values in found.values():
             raise InputError(f"{quoted(values)} cannot hold both the labels and the values")
-        return cls(strata, found, across, columns, may_nest, named is not None)
+        return cls(strata, found, across, columns, may_nest, named is not None, others)
 
     @property
     def axes(self) -> list[int]:
@@ -122,6 +123,13 @@ class GroupColumns(NamedTuple):
             raise InputError(
                 f"{listing(others)} in the header are no groups of {stratum.name}. "
                 'To add up bands that lie within its groups, write repeated = "sum"'
+            )
+        lacking = [label for at, label in enumerate(stratum.labels) if at not in self.columns.values()]
+        unused = [name for name in table.free_names if name not in (*self.names, *self.others)]
+        if lacking and (unused := [name for name in unused if table.may_hold_numbers(name)]):
+            remarks.warn(
+                f"{table.title}: no column is named for {listing(lacking)}, and nothing is read from "
+                f"{listing(unused)}. If those are groups of {stratum.name}, give them its labels"
             )
         if groups and not max(groups).is_number:
             low, end = min(groups).low, max(groups).end

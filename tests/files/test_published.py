@@ -83,7 +83,7 @@ def test_other_columns_that_change_nothing_are_no_cause_to_warn(saved):
     ("text", "keys", "days"),
     [
         ("YEAR,WEEK,cases\n2020,53,1\n2021,1,2\n", {"time": ["YEAR", "WEEK"]}, [27, 34]),
-        ("WEEK,YEAR,cases\nW53,2020,1\nW01,2021,2\n", {}, [27, 34]),
+        ("WEEK,YEAR,cases\nW53,2020,1\n1.0,2021,2\n", {}, [27, 34]),
         ("y,w,cases\n2020,53,1\n2021,1,2\n", {"time": ["y", "w"], "weeks": "MMWR"}, [26, 33]),
         ("MMWR Year,MMWR Week,cases\n2020,53,1\n2021,1,2\n", {}, [26, 33]),
         ("week,cases\n202053,1\n202101,2\n", {"weeks": "mmwr"}, [26, 33]),
@@ -174,6 +174,7 @@ def test_a_running_total_that_is_not_declared_warns(saved):
     ("text", "keys"),
     [
         ("t,18+,00_05,05_18,total\n0,3,1,2,6\n7,6,4,5,15\n", {}),
+        ("t,00 05,05 18,18+\n0,1,2,3\n7,4,5,6\n", {}),
         ("t,0,5,18\n0,1,2,3\n7,4,5,6\n", {}),
         ("t,0-4,5-9,10-17,18+\n0,1,1,1,3\n7,4,2,3,6\n", {"repeated": "sum"}),
         ("band,t,n\n18+,0,3\n0-4,7,4\n0-4,0,1\n5-17,0,2\n5-17,7,5\n18+,7,6\n", {}),
@@ -192,6 +193,8 @@ def test_groups_that_lack_rows_and_strata_that_the_file_lacks(saved):
     assert series(path, "x[age, site]", missing=0)[1] == [[[2, 0, 6], [0, 3, 0]]] * 3
     with pytest.raises(InputError, match="no values for '5-17'"):
         series(saved("t,0-4,18+\n0,1,2\n"), "x[age]")
+    with pytest.warns(InputWarning, match="no column is named for '5-17', and nothing is read from 'teens'"):
+        series(saved("t,0-4,teens,18+\n0,1,2,3\n"), "x[age]", missing=0)
     assert series(saved("t,n\n0,1\n1,2\n"), "x[age]") == ([0, 1], [1, 2])
     with pytest.warns(InputWarning, match="each of its groups gets the whole sum"):
         series(saved("t,who,n\n0,kid,1\n0,grown,2\n"), "x[age]", repeated="sum")

@@ -72,6 +72,7 @@ def test_a_choice_of_nothing_says_what_there_is(saved, where, said):
         (["01", "1", "1.0"], "01", [0]),
         (["01", "1", "1.0", "2"], 1, [0, 1, 2]),
         (["00_04", "05_09"], "0-4", [0]),
+        (["north.", "North *", "northern", "north"], "north", [0, 1, 3]),
         (["TRUE", "FALSE"], False, [1]),
         (["NA", "", "NZ"], "NA", [0]),
         (["NA", "", "NZ"], "", [1]),

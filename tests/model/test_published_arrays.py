@@ -111,6 +111,7 @@ def test_refusals(saved, text, key, keys, said):
     [
         ("lower.age.limit,x\n18,1\n5,2\n0,3\n", ["young", "mid", "late"], 'by = "lower.age.limit"'),
         ("lower.age.limit,x\n18,1\n5,2\n0,3\n", 3, 'by = "lower.age.limit"'),
+        ("lower.age.limit,x\nabout 18,1\n5,2\n0,3\n", BANDS, "does not rise"),
         ("age_mid,x\n40,1\n11,2\n2,3\n", BANDS, "'age_mid' does not"),
         ("lower.age.limit,x\n0,1\n20,2\n65,3\n", BANDS, "does not agree with their ages"),
         (
