@@ -108,15 +108,19 @@ class Repeats(Generic[K]):
             )
 
     def _warn_of_absent_rows(self) -> None:
-        for name in self.telling[:1]:
+        """A sum may lack a place or a kind that others have, or one of the finer bands of its group."""
+        values = {entry.column for own in self._shared for entry in own}
+        for name in [*self.telling[:1], *(name for name in self._used if name not in values)]:
             cells = self._table.texts(name)
-            kinds = [{cells[entry.row] for entry in own} for own in self._entries.values()]
-            fullest = max(kinds, key=len)
-            short = [pair for pair in zip(self._entries.values(), kinds, strict=True) if pair[1] < fullest]
-            for own, present in short[:1]:
+            sums = [(own[0].row, {cells[entry.row] for entry in own}) for own in self._entries.values()]
+            fullest = {
+                kind: kinds for _, kinds in sorted(sums, key=lambda one: len(one[1])) for kind in kinds
+            }
+            short = [(row, fullest[cells[row]] - kinds) for row, kinds in sums if kinds < fullest[cells[row]]]
+            for row, absent in short[:1]:
                 remarks.warn(
-                    f"{self._table.title}: {len(short):,} of {len(kinds):,} sums lack a row for some {quoted(name)}: "
-                    f"that of {self._table.place(own[0].row)} has none for {quoted(min(fullest - present))}. "
+                    f"{self._table.title}: {len(short):,} of {len(sums):,} sums lack a row for some {quoted(name)}: "
+                    f"that of {self._table.place(row)} has none for {quoted(min(absent))}. "
                     "It counts as 0. If that is right, write missing = 0"
                 )
 

@@ -15,7 +15,7 @@ _SHARE_SLACK = 1e-6  # by which a solver's error may carry a share past 0 or 1
 _LEAST_NOISE = 1e-5  # of a normal column's size: data that the model meets exactly have no variance
 
 
-class Data(NamedTuple):
+class FitData(NamedTuple):
     """The cells that are fitted, in one list."""
 
     values: np.ndarray
@@ -24,7 +24,7 @@ class Data(NamedTuple):
     trials: np.ndarray  # how many were tested, or 1 where the loss is not binomial
 
     @classmethod
-    def of(cls, fit: Fit, is_used: np.ndarray, series: np.ndarray) -> "Data":
+    def of(cls, fit: Fit, is_used: np.ndarray, series: np.ndarray) -> "FitData":
         """`is_used` is by row and observed column, and `series` by observed column."""
         losses = {
             int(one): observed.loss for one, observed in zip(series, fit.observed.values(), strict=True)
@@ -68,7 +68,7 @@ class LossTerms(NamedTuple):
     bend: np.ndarray  # what an error of the solver meets. It is the weight, unless that grows without bound
 
 
-def terms(data: Data, predicted: np.ndarray, dispersion: np.ndarray) -> LossTerms:
+def terms(data: FitData, predicted: np.ndarray, dispersion: np.ndarray) -> LossTerms:
     """The squares, or the negative log-likelihoods with all their constants. `dispersion` is a column, by lane."""
 
     def of_part(loss: str, cells: Any) -> LossTerms:
@@ -141,7 +141,7 @@ def dispersion_terms(
     return slope.sum(1), np.abs((bend + slope / k).sum(1))
 
 
-def local_log_loss(data: Data, values: np.ndarray, slopes: np.ndarray) -> Local:
+def local_log_loss(data: FitData, values: np.ndarray, slopes: np.ndarray) -> Local:
     """Squares on a logarithmic scale, for the rough search.
 
     By plain squares no epidemic at all is better than one at the wrong time, so that few starts lead anywhere.
@@ -155,7 +155,7 @@ def local_log_loss(data: Data, values: np.ndarray, slopes: np.ndarray) -> Local:
     return Local(total, slope, total, 0 * total, np.zeros((len(total), *slopes.shape[2:] * 2)))
 
 
-def local_loss(data: Data, values: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> Local:
+def local_loss(data: FitData, values: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> Local:
     """`values` holds a prediction for each of the data, and then the dispersion. `noise` is relative, by lane."""
     predicted, jacobian = values[:, :-1], slopes[:, :-1]
     each = terms(data, predicted, values[:, -1:])

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, located
 from jaxepi.fit import uncertainty
 from jaxepi.fit.columns import ESTIMATE, FIT_STATUS, FITTED, FITTED_ERROR, LOSS, STANDARD_ERROR, WARNING
 from jaxepi.fit.equilibrium import EquilibriumPredictions
-from jaxepi.fit.losses import Data, local_log_loss, local_loss
+from jaxepi.fit.losses import FitData, local_log_loss, local_loss
 from jaxepi.fit.predictions import Predictions
 from jaxepi.fit.section import Fit
 from jaxepi.fit.trajectory import TrajectoryPredictions
@@ -52,7 +52,7 @@ class FitQuestion(Question):
             ranges = allowed_ranges(fit.vary, model, swept)
             resolver = Resolver(model, inputs)
         self.predictions = predictions = _predictions(model, inputs, fit, simulate, times)
-        self.data = Data.of(fit, predictions.is_used, predictions.series)
+        self.data = FitData.of(fit, predictions.is_used, predictions.series)
         self._dispersion = _dispersion(self.data, resolver, ranges)
         self.used_names = predictions.used_names | resolver.used
         with located("[fit]: vary"):
@@ -117,7 +117,7 @@ def _predictions(
     return TrajectoryPredictions(model, inputs, fit, simulate, times)
 
 
-def _dispersion(data: Data, resolver: Resolver, ranges: dict[str, tuple[float, float]]) -> Expr:
+def _dispersion(data: FitData, resolver: Resolver, ranges: dict[str, tuple[float, float]]) -> Expr:
     """The sweep's parameter of that name, or else a new one, which is added to the ranges."""
     if "negative_binomial" not in data.losses:
         return ONE

@@ -12,8 +12,9 @@ from jaxepi import files
 from jaxepi.errors import InputError, located
 from jaxepi.files.options import OF_ROWS, OF_TIMES, FileOptions
 from jaxepi.files.size import READ_ROWS
-from jaxepi.fit.data import Cells, read_data
+from jaxepi.fit.data import read_data
 from jaxepi.fit.observed import LOSSES, Observed, read_loss, read_observe
+from jaxepi.fit.wide import Cells
 from jaxepi.model import Model, number
 from jaxepi.question import values
 from jaxepi.search.ranges import Ranges, read_ranges, read_starts

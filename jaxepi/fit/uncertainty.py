@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxepi.fit.losses import Data, terms
+from jaxepi.fit.losses import FitData, terms
 
 # What to do if the data of a loss scatter more than its law allows.
 _OVERDISPERSED = {
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
 
 
 def spread(
-    data: Data,
+    data: FitData,
     values: np.ndarray,
     slopes: np.ndarray,
     information: np.ndarray,
@@ -77,7 +77,7 @@ def spread(
 
 
 def warnings(
-    data: Data,
+    data: FitData,
     names: Sequence[str],
     places: np.ndarray,
     bounds: np.ndarray,

@@ -13,9 +13,9 @@ from scipy import stats
 from jaxepi.fit.columns import ESTIMATE, FITTED, FITTED_ERROR, LOSS
 from jaxepi.fit.section import Fit
 from jaxepi.plots import style
-from jaxepi.plots.clock import Clock
 from jaxepi.plots.factors import describe_point
 from jaxepi.plots.source import Source
+from jaxepi.plots.time_axis import TimeAxis
 
 _Z = 1.96
 _MOST_PANELS = 9
@@ -88,7 +88,7 @@ def _over_time(source: Source, point: int, fit: Fit, name: str, axes: Axes) -> t
     expected = (
         np.interp(fit.times, times[known], curve[known], left=np.nan, right=np.nan) if known.any() else trials
     )
-    clock = Clock(source.sweep, np.append(times, fit.times))
+    clock = TimeAxis(source.sweep, np.append(times, fit.times))
     clock.mark(axes)
     panel = _Panel(
         fit.observed[name].loss,

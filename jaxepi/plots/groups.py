@@ -7,9 +7,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxepi.plots import over_time, style
-from jaxepi.plots.clock import Clock
 from jaxepi.plots.factors import describe_point, spread
 from jaxepi.plots.source import Source
+from jaxepi.plots.time_axis import TimeAxis
 
 _MOST_PANELS = 12
 _MOST_LABELS = 20
@@ -45,7 +45,7 @@ def draw_paths(source: Source, total: str) -> Figure | None:
     times = source.keys("trajectories", "t")
     rows = spread(len(times), _MOST_CELLS)
     values = source.paths(point, columns)[:, rows]
-    clock = Clock(source.sweep, times)
+    clock = TimeAxis(source.sweep, times)
     figure = _heat_map(source, total, columns, style.cell_edges(clock.places(times[rows])), values)
     clock.mark(figure.axes[0])
     return style.finish(figure, title=style.settings(describe_point(source.factors, point)))

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxepi.plots import style
-from jaxepi.plots.clock import Clock
 from jaxepi.plots.factors import describe_point, spread
 from jaxepi.plots.source import Source
+from jaxepi.plots.time_axis import TimeAxis
 from jaxepi.simulation.columns import PEAK, PEAK_TIME
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -63,7 +63,7 @@ def draw_trajectories(source: Source, columns: Sequence[str], total: str | None 
 
     if len(points) > len(style.COLOURS) and any(_fills_its_panel(quantiles(one)) for one in infected):
         points, held = _examples(source, points)
-    few, clock = len(points) <= len(style.COLOURS), Clock(source.sweep, times)
+    few, clock = len(points) <= len(style.COLOURS), TimeAxis(source.sweep, times)
     figure, panels = style.panels(len(columns), **({"height": 1.6, "sharey": True} if total else {}))
     drawn = {}
     legend: style.Legend = {}
@@ -108,7 +108,7 @@ def _examples(source: Source, points: np.ndarray) -> tuple[np.ndarray, dict[str,
 
 
 def _lines(
-    axes: Axes, source: Source, clock: Clock, points: np.ndarray, column: str, held: Mapping[str, Any]
+    axes: Axes, source: Source, clock: TimeAxis, points: np.ndarray, column: str, held: Mapping[str, Any]
 ) -> tuple[np.ndarray, style.Legend]:
     """A line for each point. It passes through the peak, which may lie between two saved times."""
     times = source.keys("trajectories", "t")
@@ -139,7 +139,7 @@ def _peaks(source: Source, points: np.ndarray, column: str) -> np.ndarray:
 
 
 def _spread_of_paths(
-    axes: Axes, clock: Clock, times: np.ndarray, quantiles: np.ndarray, peaks: np.ndarray
+    axes: Axes, clock: TimeAxis, times: np.ndarray, quantiles: np.ndarray, peaks: np.ndarray
 ) -> tuple[np.ndarray, style.Legend]:
     """Bands, and the typical peak if they do not reach it."""
     legend = bands(axes, clock.places(times), quantiles)
@@ -153,7 +153,7 @@ def _dot(axes: Axes, x: np.ndarray, y: float, colour: str) -> Line2D:
     return axes.plot(x, y, color=colour, clip_on=False, in_layout=False, zorder=4, **_DOT)[0]
 
 
-def _label_outer(panels: Sequence[Axes], quantity: str, clock: Clock) -> None:
+def _label_outer(panels: Sequence[Axes], quantity: str, clock: TimeAxis) -> None:
     across = sum(axes.get_subplotspec().is_first_row() for axes in panels)  # type: ignore[union-attr]
     for axes in panels[::across]:
         axes.set(ylabel=quantity)
@@ -196,7 +196,7 @@ def draw_density(source: Source, compartment: str) -> Figure | None:
     clipped = np.nanmax(density) > 1.5 * top
     norm = Normalize(0, top if clipped else np.fmax(np.nanmax(density), top))
     figure, [axes] = style.panels()
-    clock = Clock(source.sweep, times)
+    clock = TimeAxis(source.sweep, times)
     edges = style.cell_edges(clock.places(times[across])), style.cell_edges(ages[up])
     mesh = axes.pcolormesh(*edges, density, norm=norm, rasterized=True)
     name = source.words(compartment)

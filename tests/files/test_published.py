@@ -150,7 +150,8 @@ def test_a_running_total_becomes_a_rate_or_counts(saved):
     found = fit(path, cumulative=True, observe={"cases": "sum(infections)", "beds": "sum(I)"})
     assert found.data == {"t": (1, 2, 4, 8), "cases": (None, None, 6, 20), "beds": (2, 3, None, 1)}
     assert counts(path, cumulative=True, between=[3, 9]) == {2: None, 4: 6, 8: 20}
-    assert counts(path, cumulative=True, observe={"cases": "sum(cumulative_infections)"})[8] == 36
+    with pytest.warns(InputWarning, match="compared as they stand"):
+        assert counts(path, cumulative=True, observe={"cases": "sum(cumulative_infections)"})[8] == 36
     with pytest.raises(InputError, match="Remove `join`"):
         series(path, column="cases", cumulative=True, join="lines")
     with pytest.warns(InputWarning, match="falls at line 4. That count is left out"):
@@ -195,6 +196,9 @@ def test_groups_that_lack_rows_and_strata_that_the_file_lacks(saved):
         series(saved("t,0-4,18+\n0,1,2\n"), "x[age]")
     with pytest.warns(InputWarning, match="no column is named for '5-17', and nothing is read from 'teens'"):
         series(saved("t,0-4,teens,18+\n0,1,2,3\n"), "x[age]", missing=0)
+    bands = "".join(f"{t},{band},1\n" for t in (0, 1) for band in ("0-4", "18+", "5-9", "10-17"))
+    with pytest.warns(InputWarning, match="has none for '10-17'"):
+        series(saved("t,age,n\n" + bands.removesuffix("1,10-17,1\n")), "x[age]", repeated="sum")
     assert series(saved("t,n\n0,1\n1,2\n"), "x[age]") == ([0, 1], [1, 2])
     with pytest.warns(InputWarning, match="each of its groups gets the whole sum"):
         series(saved("t,who,n\n0,kid,1\n0,grown,2\n"), "x[age]", repeated="sum")

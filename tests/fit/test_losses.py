@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from jaxepi.fit import uncertainty
-from jaxepi.fit.losses import Data, local_loss
+from jaxepi.fit.losses import FitData, local_loss
 
 TIMES = np.linspace(0, 1, 40)
 COLUMNS = np.zeros(40, int)
@@ -16,7 +16,7 @@ def line(places):
 
 
 def listed(loss, data, series=COLUMNS):
-    return Data(data, series, (loss,) * (series.max() + 1), np.ones(40))
+    return FitData(data, series, (loss,) * (series.max() + 1), np.ones(40))
 
 
 def assessed(loss, data, values, slopes, series=COLUMNS):

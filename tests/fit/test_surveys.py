@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import jaxepi
 from jaxepi.errors import InputError, InputWarning
 from jaxepi.fit import uncertainty
-from jaxepi.fit.losses import Data, local_loss
+from jaxepi.fit.losses import FitData, local_loss
 from jaxepi.plots import choose
 from jaxepi.plots.source import Source
 from jaxepi.sweep.file import load_sweep
@@ -47,7 +47,7 @@ def picture(results):
 def test_mixed_losses_are_scipys_likelihoods_with_their_slopes():
     values = np.array([3, 0, 20, 7, 12, 1.5, 2.5, 2.25, 9, 30])
     trials = np.array([10, 5, 20, *[1] * 7])
-    data = Data(
+    data = FitData(
         values,
         np.array([0, 0, 0, 1, 1, 2, 2, 2, 3, 3]),
         ("binomial", "poisson", "least_squares", "negative_binomial"),
@@ -69,7 +69,7 @@ def test_mixed_losses_are_scipys_likelihoods_with_their_slopes():
 
 
 def test_positives_that_scatter_too_much_are_noticed():
-    data = Data(np.array([10.0, 90, 15, 85]), np.zeros(4, int), ("binomial",), np.full(4, 100.0))
+    data = FitData(np.array([10.0, 90, 15, 85]), np.zeros(4, int), ("binomial",), np.full(4, 100.0))
     values, slopes = np.array([[0.5] * 4 + [1]]), np.array([[[1.0]] * 4 + [[0]]])
     found = uncertainty.spread(
         data, values, slopes, local_loss(data, values, slopes, np.zeros(1)).curvature, 1e-10

@@ -17,7 +17,7 @@ _TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
 _FIRST_TICKS = ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
 
 
-class Clock:
+class TimeAxis:
     def __init__(self, sweep: Mapping[str, Any], times: np.ndarray) -> None:
         unit, fit = sweep["model"].get("time_unit"), sweep.get("fit", {})
         self.unit: str = sweep.get("units", {}).get("t", f"{unit}s" if unit else "")
