@@ -167,6 +167,7 @@ def time_columns(table: Table, wanted: Wanted) -> list[str]:
         raise InputError(
             f"the times could be in {' or in '.join(map(quoted, found))}. Name their column with `time`"
         )
+    names = [name for name in names if table.kind(name) != "label" or not headers.says_kind(name)] or names
     if not found and headers.age_rank(names[0]) > 2:
         remarks.warn(
             f"{table.title}: {quoted(names[0])} is read as the time `t`. For values by age, use `table`"
@@ -201,7 +202,9 @@ def value_column(table: Table, taken: Collection[str], wanted: Wanted) -> str:
         return name
     others = [name for name in table.free_names if name not in taken]
     if len(others) > 1:
-        others = [name for name in others if table.may_hold_numbers(name)]
+        others = [
+            name for name in others if table.may_hold_numbers(name) and name not in table.selection.columns
+        ]
     return only_column(others, wanted.parameter)
 
 

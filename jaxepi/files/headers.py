@@ -12,15 +12,13 @@ _COUNTS = re.compile(rf"(\w+ )*({_COUNTED}|population|people)")
 _LABEL = r"(scenario|label|name|id|group|note|comment|description|remark)s?"
 _NUMBERED = r"(scenario|run|case|sim|simulation|experiment|variant|trial|replicate|set|row|index|option)"
 _LABELS = re.compile(rf"{_LABEL}|{_NUMBERED}( ?(no|nr|num|number))?|no|nr|number|(\w+ )+id")
-_KINDS = re.compile(
+_KINDS = (
     r"(\w+ )?(region|country|nation|state|province|county|district|city|town|area|place|location|site|entity|geo"
     r"|jurisdiction|iso ?3?c?|fips|sex|gender|age|vaccine|antigen|product|manufacturer|pathogen|disease|strain"
     r"|variant|setting|indicator|measure|metric|variable|category|type|scenario)"
     r"( (name|code|id|group|band|type))?|dose( (number|no|type))?"
 )
-_RUNNING = re.compile(
-    r"\b(cum|cumul\w*|kumul\w*|running|so far|to date)\b|^total (?!pop)|^(people|persons) .*vaccinated"
-)
+_RUNNING = r"\b(cum|cumul\w*|kumul\w*|running|so far|to date)\b|^total (?!pop)|^(people|persons) .*vaccinated"
 
 _UNIT = r"(year|month|week|day)"
 _UNITS = rf"({_UNIT}s?|yrs?)"
@@ -77,11 +75,11 @@ def says_label(header: str) -> bool:
 
 def says_kind(header: str) -> bool:
     """Whether it stands above places, ages or kinds of thing, by which a long table is divided."""
-    return bool(_KINDS.fullmatch(_words(header)))
+    return bool(re.fullmatch(_KINDS, _words(header)))
 
 
 def says_running_total(header: str) -> bool:
-    return bool(_RUNNING.search(_words(header)))
+    return bool(re.search(_RUNNING, _words(header)))
 
 
 def says_order(header: str) -> bool:

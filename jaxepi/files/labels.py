@@ -6,10 +6,10 @@ import unicodedata
 _NUMBER = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
 _INTERVAL = re.compile(rf"([\[(])\s*({_NUMBER})\s*[,;]\s*({_NUMBER}|\+?inf|∞)\s*([\])])", re.IGNORECASE)
 _UNIT = r"_?(?:y|yrs?|years?(?:old)?)?"
-_AGE = r"(?:age[ds]?_?|y_?)?"
+_AGE = r"(?:pop(?:ulation)?_?)?(?:age[ds]?_?|y_?)?"
 # The spellings of a band, once case and spaces are gone, and the form that each is given.
 _BANDS = [
-    (re.compile(f"{_AGE}(?:{pattern}){_UNIT}"), form)
+    (f"{_AGE}(?:{pattern}){_UNIT}", form)
     for pattern, form in (
         (rf"({_NUMBER})(?:-|_|_?to_?)({_NUMBER})", "{:.15g}-{:.15g}"),
         (
@@ -56,6 +56,6 @@ def loosely(label: str) -> str:
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?(e[-+]?[0-9]+)?", text):
         return f"{float(text):.15g}"
     for pattern, form in _BANDS:
-        if found := pattern.fullmatch(text):
+        if found := re.fullmatch(pattern, text):
             return form.format(*(float(limit) for limit in found.groups() if limit))
     return text.replace("_", "")

@@ -6,7 +6,7 @@ short rows, or cells of several lines) goes through the ordinary reader in both 
 """
 
 import io
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from itertools import compress
 from typing import Any, BinaryIO, NamedTuple
@@ -60,8 +60,8 @@ def chosen_rows(
     return kept, separator, selection._replace(sample=sample_of(body))
 
 
-def _blocks(file: BinaryIO) -> Any:
-    """Yields at least one `_Block`."""
+def _blocks(file: BinaryIO) -> Generator[_Block, None, None]:
+    """At least one. A block does not end inside quotes, unless they stay open for many lines."""
     file.seek(0)
     encoding = wide_encoding(file.read(400))
     file.seek(0)

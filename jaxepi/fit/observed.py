@@ -17,9 +17,7 @@ from jaxepi.question import values
 LOSSES = ("least_squares", "poisson", "negative_binomial", "binomial")
 
 # A name with its subscripts. A quoted label is matched only to be passed over.
-_NAME = re.compile(
-    rf'"[^"]*"|(?P<integral>\bintegral\s*\(\s*)?(?<![\w.])(?P<word>[^\W\d²³][^\W²³]*)(?:\s*(?P<at>{SUBSCRIPTS}))?'
-)
+_NAME = rf'"[^"]*"|(?P<integral>\bintegral\s*\(\s*)?(?<![\w.])(?P<word>[^\W\d²³][^\W²³]*)(?:\s*(?P<at>{SUBSCRIPTS}))?'
 # One age is read as a band this narrow, relative to it: the error is then far below a fit's tolerance.
 _NARROW = 1e-6
 
@@ -70,7 +68,7 @@ def read_observe(given: Any) -> dict[str, Any]:
 
 
 def words_in(formula: str) -> set[str]:
-    return {found["word"] for found in _NAME.finditer(formula) if found["word"]}
+    return {found["word"] for found in re.finditer(_NAME, formula) if found["word"]}
 
 
 def counts_a_flow(formula: str, model: Model) -> bool:
@@ -79,7 +77,9 @@ def counts_a_flow(formula: str, model: Model) -> bool:
 
 def free_strata(formula: str, model: Model) -> list[Stratum]:
     """The strata that stand as subscripts and are not summed over. Each row says which of their groups is meant."""
-    used = {text for found in _NAME.finditer(formula) if found["at"] for text in subscripts_of(found["at"])}
+    used = {
+        text for found in re.finditer(_NAME, formula) if found["at"] for text in subscripts_of(found["at"])
+    }
     summed = re.findall(r"\bfor\s+(\w+)\s+in\b", formula)
     return [one for one in model._strata if one.name in used and one.name not in summed]
 
@@ -139,7 +139,7 @@ def at_age(formula: str, band: Band, model: Model) -> str:
 
 
 def _rewritten(formula: str, rule: Callable[[re.Match[str]], str]) -> str:
-    return _NAME.sub(lambda found: rule(found) if found["word"] else found[0], formula)
+    return re.sub(_NAME, lambda found: rule(found) if found["word"] else found[0], formula)
 
 
 def _reading_compartments(model: Model) -> set[str]:

@@ -12,9 +12,7 @@ from jaxepi import files
 from jaxepi.errors import InputError, located
 from jaxepi.files.options import OF_ROWS, OF_TIMES, FileOptions
 from jaxepi.files.size import READ_ROWS
-from jaxepi.fit.data import read_data
 from jaxepi.fit.observed import LOSSES, Observed, read_loss, read_observe
-from jaxepi.fit.wide import Cells
 from jaxepi.model import Model, number
 from jaxepi.question import values
 from jaxepi.search.ranges import Ranges, read_ranges, read_starts
@@ -31,9 +29,8 @@ class Fit:
     So groups and ages are part of a column's name and of its formula. Its fields are keys of the section again.
     """
 
-    data: Mapping[
-        str, Cells
-    ]  # the time, the observed columns and those tested; dates are the time since the origin
+    # The time, the observed columns and those tested. Dates are the time since the origin.
+    data: Mapping[str, tuple[float | None, ...]]
     time: str | None = None  # None at equilibrium
     observe: Mapping[str, str | Mapping[str, Any]]
     vary: Ranges
@@ -44,6 +41,8 @@ class Fit:
 
     @classmethod
     def from_dict(cls, section: Mapping[str, Any], model: Model, folder: str | Path = ".") -> "Fit":
+        from jaxepi.fit.data import read_data  # few sweeps need it, and a cold start is shorter without
+
         readers: dict[str, values.Reader[Any]] = dict.fromkeys(_OF_TABLE, lambda value: value)
         readers |= {"observe": read_observe, "vary": read_ranges, "loss": read_loss}
         readers |= {"starts": read_starts, "equilibrium": values.flag}

@@ -166,6 +166,7 @@ def _value_column(table: Table, by: Sequence[str], word: str) -> str:
     others = [name for name in table.free_names if name not in by]
     if len(others) > 1:
         others = [name for name in others if table.kind(name) == "number" and not table.is_empty(name)]
+        others = [name for name in others if name not in table.selection.columns]
     if len(others) > 1 and others[0] == table.names[0] and counts_up(table.texts(others[0])):
         others = others[1:]
     name = curves.only_column(others, word)

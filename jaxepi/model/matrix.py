@@ -17,6 +17,8 @@ from jaxepi.files.text import quoted
 from jaxepi.model.parse import number
 from jaxepi.model.strata import Stratum
 
+_OLDEST = 100  # a last band that reaches this age leaves out too few to warn of
+
 
 def _counts(texts: Sequence[str]) -> list[int] | None:
     """Of 1, 2, 3, or of V1, X1 and [,1], which R writes where there are no labels."""
@@ -113,7 +115,7 @@ class Margin(NamedTuple):
                 raise InputError(
                     f"{self.place(self.texts.index(text))}: {label} has no band after {quoted(text)}"
                 )
-            if reached < group.end and not band.is_number:
+            if reached < min(group.end, _OLDEST) and not band.is_number:
                 remarks.warn(
                     f"{self.source or 'a file'}: the bands end with {quoted(text)}, which is taken to complete {label}"
                 )

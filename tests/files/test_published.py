@@ -26,6 +26,7 @@ def test_repeated_rows_are_added_up_or_averaged(saved):
     assert fit(path, repeated="keep").data["cases"] == (5, 3, 8, 2)
     with pytest.raises(InputError, match="'keep' is not a choice"):
         series(path, repeated="keep")
+    assert series(saved("t,dose,n\n0,1,5\n0,2,1\n0,3,9\n"), where={"dose": [1, 2]}, repeated="sum")[1] == [6]
     path = saved(STACKED.replace("west,2", "west,"))
     assert counts(path, repeated="sum") == {1: 8, 2: None}
     assert counts(path, repeated="sum", missing=0) == {1: 8, 2: 8}
@@ -176,6 +177,7 @@ def test_a_running_total_that_is_not_declared_warns(saved):
     [
         ("t,18+,00_05,05_18,total\n0,3,1,2,6\n7,6,4,5,15\n", {}),
         ("t,00 05,05 18,18+\n0,1,2,3\n7,4,5,6\n", {}),
+        ("age,when,n\n18+,0,3\n0-4,7,4\n0-4,0,1\n5-17,0,2\n5-17,7,5\n18+,7,6\n", {}),
         ("t,0,5,18\n0,1,2,3\n7,4,5,6\n", {}),
         ("t,0-4,5-9,10-17,18+\n0,1,1,1,3\n7,4,2,3,6\n", {"repeated": "sum"}),
         ("band,t,n\n18+,0,3\n0-4,7,4\n0-4,0,1\n5-17,0,2\n5-17,7,5\n18+,7,6\n", {}),

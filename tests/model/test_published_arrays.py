@@ -26,6 +26,7 @@ STACKED += "away,0-4,0.5,1,0.25\naway,5-17,0.5,0,2\naway,18+,0.5,3,0.5\n"
         ("band,n\n18+,20\n0-4,30\n5-17,50\n", {"labels": [0, 5, 18]}),
         ("from,n\n18,20\n0,30\n5,50\n", {"labels": ["young", "mid", "late"], "by": "from"}),
         (WIDE, {"where": {"country": "Aland"}}),
+        ("land,pop_00_05,pop_05_18,pop_18_100\nA,30,50,20\n", {}),
         (WIDE, {"where": {"code": 8}}),
         ("land,0,5,18\nA,30,50,20\nB,1,2,3\n", {"where": {"land": "A"}}),
         ("sex,0-4,5-9,10-17,18-64,65+\nf,20,10,10,5,5\nm,10,10,20,5,5\n", {"repeated": "sum"}),
