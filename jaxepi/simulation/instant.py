@@ -16,12 +16,14 @@ from copy import copy
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.age.distribution import AgeDistribution
+from jaxepi.equations.frozen import is_step_in_time
 from jaxepi.model.expression import AGE, TIME, Expr, size, walk
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision
+from jaxepi.simulation.age.classes import AgeClass
 from jaxepi.simulation.history import Window
 from jaxepi.simulation.methods.runge_kutta import State
-from jaxepi.simulation.rt import is_step_in_time
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.scaling import SCALE, ScaledUnits
 
@@ -115,18 +117,16 @@ class Instant:
         """Of each compartment, in plain people."""
         return {name: self.units.exactly(self.size(name), name) for name in self.run.classes}
 
-    def people_by_age(self, compartment: str) -> tuple[Array, Array]:
-        """Point masses that stand for the density of a compartment on cells: their ages, and their plain people.
+    def ages_in(self, compartment: str) -> AgeDistribution:
+        """Of the plain people in a compartment on cells. Its pool and its cohorts are the point masses."""
+        cells, *others = self.run.classes[compartment]
 
-        They are its nodes, its pool and its cohorts, so a sum over them is a quadrature rule for smooth weights.
-        """
-        classes = self.run.classes[compartment]
-        people = [one.people(self.state[one.key]) for one in classes]
-        ages = [jnp.broadcast_to(one.scope(self)(AGE), self.state[one.key].shape) for one in classes]
-        flat_ages, flat_people = (
-            jnp.concatenate([part.ravel() for part in parts]) for parts in (ages, people)
-        )
-        return flat_ages, self.units.exactly(flat_people, compartment)
+        def people(one: AgeClass) -> Array:
+            return self.units.exactly(one.people(self.state[one.key]), compartment)
+
+        ages = [jnp.broadcast_to(one.scope(self)(AGE), self.state[one.key].shape) for one in others]
+        edges = self.run.members[compartment].edges
+        return AgeDistribution(edges, people(cells), jnp.hstack(ages), jnp.hstack(list(map(people, others))))
 
     def observed(self, time: Array) -> list[Array]:
         """What is saved after the compartments and the named flows. `t == 7` holds at this `time`, if it is 7."""
@@ -134,7 +134,7 @@ class Instant:
         scope = setting.scope.given({TIME: time}).reading(self.scope)
         # A saved time may round to just before the row of a series that starts at it.
         scope.known |= {node: self.scope(node) for node in walk(*formulas) if is_step_in_time(node)}
-        found = [rt(self.scope, time, setting.inputs, setting.resolution.steady)] if rt else []
+        found = [rt(self.scope, time, setting, self.ages_in)] if rt else []
         return [*found, *(jnp.asarray(scope(one)) for one in formulas)]
 
     def without_undershoot(self) -> Instant:

@@ -3,28 +3,37 @@
 They enter the infected compartments at every age, so no entrant at age 0 stands for them. Their hosts, who are the
 uninfected that they come from, are therefore followed from birth together with them, as one family. The rate of
 infection in it is that of the driving cases, and the derivative by those is the part of the next-generation matrix.
+
+For Rt the ages of the hosts are given instead. A host is then a state whose density is 1 at every age, and its given
+density is a factor of the rate of infection.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.age.distribution import AgeDistribution
 from jaxepi.age.family import FamilySojourn, weights_of
 from jaxepi.age.sojourn import Expectation, Signals
 from jaxepi.equations.flows import Flow
 from jaxepi.equations.graph import reached
 from jaxepi.equations.groups import arriving
+from jaxepi.equations.operator import AgeOperator, interleaved
 from jaxepi.equations.transport import Amount, AtAges, Transport, amount_in
-from jaxepi.model.expression import ONE, Expr
+from jaxepi.model.across import over
+from jaxepi.model.expression import AGE, ONE, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.precision import by_precision, regularisation, tiny
 from jaxepi.steady.balance import Balance
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
+
+Hosts = Mapping[str, AgeDistribution]
 
 
 class Around(NamedTuple):
@@ -87,7 +96,7 @@ class _Lineage(NamedTuple):
 
 
 def kept_cases(
-    network: Network, point: Point, free: Balance, around: Around, growth: Array | None
+    network: Network, point: Point, free: Balance, around: Around, growth: Array | None, hosts: Hosts | None
 ) -> KeptCases:
     """In a network of infected compartments. With `growth`, they count for less the longer ago they were infected."""
     lineage = _Lineage.of(network, point, free)
@@ -95,8 +104,10 @@ def kept_cases(
         return KeptCases({}, {}, {}, [])
     formulas = [flow.amount for flow in (*free.equations.flows, *network.flows)]
     at_free, driving, limit = (point.scope.given(signals).hoist(formulas) for signals in around)
-    amounts: dict[Flow, Amount] = dict.fromkeys(lineage.host_exits, amount_in(at_free))
-    amounts |= dict.fromkeys(lineage.infections, partial(_perturbed_infection, at_free, driving, limit))
+    amounts: dict[Flow, Amount] = {} if hosts else dict.fromkeys(lineage.host_exits, amount_in(at_free))
+    for flow in lineage.infections:
+        given = hosts[str(flow.source)] if hosts else None
+        amounts[flow] = partial(_perturbed_infection, flow, given, (at_free, driving, limit))
     amounts |= dict.fromkeys(lineage.case_exits, amount_in(limit))
     weights: dict[str, list[Expr]] = {}
     discounts: dict[str, Array | float] = {}
@@ -106,7 +117,8 @@ def kept_cases(
         elif name in lineage.cases:
             weights[name] = weights_of(compartment, lineage.case_exits, has_signals=True)
             discounts[name] = regularisation() if growth is None else growth
-    transport = Transport(point.equations, limit, amounts, lineage.moves, weights, discounts)
+    transport_of = partial(_TransportFromHosts, hosts) if hosts else Transport
+    transport = transport_of(point.equations, limit, amounts, lineage.moves, weights, discounts)
 
     blocks = free.entrants.yields.blocks
     births = {name: blocks.own(free.entrants.blocks[name], name) for name in weights if name in lineage.hosts}
@@ -137,13 +149,38 @@ def kept_cases(
     )
 
 
-def _perturbed_infection(free: Scope, driving: Scope, limit: Scope, formula: Expr, at_ages: AtAges) -> Array:
+def _perturbed_infection(
+    flow: Flow, hosts: AgeDistribution | None, scopes: tuple[Scope, ...], formula: Expr, at_ages: AtAges
+) -> Array:
     """A rate of infection, plus a constant that is too small to matter and has its shape in age.
 
-    With no cases at all, the steps in age would take no account of their course.
+    With no cases at all, the steps in age would take no account of their course. `scopes` are at the signals `Around`.
     """
+    free, driving, limit = map(at_ages, scopes)
     if not formula.has_state:
-        return at_ages(driving)(formula)
-    of_few_cases = lax.stop_gradient(at_ages(limit)(formula) - at_ages(free)(formula))
+        return driving(formula)
     # The factor puts it far below any density of hosts, and far above the smallest float.
-    return at_ages(driving)(formula) + by_precision(1e-20, 1e4) * of_few_cases
+    perturbation = by_precision(1e-20, 1e4) * lax.stop_gradient(limit(formula) - free(formula))
+    if hosts is None or formula not in flow.amounts:
+        return driving(formula) + perturbation
+    assert driving.side is not None
+    density, size = hosts.density(driving(AGE), driving.side(AGE))
+    # A polynomial may dip below 0 beside a front, and a rate must not. Only the derivative has that sign.
+    return density * driving(formula) + lax.stop_gradient(size) * perturbation
+
+
+class _TransportFromHosts(Transport):
+    """With the breakpoints of the hosts' given densities, which no formula shows."""
+
+    def __init__(self, hosts: Hosts, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._hosts = hosts
+
+    def operator(self, most_switches: int) -> AgeOperator:
+        operator = super().operator(most_switches)
+        breakpoints = operator.breakpoints
+        for distribution in self._hosts.values():
+            # Groups that exchange people have the same ages, which need be held only once.
+            own = over(jnp.min, distribution.breakpoints, self.states.blocks.moving)
+            breakpoints = interleaved(breakpoints, own, is_first_in_ties=True)[0]
+        return operator._replace(breakpoints=breakpoints, is_stepwise=False)

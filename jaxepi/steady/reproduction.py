@@ -29,7 +29,7 @@ from jaxepi.numerics.spectrum import spectral_radius
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, balance, largest
-from jaxepi.steady.kept_cases import Around, kept_cases
+from jaxepi.steady.kept_cases import Around, Hosts, kept_cases
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 
@@ -51,15 +51,21 @@ class _Soundness(NamedTuple):
 
 
 def next_generation(
-    network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
+    network: Network,
+    drivers: tuple[Expr, ...],
+    point: Point,
+    free: Balance,
+    growth: Array | None,
+    hosts: Hosts | None = None,
 ) -> tuple[Array, Array, SolverStatus]:
     """The spectral radius of the next-generation matrix, its relative error, and its status.
 
     `network` holds the infected compartments that lead to the `drivers`, and `free` is the disease-free balance.
+    New cases that keep their age come from its densities, or from the `hosts` if those are given.
     """
     if not drivers:
         return jnp.zeros(()), jnp.zeros(()), SolverStatus.ok()
-    matrix = _NextGeneration(network, drivers, point, free, growth)
+    matrix = _NextGeneration(network, drivers, point, free, growth, hosts)
     value, error, status = matrix.radius(np.ones(len(matrix.drivers)))
 
     rates = (flow.amount for flow in network.equations.rates if flow.source in network.members)
@@ -73,10 +79,17 @@ def next_generation(
 
 class _NextGeneration:
     def __init__(
-        self, network: Network, drivers: tuple[Expr, ...], point: Point, free: Balance, growth: Array | None
+        self,
+        network: Network,
+        drivers: tuple[Expr, ...],
+        point: Point,
+        free: Balance,
+        growth: Array | None,
+        hosts: Hosts | None,
     ) -> None:
         self._network, self._point, self._free, self._growth = network, point, free, growth
         equations = self._equations = network.equations
+        self._hosts = hosts
         self.drivers = Layout.of_signals(drivers, equations)
         # A flux out of the infected is no rate, so the balance cannot hold it. It reads the drivers, as new cases do.
         drains = (flow for flow in equations.fluxes if flow.source in network.members)
@@ -123,7 +136,7 @@ class _NextGeneration:
         network, point = self._network, self._point
         driving = self._uninfected | {one: now(one) for one in self._equations.signals}
         around = Around(self._uninfected | self._nobody, driving, limit)
-        kept = kept_cases(network, point, self._free, around, self._growth)
+        kept = kept_cases(network, point, self._free, around, self._growth, self._hosts)
         arrivals = {name: gains.transmissions[name] + gains.transitions[name] for name in network.members}
         for flow, people in kept.arrivals.items():
             arrivals[str(flow.target)] += people
@@ -143,11 +156,13 @@ def _reads_several(rate: Expr, drivers: tuple[Expr, ...]) -> bool:
     )
 
 
-def reproduction_number(point: Point, free: Balance, status: SolverStatus) -> Result:
-    """R0 at the disease-free balance, whose `status` is given."""
+def reproduction_number(
+    point: Point, free: Balance, status: SolverStatus, hosts: Hosts | None = None
+) -> Result:
+    """R0 at the disease-free balance, whose `status` is given. For `hosts`, see `next_generation`."""
     network = Network(point.equations, point.equations.infected)
     point.prepare(network)
-    value, error, own = next_generation(network, network.unknowns, point, free, None)
+    value, error, own = next_generation(network, network.unknowns, point, free, None, hosts)
     own = own.unless(~jnp.isnan(value), Status.invalid, Cause.BAD_FLOW, "a rate of infection")
     own = own.unless(error <= accuracy(), Status.inaccurate, Cause.QUADRATURE)
     # Where there is no disease-free state, that is the cause of whatever else is wrong.

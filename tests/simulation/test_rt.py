@@ -1,9 +1,15 @@
 """Rt, the user's own columns, and calendars written with mod, floor and ceil."""
 
+import jax
 import numpy as np
 import pytest
+from builders import flow, model_of, slow
+from scipy.integrate import quad
 
 import jaxepi
+from jaxepi.simulation.problem import Simulation
+from jaxepi.simulation.resolution import MESHES, Resolution, limits
+from jaxepi.simulation.section import Simulate
 
 
 def test_formulas_are_read_at_the_saved_time_itself_where_they_jump():
@@ -49,3 +55,42 @@ def test_rt_and_own_columns_for_groups_with_weekends_and_a_pulse():
     assert np.asarray(path["cases"]) == pytest.approx(np.asarray(path["I"]))
     assert np.array_equal(path["week"], t // 7)
     assert np.array_equal(path["day"][1:], np.ceil((t[1:] - 9) % 7))
+
+
+@pytest.mark.parametrize("towns", [0, slow(2)])
+def test_rt_where_new_cases_keep_their_age(towns):
+    """Nobody is infected, so S is one cohort and W a density at rest. Cases infect less from age 3 on, and those who
+    are infected in the week before have some of that."""
+    own = "[town]" if towns else ""
+    spread = f"integral(I{own}, 1 if a < 3 else 0.25)"
+    force = f"sum({spread} for town in town)/2" if towns else spread
+    flows = [
+        flow(None, "W", total=2),
+        flow(["S", "W"], "I", rate=f"5*exp(-a/10)*{force}", keep_age=True),
+        flow("I", None, rate=50),
+        flow(["S", "W", "I"], None, rate=0.1),
+    ]
+    flows += [flow("I[town]", "I[other]", rate=3, **{"for": "other in town"})] * bool(towns)
+    strata = {"town": towns} if towns else None
+    model = jaxepi.Model([f"{name}{own}" for name in "SWI"], ["I"], flows, {}, strata=strata)
+    start, times = {f"S{own}": 4, f"W{own}": "2*exp(-0.1*a)"}, np.array([0, 1.5, 2.99, 4])
+    simulation = Simulation(model, [], Simulate(initial=start, rt=True), has_columns=True)
+    found = jax.jit(lambda: simulation.solve({}, times, Resolution(MESHES[1]), limits(1e-4, 1)))()
+
+    def cases(age):
+        """That one case causes, for each person who was born so long ago."""
+        later = np.exp(-50.1 * max(3 - age, 0))
+        return 5 * np.exp(-age / 10 - 0.1 * age) * (1 - 0.75 * later) / 50.1
+
+    of_density = 2 * quad(cases, 0, 200, points=[2.8, 3])[0]
+    np.testing.assert_allclose(found.saved[:, -1], [4 * cases(t) + of_density for t in times], rtol=1e-4)
+
+
+def test_rt_reads_the_present_ages_where_they_matter_only_after_the_infection():
+    flows = [
+        flow("S", "I", rate="a*I", keep_age=True),
+        flow("I", "R", rate=2, keep_age=True),
+        flow("R", None, rate="a"),
+    ]
+    path = jaxepi.simulate(model_of("S I R", *flows), until=2, every=1, initial={"S": 3}, rt=True)
+    np.testing.assert_allclose(path["Rt"], 3 * np.arange(3) / 2, atol=1e-6)

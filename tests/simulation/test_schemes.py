@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.integrate import quad
 
 from jaxepi.model.scope import Scope
+from jaxepi.numerics.polynomials import gauss
 from jaxepi.simulation.age.cohorts import cohort_count
 from jaxepi.simulation.age.upwind import Upwind
 from jaxepi.simulation.instant import Instant
@@ -120,15 +121,18 @@ def test_a_first_density_under_a_steep_hazard_reaches_its_after(one_run):
 
 
 def test_a_start_at_rest_has_its_derivative_where_nobody_enters():
-    """Its point masses then integrate a smooth weight as the density (1 + a)*exp(-a) does."""
+    """Its cells and its pool then integrate a smooth weight as the density (1 + a)*exp(-a) does."""
     flows = flow(None, "S", total=1), flow("S", None, rate=1), flow("S", "V", rate="uptake"), NO_CASES
     model = model_of("S V I", *flows, flow("V", None, rate=WANING), uptake=1)
     simulation = Simulation(model, ["uptake"], Simulate(start="disease_free"))
 
     def weighted(uptake):
         run, _ = simulation.prepare({"uptake": uptake}, jnp.ones(()), Resolution(MESHES[1]), limits(1e-4, 1))
-        ages, people = at_the_start(run, run.first_state()).people_by_age("V")
-        return jnp.sum(people * jnp.exp(-ages / 4))
+        found = at_the_start(run, run.first_state()).ages_in("V")
+        nodes = found.edges[:-1] + gauss(len(found.in_cells))[0][:, None] * jnp.diff(found.edges)
+        return jnp.sum(found.in_cells * jnp.exp(-nodes / 4)) + jnp.sum(
+            found.at_ages * jnp.exp(-found.ages / 4)
+        )
 
     assert jax.jit(jax.jacfwd(weighted))(0.0) == pytest.approx(1 / 1.25 + 1 / 1.25**2, rel=1e-5)
 

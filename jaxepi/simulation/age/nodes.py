@@ -41,7 +41,7 @@ class CellMember(Member):
     ) -> None:
         super().__init__(compartment)
         self.origin, self.mesh, self.breakpoints = origin, mesh, mesh.breakpoints
-        nodes = setting.resolution.mesh.nodes
+        self.edges, nodes = mesh.edges, setting.resolution.mesh.nodes
         self.basis = Basis(compartment, origin.density is not None, mesh, nodes, outline.left_in)
         self._fastest = lax.stop_gradient(nodes * mesh.speeds.max())  # a rate that shortens no time step
         self.cells = self._cells(setting.scope, nodes)

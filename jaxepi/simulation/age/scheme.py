@@ -45,6 +45,7 @@ class Member:
         # The states to which people are added who enter at one time. If there are none, they need cohorts.
         self.entry: list[str] = []
         self.breakpoints: Array = jnp.zeros(0)  # the ages at which a cohort's rates jump
+        self.edges: Array = jnp.zeros(0)  # of its cells, if it has any. They are then its first class
         self.is_at_entry: dict[AgeJump, Array] = {}  # of each dose: whether it acts on the inflow
 
         # What the control of errors needs to know.
