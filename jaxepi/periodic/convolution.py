@@ -12,6 +12,7 @@ A pulse that takes everyone is taken to leave one in 1e9 (in float32, one in 1e5
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,26 +22,22 @@ from jax import Array, lax
 
 from jaxepi.age.resolution import AgeResolution
 from jaxepi.equations.flows import AgeJump
-from jaxepi.equations.separation import Separation
+from jaxepi.equations.separation import LEAST_HAZARD, Separation
 from jaxepi.equations.subsystems import Subsystem
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss
 from jaxepi.numerics.precision import by_precision, tiny
-from jaxepi.periodic.ages import AgeKernels
+from jaxepi.periodic.ages import age_kernels
 from jaxepi.periodic.cycle import Cycle
+from jaxepi.periodic.family import PeriodicFamily, by_entrant
 from jaxepi.periodic.folding import NODES, Folded
-from jaxepi.periodic.mesh import Mesh, event_tolerance, located, powers_of, wrapped
+from jaxepi.periodic.mesh import Mesh, capped_exp, event_tolerance, located, powers_of, wrapped
 
 _ROWS_AT_ONCE = 128  # of a large matrix, which bounds the memory that its quadrature needs
 _EXTRA_NODES = 3  # of that quadrature beyond the mesh's, for the variation of k
 _NARROW = 250  # event tolerances. Rounding spoils the moments of a narrower panel
 _MARGIN = 1e-6  # added to the least hazard, so that rounding takes no part of a split rate below 0
-
-
-def capped_exp(exponent: Array) -> Array:
-    """Finite, even in the square, at the extreme growth rates that a search may try."""
-    return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))
 
 
 def _pulse_hazard(spared: Array) -> Array:
@@ -80,45 +77,50 @@ class Convolution:
         delays: Mapping[Expr, Array],
         resolution: AgeResolution,
         stretch: float,
+        has_cohorts: bool,
     ) -> None:
-        """The `cycle` need only be near those that `matrices` will be given: it decides the panels of age."""
-        self._separation, self._delays = separation, delays
+        """The `cycle` need only be near those that `matrices` will be given: it decides the panels of age.
+
+        For the `stretch`, see `age_kernels`. Unless the inflow `has_cohorts`, their columns are left 0.
+        """
+        self._separation, self._delays, self._has_cohorts = separation, delays, has_cohorts
         self.reads_population = any(formula.has_state for formula in separation.in_time)
         factor = _TimeFactor(separation, cycle)
         hazard = jnp.nan_to_num(factor.hazard)
-        least = hazard.min() + _MARGIN * jnp.abs(hazard).max()
-        self._ages = AgeKernels(
-            separation.in_age,
-            system,
-            cycle.scope,
-            least,
-            jnp.nan_to_num(factor.mean),
-            cycle.mesh.period,
-            resolution,
-            stretch,
-        )
-        self.entrants, self.by_entrant, self.status = (
-            self._ages.entrants,
-            self._ages.by_entrant,
-            self._ages.status,
-        )
+        least = lax.stop_gradient(hazard.min() + _MARGIN * jnp.abs(hazard).max())
+        self._discount = lax.stop_gradient(jnp.nan_to_num(factor.mean))
 
-    def matrices(self, cycle: Cycle, has_cohorts: bool, growth: Array | float = 0.0) -> dict[Expr, Array]:
+        members = separation.in_age
+        family, exits = PeriodicFamily(members, system), [flow for member in members for flow in member.exits]
+        # A member whose exits by age hold the least hazard is discounted by that much less.
+        discounts = {
+            one.name: self._discount - least * (LEAST_HAZARD in one.hazard.leaves) for one in members
+        }
+        transport = family.transport(cycle.scope.given({LEAST_HAZARD: least}), exits, discounts)
+        self._ages = age_kernels(family, transport, cycle.mesh.period, resolution, stretch)
+        self.entrants, self.by_entrant = len(transport.states), partial(by_entrant, transport)
+        self.status = self._ages.status
+
+    def matrices(self, cycle: Cycle, growth: Array | None = None) -> dict[Expr, Array]:
         """For each signal, and by entrant, the matrix that gives it from the inflow. Both are nodes and then cohorts.
 
-        Unless the inflow `has_cohorts`, their columns are left 0. With a `growth` rate r, the inflow is exp(r t) times
-        a periodic function, and so are the signals. The matrices then act on those periodic factors.
+        With a `growth` rate r, the inflow is exp(r t) times a periodic function, and so are the signals. The matrices
+        then act on those periodic factors.
         """
         mesh, ages, factor = cycle.mesh, self._ages, _TimeFactor(self._separation, cycle)
-        discount = factor.mean + growth - ages.discount  # what k does not hold yet
+        discount = factor.mean - self._discount  # what k does not hold yet
+        if growth is not None:
+            discount += growth
         found: dict[Expr, Array] = {}
         for member in self._separation.in_age:
-            if kernels := ages.kernels[member.name]:
+            if kernels := ages.values[member.name]:
                 node_ages = (
                     ages.edges[:-1, None] + jnp.diff(ages.edges)[:, None] * jnp.asarray(NODES) + tiny()
                 )
                 values = jnp.concatenate(list(kernels.values())) * capped_exp(-discount * node_ages)
-                matrices = _convolving(Folded.of(ages.edges, values, mesh.period), mesh, factor, has_cohorts)
+                matrices = _convolving(
+                    Folded.of(ages.edges, values, mesh.period), mesh, factor, self._has_cohorts
+                )
                 found |= zip(kernels, jnp.split(matrices, len(kernels)), strict=True)
             for jump in member.jumps:
                 found[jump.density] = found.get(jump.density, 0) + self._at_age(jump, mesh, factor, discount)
@@ -127,16 +129,15 @@ class Convolution:
 
     def _at_age(self, jump: AgeJump, mesh: Mesh, factor: _TimeFactor, discount: Array) -> Array:
         """For the density at a jump's age, where k is a Dirac mass and the integral is a delay."""
-        age = self._delays[jump.age]
-        age = jnp.where(age < jnp.inf, age, 0)  # nobody reaches it, so any will do
-        entry = wrapped(mesh.phases - age, mesh.period)
-        at_entry = factor.sawtooth(located(mesh.edges, entry)[0], entry)
-        at_nodes, at_starts = _sawteeth(mesh, factor)
-        flowing = mesh.interpolation(entry) * capped_exp(at_entry - at_nodes)[:, None]
-        cohorts = jnp.where(mesh.is_nearest(mesh.starts + age), capped_exp(at_starts - at_starts[:, None]), 0)
-        blank = jnp.zeros((mesh.size, mesh.panels))
-        reaching = self._ages.reaching[jump] * capped_exp(-discount * age)
-        return reaching[:, None, None] * jnp.block([[flowing, blank], [blank.T, cohorts]])
+        age, (at_nodes, at_starts) = self._delays[jump.age], _sawteeth(mesh, factor)
+
+        def spared(entry: Array) -> Array:
+            return capped_exp(factor.sawtooth(located(mesh.edges, entry)[0], entry) - at_nodes)
+
+        reaching = self._ages.reaching[jump] * capped_exp(-discount * jnp.where(age < jnp.inf, age, 0))
+        return reaching[:, None, None] * mesh.delaying(
+            age, spared, capped_exp(at_starts - at_starts[:, None])
+        )
 
 
 def _panel_of_nodes(mesh: Mesh) -> Array:

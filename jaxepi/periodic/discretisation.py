@@ -14,15 +14,17 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.status import SolverStatus
+from jaxepi.periodic.characteristics import CharacteristicTransfer
 from jaxepi.periodic.convolution import Convolution
 from jaxepi.periodic.cycle import Cycle
+from jaxepi.periodic.family import PeriodicFamily
 from jaxepi.periodic.form import PeriodicForm
 from jaxepi.periodic.mesh import Mesh
 from jaxepi.periodic.meshing import Breakpoints, Mesher
 from jaxepi.periodic.resolution import MeshResolution
 from jaxepi.status import Status
 
-FamilyTransfer = Convolution
+FamilyTransfer = Convolution | CharacteristicTransfer
 
 # What rounding and the polynomials' errors may take a share outside [0, 1], and a rate below 0 relative to its peak.
 _SHARE_SLACK, _RATE_SLACK = 1e-6, 1e-12
@@ -42,6 +44,7 @@ class PeriodDiscretisation:
         self.form, self.scope, self._resolution = form, scope, resolution
         self.mesh = mesh = Mesh(mesher.edges(breakpoints, scope, resolution), resolution.nodes)
         self.delays = mesher.delays(scope, mesh.period)
+        self._lead = mesher.lead(mesh.period)
         self._is_due = {}
         for pulse in form.equations.pulses:
             phases = breakpoints.pulses[pulse.entry]
@@ -65,12 +68,20 @@ class PeriodDiscretisation:
         return cycle
 
     def transfer(
-        self, system: Subsystem, family: tuple[Compartment, ...], cycle: Cycle, stretch: float = 1
+        self,
+        system: Subsystem,
+        family: tuple[Compartment, ...],
+        cycle: Cycle,
+        has_cohorts: bool,
+        stretch: float = 1,
     ) -> FamilyTransfer:
-        """From a family's inflows to its signals. Its people are followed `stretch` times as deep as usual."""
-        separation = separated(family)
-        assert separation is not None
-        return Convolution(separation, system, cycle, self.delays, self._resolution.ages, stretch)
+        """From a family's inflows to its signals. For `has_cohorts` and `stretch`, see `Convolution`."""
+        ages = self._resolution.ages
+        if separation := separated(family):
+            return Convolution(separation, system, cycle, self.delays, ages, stretch, has_cohorts)
+        return CharacteristicTransfer(
+            PeriodicFamily(family, system), cycle, self.delays, self._lead, ages.depth
+        )
 
     def status(self, cycle: Cycle) -> SolverStatus:
         """Whether the amounts that change along the disease-free cycle are valid all through it."""

@@ -90,7 +90,10 @@ class DiseaseFree:
             {signal: guess.signals.get(signal, guess.inflows[signal.data]) for signal in system.unknowns}
         )
         cycle = discretisation.cycle(self._typical)
-        self._transfers = [discretisation.transfer(system, family, cycle) for family in system.families]
+        has_cohorts = bool(system.equations.pulses)
+        self._transfers = [
+            discretisation.transfer(system, family, cycle, has_cohorts) for family in system.families
+        ]
         self._responses = [self._of_family(transfer, cycle) for transfer in self._transfers]
         self._responses += [self._of_plain(system.members[name], cycle) for name in system.plain]
 
@@ -99,8 +102,7 @@ class DiseaseFree:
         return _reused(partial(_plain_response, member), cycle, any(one.has_state for one in formulas))
 
     def _of_family(self, transfer: FamilyTransfer, cycle: Cycle) -> Callable[[Cycle], Response]:
-        has_cohorts = bool(self._system.equations.pulses)
-        return _reused(partial(_family_response, transfer, has_cohorts), cycle, transfer.reads_population)
+        return _reused(partial(_family_response, transfer), cycle, transfer.reads_population)
 
     def _inflows(self, cycle: Cycle) -> dict[str, Array]:
         """b. A flux out of a plain compartment counts against it, since that is no part of its hazard."""
@@ -217,7 +219,7 @@ class DiseaseFree:
     def _status(self, cycle: Cycle) -> SolverStatus:
         status, slack = SolverStatus.ok(), by_precision(1e-7, 1e-3)
         for transfer in self._transfers:
-            status = status.worst(transfer.status())
+            status = status.worst(transfer.status)
         for name in (name for name, member in self._system.members.items() if member.drains):
             sizes = cycle.signals[size(name)]
             is_drained = sizes.min() < -slack * sizes.max()
@@ -256,8 +258,8 @@ def _reused(
     return lambda _: response
 
 
-def _family_response(transfer: FamilyTransfer, has_cohorts: bool, cycle: Cycle) -> Response:
-    by_signal = transfer.matrices(cycle, has_cohorts)
+def _family_response(transfer: FamilyTransfer, cycle: Cycle) -> Response:
+    by_signal = transfer.matrices(cycle)
 
     def response(inflows: dict[str, Array], _trial: Signals) -> Signals:
         entering = transfer.by_entrant(inflows)

@@ -15,6 +15,8 @@ from jaxepi.model.expression import AGE, Expr, walk
 
 # A compartment with more breakpoints in age has a table, whose steps are small. The mesh does not follow those.
 _MOST_FOLLOWED_AGES = 6
+# Of a family that does not separate. Each multiplies the number of characteristics that are followed.
+_MOST_AGES_UNSEPARATED = 20
 
 
 class PeriodicForm:
@@ -59,6 +61,11 @@ class PeriodicForm:
         return bool(self.infected.families) or any(signal.op == "lag" for signal in self.infected.unknowns)
 
     @cached_property
+    def is_separable(self) -> bool:
+        """Whether the transport of every family separates into age and time."""
+        return all(map(separated, self.families))
+
+    @cached_property
     def delays(self) -> tuple[Expr, ...]:
         """The times after which a discontinuity causes another, in the order in which they act if they are equal."""
         found = [lag.args[1] for lag in self.lags]
@@ -92,7 +99,7 @@ class PeriodicForm:
         for family in self.families:
             _refuse_long_profiles(family)
             if separated(family) is None:
-                raise _unavailable(family[0].name, "age and time do not separate")
+                _require_characteristics(family)
 
 
 def _unavailable(place: str, what: str) -> InputError:
@@ -121,3 +128,27 @@ def _refuse_long_profiles(family: tuple[Compartment, ...]) -> None:
     for member in family:
         if any(map(algebra.is_long_profile, algebra.nodes_reading(member.formulas, AGE))):
             raise _unavailable(member.name, f"an age profile has over {algebra.MOST_ROWS_AS_EDGES} rows")
+
+
+def _require_characteristics(family: tuple[Compartment, ...]) -> None:
+    """A family that does not separate is followed along characteristics, each of which must be a problem of its own."""
+    ends = {member.name for member in family if member.after}
+    for member in family:
+        for flow in member.exits:
+            parts = list(walk(*flow.formulas))
+            reads_groups = any(node.op == "whole" and (node.has_time or node.has_age) for node in parts)
+            if flow in member.drains or reads_groups or any(node.has_state for node in parts):
+                raise _unavailable(
+                    flow.place,
+                    "an exit reads the population or other groups, and age and time do not separate",
+                )
+        for pulse in member.pulses:  # those who are past it would leave as a cohort of all ages
+            if pulse.keeps_age and pulse.target in ends:
+                raise _unavailable(
+                    pulse.place, "people keep their age in a pulse into a stay with an `after`"
+                )
+    if len({age for member in family for age in member.breakpoints[0]}) > _MOST_AGES_UNSEPARATED:
+        raise _unavailable(
+            family[0].name,
+            f"curves jump or bend at over {_MOST_AGES_UNSEPARATED} ages, and age and time do not separate",
+        )

@@ -67,6 +67,11 @@ def wrapped(time: Array, period: Array) -> Array:
     return time - period * jnp.floor(time / period)
 
 
+def capped_exp(exponent: Array) -> Array:
+    """Finite, even in the square, at the extreme growth rates that a search may try."""
+    return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))
+
+
 def scattered(count: int) -> np.ndarray:
     """Shares of a period that are evenly spread and never round: multiples of the golden ratio, modulo 1."""
     return np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1  # type: ignore[no-any-return]
@@ -150,3 +155,16 @@ class Mesh:
         """By panel and phase, whether that panel is the one that starts closest to it."""
         distances = jnp.abs(wrapped(phases, self.period)[:, None] - self.starts)
         return np.arange(self.panels)[:, None] == jnp.argmin(distances, 1)  # type: ignore[no-any-return]
+
+    def delaying(self, delay: Array, of_flowing: Callable[[Array], Array], of_cohorts: Array) -> Array:
+        """The matrix that delays an inflow with cohorts, of which only a share arrives. None may if it is infinite.
+
+        `of_flowing` gives that share at each node from the phase of entry. `of_cohorts` is by the panel of entry, with
+        a first axis by that of arrival if it needs one. A cohort arrives at the nearest edge.
+        """
+        delay = jnp.where(delay < jnp.inf, delay, 0)
+        entry = wrapped(self.phases - delay, self.period)
+        flowing = self.interpolation(entry) * of_flowing(entry)[:, None]
+        cohorts = jnp.where(self.is_nearest(self.starts + delay), of_cohorts, 0)
+        blank = jnp.zeros((self.size, self.panels))
+        return jnp.block([[flowing, blank], [blank.T, cohorts]])

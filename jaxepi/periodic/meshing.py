@@ -195,6 +195,10 @@ class Mesher:
             found[formula] = exact - lax.stop_gradient(jnp.minimum(early, exact))
         return found
 
+    def lead(self, period: Array) -> Array:
+        """More than any of the `delays` is short by."""
+        return lax.stop_gradient((len(self._pulses) + 2 + len(self._delays)) * event_tolerance(period))
+
     def _even_edges(self, period: Array, resolution: MeshResolution) -> Array:
         """Twice as many where there are delays, since a delay interpolates, and that has a lower order."""
         panels = resolution.panels * (2 if self._delays else 1)

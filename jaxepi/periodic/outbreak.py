@@ -24,9 +24,9 @@ from jaxepi.numerics import matrices
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, regularisation
 from jaxepi.numerics.status import SolverStatus
-from jaxepi.periodic.convolution import capped_exp
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.discretisation import FamilyTransfer, PeriodDiscretisation
+from jaxepi.periodic.mesh import capped_exp
 from jaxepi.periodic.monodromy import log_multiplier
 from jaxepi.periodic.panel_algebra import rightmost_eigenvalue
 from jaxepi.periodic.power_method import Memory, Multiplier, swept_multiplier
@@ -61,11 +61,11 @@ class Outbreak:
         self._jumps = self._linearised(system.impulses, free.at_edges) if self._has_impulses() else None
         self._transfers: dict[str, FamilyTransfer] = {}
         for family in system.families:
-            transfer = discretisation.transfer(system, family, free, _STRETCH)
+            transfer = discretisation.transfer(system, family, free, self._jumps is not None, _STRETCH)
             self._transfers |= {member.name: transfer for member in family}
         self._most_entrants = max((transfer.entrants for transfer in self._transfers.values()), default=1)
         self.has_memory = bool(self._others)
-        self._memory = self._memory_at(jnp.zeros(())) if self.has_memory else None
+        self._memory = self._memory_at(None) if self.has_memory else None
 
     def _layout_of(self, signals: list[Expr]) -> Layout[Expr]:
         equations = self._system.equations
@@ -126,17 +126,19 @@ class Outbreak:
             found[signal] = self._padded(transfer.by_entrant(of_member) if transfer else place[None])
         return layout.stacked(found).astype(jnp.int32)
 
-    def _memory_at(self, growth: Array) -> Memory:
-        """For the periodic factor of an outbreak that grows at this rate."""
-        mesh, has_cohorts = self._mesh, self._jumps is not None
-        cohorts = mesh.panels * has_cohorts
+    def _memory_at(self, growth: Array | None) -> Memory:
+        """For the periodic factor of an outbreak that grows at this rate, if one is given."""
+        mesh = self._mesh
+        cohorts = 0 if self._jumps is None else mesh.panels
         found: dict[Expr, Array] = {}
         for transfer in dict.fromkeys(self._transfers.values()):
-            for signal, matrix in transfer.matrices(self._free, has_cohorts, growth).items():
+            for signal, matrix in transfer.matrices(self._free, growth).items():
                 found[signal] = matrix[:, : mesh.size + cohorts, : mesh.size + cohorts]
         for lag in (signal for signal in self._others if signal.op == "lag"):
             delay = self._discretisation.delays[lag.args[1]]
-            delayed = capped_exp(-growth * delay) * mesh.interpolation(mesh.phases - delay)
+            delayed = mesh.interpolation(mesh.phases - delay)
+            if growth is not None:
+                delayed *= capped_exp(-growth * delay)
             found[lag] = jnp.pad(delayed, (0, cohorts))[None]
         padded = {signal: self._padded(found[signal]) for signal in self._others}
         return Memory(self._layout_of(self._others).stacked(padded), self._entrants(), self._is_density)
@@ -194,5 +196,5 @@ class Outbreak:
             )
             status = status.unless(is_valid, Status.invalid, Cause.BAD_FLOW, "a rate of infection")
         for transfer in dict.fromkeys(self._transfers.values()):
-            status = status.worst(transfer.status())
+            status = status.worst(transfer.status)
         return status

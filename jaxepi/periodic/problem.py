@@ -65,8 +65,10 @@ class Periodic(ThresholdProblem["PeriodicPoint"]):
         averaged = Stationary(form.averaged.equations, self.resolver, initial)
         self.shared = PeriodicModel(form, mesher, averaged, closed_sets(form.uninfected, averaged.closed))
         # An age or a lag needs a matrix with an entry for each pair of nodes, of which the finest mesh has too many.
+        # Characteristics need far more work for each entry.
         self.has_matrices = form.has_memory or bool(form.families)
-        self.age_resolutions = MESH_RESOLUTIONS[:-1] if self.has_matrices else MESH_RESOLUTIONS
+        left_out = 2 if not form.is_separable else 1 if self.has_matrices else 0
+        self.age_resolutions = MESH_RESOLUTIONS[: len(MESH_RESOLUTIONS) - left_out]
 
     def rebound(self, inputs: Collection[str], scaled: Collection[str] = ()) -> Periodic:
         return Periodic(self.model, inputs, self._written_period, self.initial, scaled)

@@ -77,6 +77,26 @@ def test_a_campaign_in_groups_that_have_no_ages():
     assert jaxepi.r0(bands, period=1) == pytest.approx(2 * mean / 5, rel=1e-6)
 
 
+def test_the_means_and_the_elasticities_under_a_campaign(run):
+    """The spacing cannot change alone, as the period is 1."""
+    yearly = model(
+        ["I"],
+        *BIRTHS,
+        flow("S", None, fraction="reach", first=0.5, every="spacing", name="doses"),
+        flow("S", "I", rate="10*I"),
+        flow("I", None, rate=2),
+        parameters={"reach": 0.3, "spacing": 1},
+    )
+    point = run(yearly, outputs={"period": 1, "equilibrium": True, "elasticities": True}).points.iloc[0]
+    left = np.exp(-0.1)
+    doses = 0.3 * (1 - left) / (1 - 0.7 * left)
+    susceptible = 1 - doses / 0.1
+    elasticity = -doses * (1 - left) / (1 - 0.7 * left) / (0.1 * susceptible)
+    found = [point[name] for name in ("R0", "dfe_S", "dfe_doses", "elasticity_reach")]
+    assert found == pytest.approx([5 * susceptible, susceptible, doses, elasticity], rel=1e-6)
+    assert np.isnan(point["elasticity_spacing"])
+
+
 def test_a_series_and_the_derivative_by_the_length_of_a_term():
     seasons = model(
         ["I"],

@@ -34,7 +34,8 @@ def test_one_flow_or_the_period(change, period, words):
         jaxepi.r0(sir(change), period=period)
 
 
-LONG_PROFILE = {"ages": list(range(300)), "values": np.linspace(1, 2, 300).tolist(), "join": "steps"}
+def profile(rows):
+    return {"ages": list(range(rows)), "values": np.linspace(1, 2, rows).tolist(), "join": "steps"}
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,23 @@ LONG_PROFILE = {"ages": list(range(300)), "values": np.linspace(1, 2, 300).tolis
             "a `total` takes cases whose age matters, as in flow 6",
         ),
         (
-            lambda: sir(flow("I", None, rate="table"), parameters={"table": LONG_PROFILE}),
+            lambda: sir(flow("S", None, rate=f"a*S*{SEASON}")),
+            "an exit reads the population or other groups, and age and time do not separate, as in flow 5",
+        ),
+        (
+            lambda: sir(flow("S", None, rate=f"table*{SEASON}"), parameters={"table": profile(30)}),
+            "curves jump or bend at over 20 ages, and age and time do not separate, as in S",
+        ),
+        (
+            lambda: sir(
+                flow("S", "V", fraction=0.5, first=0, every=1, keep_age=True),
+                flow("V", "S", after=3),
+                compartments=("S", "V"),
+            ),
+            "people keep their age in a pulse into a stay with an `after`, as in flow 5",
+        ),
+        (
+            lambda: sir(flow("I", None, rate="table"), parameters={"table": profile(300)}),
             "an age profile has over 200 rows, as in I",
         ),
         (
