@@ -15,7 +15,7 @@ from jax import Array
 from jaxepi.equations.flows import Flow
 from jaxepi.equations.form import Equations
 from jaxepi.model.across import over, own, picked, whole
-from jaxepi.model.expression import Expr
+from jaxepi.model.expression import SIGNALS, Expr
 from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
@@ -33,11 +33,24 @@ def by_group(value: Any, strata: Sequence[Stratum], equations: Equations) -> Arr
 
 
 def strata_of_signal(signal: Expr, equations: Equations) -> tuple[Stratum, ...]:
-    """Its compartment's, and any others by which its weight varies."""
-    found = {*equations.strata_of[signal.data], *(index.stratum for index in signal.indices)}
-    for leaf in (leaf for weight in signal.args for leaf in weight.leaves if leaf.op in ("size", "integral")):
-        found.update(strata_of_signal(leaf, equations))
+    """Its compartment's, and any others by which its weight varies. A lag has those by which its formula does."""
+    if signal.op == "lag":
+        found = set[Stratum]().union(*(_varying(part, equations) for part in signal.args))
+    else:
+        found = {*equations.strata_of[signal.data], *(index.stratum for index in signal.indices)}
+        for leaf in (leaf for weight in signal.args for leaf in weight.leaves if leaf.op in SIGNALS):
+            found.update(strata_of_signal(leaf, equations))
     return tuple(stratum for stratum in equations.strata if stratum in found)
+
+
+def _varying(formula: Expr, equations: Equations) -> set[Stratum]:
+    """The strata between whose groups a formula may differ."""
+    if formula.op in SIGNALS:
+        return set(strata_of_signal(formula, equations))
+    if formula.op == "index":
+        return {formula.data[0].stratum} if formula.data[0].is_own else set()
+    found = set[Stratum]().union(*(_varying(part, equations) for part in formula.args))
+    return found - {formula.data} if formula.op == "whole" else found
 
 
 def arriving(flow: Flow, leaving: Callable[[Expr], Array], value_of: Callable[[Expr], Array]) -> Array:

@@ -1,4 +1,13 @@
-"""A small block of the characteristic matrix at one point, for a kernel. It mirrors `Characteristic` and `Line`."""
+"""The kernel that finds the rightmost roots of one block of the characteristic matrix, at one point.
+
+The matrix at the exponent s is
+
+    M(s) = diag(s or 1) - G - the sum of the transfer matrices of the paths
+
+with s for a variable that has a differential equation, and 1 for one that is given by the others. `characteristic` says
+what G and the paths are. The kernel knows nothing of a model but the sizes of these arrays, and those are padded to a
+few classes, so that its compiled code serves many models.
+"""
 
 from __future__ import annotations
 
@@ -10,164 +19,198 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.numerics.argument_principle import Asymptote
+from jaxepi.numerics.complexes import Complex, determinant
+from jaxepi.numerics.deflation import NEGLIGIBLE, ROUNDING, Analytic
 from jaxepi.numerics.lanes import when
-from jaxepi.stability.characteristic import Characteristic
-from jaxepi.stability.complexes import Complex, chosen, determinant
-from jaxepi.stability.line import Line
-from jaxepi.stability.polynomials import TERMS
+from jaxepi.numerics.laplace import transform, transform_bound
+from jaxepi.numerics.precision import tiny
+from jaxepi.numerics.rightmost import RightmostZeros, rightmost_zeros
 
-_FEW_PANELS, _MANY_PANELS = 4, 32
-_BACKWARD_TERMS = 10  # the fewest from which the backward recurrence gives every digit
+FEW_PANELS = 4  # so few are computed even where they are padding
+_DECADES = 16.0  # on either side of 1, within which the bound on the frequency is sought
+_BISECTIONS = 9  # which find it to 15%
+_LEAST_DETERMINANT = 0.05  # more than exp(-pi)
+# A delay gives a chain of roots, of which the first is about three quarters of a turn up. In units of 1/delay:
+_CHAIN = Complex(-np.array([0.0, 4, 10, 25]), np.full(4, 4.7))
+_IMAGINARY_AXIS = Complex(np.zeros(4), np.array([1e-9, 5.0**-3, 5.0**-1, 5.0]))  # in units of the scale
+
+Transform = Callable[[Array, Complex], tuple[Any, Any]]
 
 
-class Panels(NamedTuple):
+class PackedPaths(NamedTuple):
+    """The arrays of `path.Path`, each with a first axis by path. A panel without width is padding."""
+
     widths: Any
     hazards: Any
-    series: Any  # by panel, term and entry
+    series: Any  # by panel, term, and then the weights, the sources and the correlation of each two: see `Path.series`
     entry: Any
     exit: Any
-    rows: Any  # by weight and variable
-    columns: Any  # by source and variable
+    rows: Any  # by weight and variable: 1 for the variable that it adds to
+    columns: Any  # by source and variable: 1 for the variable that drives it
 
 
-class Block(NamedTuple):
-    constant: Any
-    is_dynamic: Any
-    floor: Any
-    lines: tuple[Panels, ...]
+class PackedBlock(NamedTuple):
+    constant: Any  # G
+    is_dynamic: Any  # by variable: whether it has a differential equation
+    paths: PackedPaths
+    abscissa: Any  # the real part left of which the transforms cannot be trusted
+    guesses: Complex  # at the roots
+    conserves: Any  # whether a root of 0 only says that a number of people is fixed
 
     @property
     def own_rates(self) -> Array:
+        """The diagonal of G, for the dynamic variables."""
         return (self.constant * np.eye(len(self.constant))).sum(1) * self.is_dynamic
 
-    def matrix(self, exponent: Complex, terms: Any = TERMS) -> Complex:
-        """With the first so many terms of each series."""
-        found = (exponent * self.is_dynamic + ~self.is_dynamic)[:, None] * np.eye(len(self.constant))
-        for line in self.lines:
-            found -= _carried(line, exponent, lambda rate, series: _transforms(rate, series, terms))
-        return found - self.constant
 
-    def determinant(self, exponent: Complex, terms: Any = TERMS) -> Complex:
-        return determinant(self.matrix(exponent, terms))
+def rightmost_roots(block: PackedBlock) -> RightmostZeros:
+    """A root that the series do not give accurately counts as unknown."""
+    frequency_bound = jax.jit(lambda real: _frequency_bound(block, real))
+    lengths = block.paths.widths.sum(1)
+    highest = frequency_bound(jnp.maximum(block.abscissa, 0))
+    # The bound gives the rate of the feedback, unless that is weak at every frequency or at none.
+    is_informative = (highest > 10 ** (1 - _DECADES)) & (highest < jnp.inf)
+    feedback = jnp.where(is_informative, highest / 20, 1 / lengths.max())
+    scale = lax.stop_gradient(jnp.maximum(feedback, jnp.abs(block.own_rates).max()))
 
-    def ceiling(self, real: Array) -> Array:
-        """A frequency above which, to the right of `real`, every loop's gain is below 1. Infinite if there is none."""
-        unit = np.eye(len(self.constant))
-        coupling = jnp.abs(self.constant - self.own_rates[:, None] * unit)
+    def dominant_phase(exponent: Complex) -> Array:
+        return jnp.where(block.is_dynamic, (exponent - block.own_rates).phase(), 0).sum()
 
-        def narrowed(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            high, half = state
-            corner = Complex(real, jnp.exp((high - half) * np.log(10)))
-            gains = sum(_carried(jax.tree.map(jnp.abs, line), corner, _bounds) for line in self.lines)
-            rest = 0.95 * jnp.where(self.is_dynamic, corner.imag, 1) * unit - coupling - gains
-            is_weak = rest[0, 0] > 0
-            # The spectral radius of the gains is below 0.95 just if all these pivots are positive.
-            while len(rest) > 1:
-                rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0])
-                is_weak &= rest[0, 0] > 0
-            return (jnp.where(is_weak, high - half, high), half / 2), None
-
-        (high, _), _ = lax.scan(narrowed, (jnp.asarray(16.0), jnp.asarray(16.0)), length=9)
-        return jnp.where(high < 16, jnp.exp(high * np.log(10)), jnp.inf)
-
-    def phase_from_afar(self, corner: Complex) -> Array:
-        """The determinant's phase on the ceiling. No pivot there is a quarter turn from its diagonal entry."""
-        rest, diagonal = self.matrix(corner), (corner - self.own_rates) * self.is_dynamic + ~self.is_dynamic
-        rest, pivots = rest * diagonal.inverse()[:, None], []
-        for _ in range(len(self.constant)):
-            pivots.append(rest[0, 0])
-            rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] * rest[0, 0].inverse())
-        return (diagonal.angle() + jax.tree.map(lambda *parts: jnp.stack(parts), *pivots).angle()).sum()
-
-
-def _transforms(rate: Complex, series: Array, terms: Any) -> tuple[Complex, Complex]:
-    """∫ series(x) exp(-rate*x) dx over [0, 1], and exp(-rate).
-
-    The transforms m of the Legendre polynomials obey m[n+1] = m[n-1] + (4n + 2) m[n]/rate. For a small rate that
-    is run backwards, as in Miller's algorithm, on m[n]/(-rate)^n.
-    """
-    at_end, inverse, square = (-rate).exp(), rate.inverse(), rate * rate
-    zero, degrees = Complex(*jnp.zeros((2, series.shape[1]))), np.arange(len(series), dtype=float)
-
-    def forward(state: Any, term: Any) -> tuple[Any, None]:
-        (found, before, now), (degree, factors) = state, term
-        found += now * jnp.where(degree < terms, factors, 0)
-        return (found, now, before + inverse * now * (4 * degree + 2)), None
-
-    def backward(state: Any, term: Any) -> tuple[Any, None]:
-        (found, after, now), (degree, factors) = state, term
-        found = now * jnp.where(degree < terms, factors, 0) - rate * found
-        return (found, now, now * (4 * degree + 2) + square * after), None
-
-    first = (zero, -(at_end + 1) * inverse, -(at_end - 1) * inverse)
-    (large, _, _), _ = lax.scan(forward, first, (degrees, series))
-    after, now = Complex(0.0, 0.0), Complex(1.0, 0.0)
-    for degree in range(_BACKWARD_TERMS - 1, len(series) - 1, -1):
-        after, now = now, now * (4 * degree + 2) + square * after
-    (small, last, beyond), _ = lax.scan(backward, (zero, after, now), (degrees, series), reverse=True)
-    small = small * ((beyond + rate * last) * 0.5).inverse()
-    return chosen(rate.squared_size() < 9, small, large), at_end
-
-
-def _bounds(rate: Complex, series: Array) -> tuple[Array, Array]:
-    at_end, variations = jnp.exp(-rate.real), 2.0 + 2 * np.arange(len(series))[:, None]
-    return jnp.maximum(at_end, 1) * (series * variations / jnp.maximum(rate.imag, variations)).sum(0), at_end
-
-
-def _carried(line: Panels, exponent: Complex, moments: Callable[[Complex, Array], Any]) -> Any:
-    """What each variable (row) gets from each other one: complex, or real if the moments are."""
-    rows, columns = len(line.rows), len(line.columns)
-
-    def through(state: Any, panel: tuple[Array, Array, Array]) -> Any:
-        (entered, read, stirred, read_stirred), (width, hazard, series) = state, panel
-        parts, at_end = moments((exponent + hazard) * width, series)
-        read += parts[:rows] * entered
-        if columns:
-            within = jax.tree.map(lambda part: part[rows + columns :].reshape(rows, columns), parts)
-            read_stirred += parts[:rows, None] * stirred[None] + within
-            stirred = stirred * at_end + parts[rows : rows + columns]
-        # Subnormal numbers are slow.
-        entered = jax.tree.map(lambda part: jnp.where(jnp.abs(part) < 1e-150, 0, part), entered * at_end)
-        return entered, read, stirred, read_stirred
-
-    def unless_padding(state: Any, panel: tuple[Array, Array, Array]) -> tuple[Any, None]:
-        if len(line.widths) <= _FEW_PANELS:
-            return through(state, panel), None
-        return when(panel[0] > 0, lambda: through(state, panel), state), None
-
-    state: Any = jnp.ones(()), jnp.zeros(rows), jnp.zeros(columns), jnp.zeros((rows, columns))
-    if moments is not _bounds:
-        state = tuple(Complex(part, jnp.zeros_like(part)) for part in state)
-    state, _ = lax.scan(unless_padding, state, (line.widths, line.hazards, line.series))
-
-    def spread(entered: Array, read: Array, stirred: Array, read_stirred: Array) -> Array:
-        matrix = (line.exit * entered + (read @ line.rows if rows else 0))[:, None] * line.entry
-        if columns:
-            matrix += (
-                line.exit[:, None] * stirred + (line.rows.T @ read_stirred if rows else 0)
-            ) @ line.columns
-        return matrix
-
-    return jax.tree.map(spread, *state)
-
-
-def packed(block: Characteristic) -> Block:
-    """By point, and padded so that few shapes are compiled. The variables that are added have the equation y = 0."""
-    more = -block.constant.shape[1] % 2
-    constant = np.pad(block.constant, ((0, 0), (0, more), (0, more)))
-    lines = tuple(_packed(line, constant.shape[1]) for line in block.lines)
-    return Block(constant, np.pad(block.is_dynamic, ((0, 0), (0, more))), block.floor, lines)
-
-
-def _packed(line: Line, size: int) -> Panels:
-    (series, terms), (count, panels) = line.series, line.widths.shape
-    padded = max(1 << (panels - 1).bit_length(), _MANY_PANELS * (panels > _FEW_PANELS))
-    more = (0, 0), (0, padded - panels)
-    series = series[..., : 1 if max(terms) == 1 else TERMS].transpose(1, 0, 3, 2)
-    return Panels(
-        np.pad(line.widths, more),
-        np.pad(line.hazards, more),
-        np.pad(series, (*more, (0, 0), (0, 0))),
-        *(np.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in (line.entry, line.exit)),
-        *(np.tile(np.eye(size)[part], (count, 1, 1)) for part in (line.rows, line.columns)),
+    function = Analytic(jax.jit(lambda exponent: _determinant(block, scale, exponent)), block.abscissa, scale)
+    guesses = Complex.concatenated(block.guesses, _IMAGINARY_AXIS * scale, _CHAIN * (1 / lengths[:, None]))
+    capacity = max(8, 1 << len(block.constant).bit_length())
+    found = rightmost_zeros(
+        function, Asymptote(frequency_bound, dominant_phase), guesses, capacity, block.conserves
     )
+    if block.paths.series.shape[2] == 1:  # constants are exact
+        return found
+    roots = Complex.concatenated(found.zero, found.pair)
+    is_accurate = lax.map(lambda root: _is_accurate(block, scale, root), roots)
+    doubtful = jnp.where(is_accurate, -jnp.inf, roots.real + 1e-3 * abs(roots) + NEGLIGIBLE * scale)
+    return found._replace(unknown_below=jnp.maximum(found.unknown_below, doubtful.max()))
+
+
+def _determinant(block: PackedBlock, scale: Array, exponent: Complex) -> Complex:
+    """That of M, with each differential equation divided by `scale`, so that no unit of time makes it overflow."""
+    diagonal = (exponent * block.is_dynamic + ~block.is_dynamic)[:, None] * np.eye(len(block.constant))
+    transfer = _transfer(block.paths, exponent, transform, lambda real: Complex(real, jnp.zeros_like(real)))
+    return determinant(
+        (diagonal - transfer - block.constant) * jnp.where(block.is_dynamic, 1 / scale, 1)[:, None]
+    )
+
+
+def _is_accurate(block: PackedBlock, scale: Array, root: Complex) -> Array:
+    """Whether a root would move by less than a millionth of its real part, if the series were two terms shorter.
+
+    At that distance from the root, dropping the terms must change the determinant by less than its value (Rouché).
+    """
+    nearby = root + (1e-6 * jnp.abs(root.real) + 1e-8 * abs(root) + 10 * ROUNDING * scale)
+    terms = block.paths.series.shape[2]
+
+    def with_terms(count: Array) -> Complex:
+        series = jnp.where(np.arange(terms)[:, None] < count, block.paths.series, 0)
+        return _determinant(block._replace(paths=block.paths._replace(series=series)), scale, nearby)
+
+    values = lax.map(with_terms, np.array([terms - 2, terms]))
+    return jnp.isnan(root.real) | (abs(values[0] / values[1] - 1) < 0.9)
+
+
+def _frequency_bound(block: PackedBlock, real: Array) -> Array:
+    """A frequency above which, right of `real`, det M has no zero and is within pi in phase of its diagonal's product.
+
+    Write M = D (I - K), where D is diag(s - own rate, or 1), and let B bound the moduli of K's entries. If the pivots
+    of I - B are positive, the spectral radius of B is below 1. Then |log det(I - K)| <= -log det(I - B), term by term
+    in the series of traces. B falls as the frequency rises, so bisection finds where det(I - B) > exp(-pi).
+    """
+    identity = np.eye(len(block.constant))
+    coupling = jnp.abs(block.constant - block.own_rates[:, None] * identity)
+    paths = block.paths._replace(entry=jnp.abs(block.paths.entry), exit=jnp.abs(block.paths.exit))
+
+    def bisect(decade: Array, step: Any) -> tuple[Array, None]:
+        frequency = jnp.exp((decade - step) * np.log(10))
+        gains = coupling + _transfer(paths, Complex(real, frequency), transform_bound, jnp.asarray)
+        pivots = _pivots(identity - gains * jnp.where(block.is_dynamic, 1 / frequency, 1)[:, None])
+        is_weak = (pivots.min() > 0) & (pivots.prod() > _LEAST_DETERMINANT)
+        return jnp.where(is_weak, decade - step, decade), None
+
+    decade, _ = lax.scan(bisect, jnp.asarray(_DECADES), _DECADES * 0.5 ** np.arange(_BISECTIONS))
+    return lax.stop_gradient(jnp.where(decade < _DECADES, jnp.exp(decade * np.log(10)), jnp.inf))
+
+
+def _pivots(matrix: Array) -> Array:
+    """Those of Gaussian elimination without exchanges."""
+
+    def eliminate(matrix: Array, _: None) -> tuple[Array, Array]:
+        complement = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / matrix[0, 0])
+        return jnp.pad(complement, (0, 1)), matrix[0, 0]
+
+    return lax.scan(eliminate, matrix, length=len(matrix))[1]
+
+
+class _Response(NamedTuple):
+    """Of a path up to some age: its density there, and what its weights have read until then."""
+
+    density: Any  # for a unit that enters at age 0
+    read: Any  # by weight
+    source_density: Any  # by source, for a unit of its variable
+    source_read: Any  # by weight and source
+
+
+def _transfer(
+    paths: PackedPaths, exponent: Complex, transformed: Transform, number: Callable[[Array], Any]
+) -> Any:
+    """What each variable (row) gets from each (column) through all paths.
+
+    With `transform` this is a `Complex`, and with `transform_bound` a real bound on it. `number` makes such a one.
+    """
+
+    def add_path(total: Any, path: PackedPaths) -> tuple[Any, None]:
+        response = _response(path, exponent, transformed, number)
+        return total + jax.tree.map(lambda *parts: _by_variable(path, _Response(*parts)), *response), None
+
+    size = paths.entry.shape[1]
+    return lax.scan(add_path, number(jnp.zeros((size, size))), paths)[0]
+
+
+def _response(
+    path: PackedPaths, exponent: Complex, transformed: Transform, number: Callable[[Array], Any]
+) -> Any:
+    """That of one path, at its end."""
+    weights, sources = len(path.rows), len(path.columns)
+
+    def across(before: _Response, width: Array, hazard: Array, series: Array) -> _Response:
+        parts, survival = transformed(series, (exponent + hazard) * width)
+        read, gained = parts[:weights], parts[weights : weights + sources]
+        within = jax.tree.map(lambda part: part[weights + sources :].reshape(weights, sources), parts)
+        # Subnormal numbers are slow.
+        density = jax.tree.map(
+            lambda part: jnp.where(jnp.abs(part) < tiny(), 0, part), before.density * survival
+        )
+        return _Response(
+            density,
+            before.read + read * before.density,
+            before.source_density * survival + gained,
+            before.source_read + read[:, None] * before.source_density[None] + within,
+        )
+
+    def add_panel(before: _Response, panel: tuple[Array, Array, Array]) -> tuple[_Response, None]:
+        if len(path.widths) <= FEW_PANELS:
+            return across(before, *panel), None
+        return when(panel[0] > 0, lambda: across(before, *panel), before), None
+
+    at_entry = jnp.ones(()), jnp.zeros(weights), jnp.zeros(sources), jnp.zeros((weights, sources))
+    return lax.scan(add_panel, _Response(*map(number, at_entry)), (path.widths, path.hazards, path.series))[0]
+
+
+def _by_variable(path: PackedPaths, response: _Response) -> Array:
+    """The real or the imaginary part of one path's transfer matrix."""
+    from_entry = path.exit * response.density
+    from_sources = path.exit[:, None] * response.source_density
+    if len(path.rows):
+        from_entry += (path.rows * response.read[:, None]).sum(0)
+        from_sources += (path.rows[:, :, None] * response.source_read[:, None]).sum(0)
+    matrix = from_entry[:, None] * path.entry
+    if len(path.columns):
+        matrix += (from_sources[:, :, None] * path.columns).sum(1)
+    return matrix

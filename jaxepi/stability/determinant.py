@@ -1,76 +1,119 @@
-"""Roots for a batch of points of a model without groups, as zeros of its characteristic determinant."""
+"""The roots of the blocks of a characteristic matrix, for a batch of points.
 
-from collections.abc import Collection, Mapping
+Without paths, a block's roots are the eigenvalues of a Jacobian. With paths there are infinitely many, and the kernel
+in `block` finds the rightmost as zeros of the determinant. Compiling that kernel takes seconds, so all such blocks of a
+batch are padded to one shape, from among a few.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxepi.engine.device import Points, rows, set_rows
+from jaxepi.engine.check import Agreement
+from jaxepi.engine.device import Points, joined, rows
 from jaxepi.engine.kernel import Kernel
-from jaxepi.equations.form import Equations
-from jaxepi.model.expression import size
-from jaxepi.stability.characteristic import assembled
-from jaxepi.stability.linear import Resting, ScalarJacobians, ScalarLinearisation, is_conserving
-from jaxepi.stability.polynomials import NODES
-from jaxepi.stability.profile import Profile, profile
-from jaxepi.stability.roots import Roots, no_roots, rightmost_roots
-from jaxepi.steady.states import SteadyState
+from jaxepi.numerics.complexes import Complex
+from jaxepi.stability.block import FEW_PANELS, PackedBlock, PackedPaths, rightmost_roots
+from jaxepi.stability.characteristic import CharacteristicMatrix
+from jaxepi.stability.path import TransportPath
+from jaxepi.stability.roots import Roots, among, distances, eigenvalues, perturbed
+from jaxepi.stability.series import TERMS
 
-_START, _WIDTH = "panel start", "panel width"
+# Blocks in a whole sweep, from which it pays to compile native code, or XLA's `vmap`.
+WORTH_NATIVE, _WORTH_MAPPING = 400, 2048
+_MANY_PANELS = 32  # the least room for more than a few. The kernel skips what is padding
+_WELL_CONDITIONED = 6  # rows, up to which a Jacobian's eigenvalues are taken as accurate
+_SEARCH = Kernel(rightmost_roots, 64, Agreement(compared=lambda found: found.zero.real))
 
 
-class ByDeterminant:
-    """Lags and ages are Laplace transforms in the characteristic matrix, so every frequency is exact."""
+def jacobian_roots(block: CharacteristicMatrix) -> Roots:
+    """Of a block without paths."""
+    matrices, conserves = block.without_paths(), block.is_conserved.any(1)
+    roots = eigenvalues(matrices, conserves)
+    if matrices.shape[1] <= _WELL_CONDITIONED:
+        return among(roots)
+    return among(roots, distances(roots, eigenvalues(perturbed(matrices), conserves)))
 
-    def __init__(self, equations: Equations, conserved: Collection[str | None]) -> None:
-        self._linear = linear = ScalarLinearisation(equations)
-        owners = [None if node.op == "lag" else node.data for node in linear.variables]
-        self._is_conserved = np.array([bool(owner) and owner in conserved for owner in owners])
-        self._is_infected = np.array([owner in equations.infected for owner in owners])
-        self._sizes = [linear.read.index(size(owner)) if owner else 0 for owner in owners]
-        self.seconds_per_point = 3e-4 if linear.aged or equations.lags else 3e-5
-        self.at_once, self.worth_native = 4096, 2048
-        if not all(aged.is_stepwise for aged in linear.aged.values()):
-            self.seconds_per_point, self.at_once, self.worth_native = 5e-4, 2048, 512
-            if any(aged.columns for aged in linear.aged.values()):  # then no two points share a profile
-                self.seconds_per_point, self.at_once = 3e-3, 256
-        if len(linear.variables) > 16:
-            self.seconds_per_point, self.at_once = 10 * self.seconds_per_point, 256
-        self._on_panel = Kernel(self._curves, 512)
 
-    def at_rest(self, values: Mapping[str, Array], state: SteadyState) -> ScalarJacobians:
-        return self._linear.at(values, state)
+def determinant_roots(blocks: Sequence[CharacteristicMatrix], batch: Points) -> list[Roots]:
+    """Of blocks with paths, each at some of the points in the `batch`."""
+    if not blocks:
+        return []
+    shape, ends = _shape(blocks), np.cumsum([len(block.constant) for block in blocks])
+    expected = int(ends[-1] / batch.count * batch.expected)
+    device = batch.device if expected >= WORTH_NATIVE else replace(batch.device, card=None, is_native=False)
+    packed = joined([_packed(block, shape) for block in blocks])
+    found = _SEARCH(Points(packed, int(ends[-1]), device, expected if expected >= _WORTH_MAPPING else 1))
+    root, pair = (one.real + 1j * one.imag for one in (found.zero, found.pair))
+    return [rows(Roots(root, pair, found.unknown_below), own) for own in np.split(range(ends[-1]), ends[:-1])]
 
-    def _curves(self, values: Mapping[str, Array], compartment: str) -> Array:
-        return self._linear.curves(compartment, values, values[_START] + values[_WIDTH] * jnp.asarray(NODES))
 
-    def __call__(self, points: Points, slopes: ScalarJacobians) -> Roots:
-        linear, found = self._linear, no_roots(points.count)
-        smooth = np.flatnonzero(
-            np.isfinite(slopes.constant).all((1, 2)) & np.isfinite(slopes.lagged).all((1, 2))
-        )
-        if len(smooth):
-            points, slopes = points.take(smooth), rows(slopes, smooth)
-            points = points.given(dict(zip(linear.level_names, np.asarray(slopes.levels).T, strict=True)))
-            profiles = {name: self._profile(name, points, slopes.aged[name]) for name in linear.aged}
-            conserved = is_conserving(self._is_conserved, self._is_infected, slopes.levels[:, self._sizes])
-            set_rows(found, smooth, rightmost_roots(assembled(linear, slopes, profiles), conserved, points))
-        return found
+class _Shape(NamedTuple):
+    variables: int
+    paths: int
+    panels: int
+    terms: int
+    rows: int
+    columns: int
 
-    def _profile(self, compartment: str, points: Points, resting: Resting) -> Profile:
-        """Points that agree in all that the curves read share one profile."""
-        aged = self._linear.aged[compartment]
-        read = {leaf.data for curve in aged.curves for leaf in curve.leaves if leaf.op == "name"}
-        read |= {self._linear.level_names[column] for column in aged.columns}
-        keys = np.column_stack([resting.after, *(points.values[word] for word in read & set(points.values))])
-        _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
 
-        def curves(owner: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-            panels = points.take(firsts[owner]).given({_START: starts, _WIDTH: widths})
-            return self._on_panel(
-                replace(panels, expected=max(points.expected, 512)), compartment=compartment
-            )
+def _shape(blocks: Sequence[CharacteristicMatrix]) -> _Shape:
+    paths = [path for block in blocks for path in block.paths]
+    variables = max(4, *(block.size for block in blocks))
+    panels = 1 << (max(path.widths.shape[1] for path in paths) - 1).bit_length()
+    is_constant = not any(path.weights[..., 1:].any() or len(path.columns) for path in paths)
+    return _Shape(
+        variables=variables + -variables % (2 if variables <= 8 else 4),
+        paths=max(len(block.paths) for block in blocks),
+        panels=panels if panels <= FEW_PANELS else max(panels, _MANY_PANELS),
+        terms=1 if is_constant else TERMS,
+        rows=max(len(path.rows) for path in paths),
+        columns=max(len(path.columns) for path in paths),
+    )
 
-        return rows(profile(curves, rows(resting, firsts), aged.is_stepwise), places.ravel())
+
+def _packed(block: CharacteristicMatrix, shape: _Shape) -> PackedBlock:
+    """The variables that are added have the equation y = 0, and the paths that are added have no length."""
+    # The roots without the paths are first guesses. They are lifted, since Newton's method never leaves the real axis.
+    guesses = np.linalg.eigvals(block.without_paths()).astype(complex)
+    guesses = np.where(guesses.imag >= 0, guesses + 1e-3j * np.abs(guesses), np.nan)
+    guesses = np.pad(guesses, ((0, 0), (0, shape.variables - guesses.shape[1])), constant_values=np.nan)
+    paths = [_packed_path(path, shape) for path in block.paths]
+    paths += [PackedPaths(*map(np.zeros_like, paths[0]))] * (shape.paths - len(paths))
+    return PackedBlock(
+        constant=_padded(block.constant, shape.variables, shape.variables),
+        is_dynamic=_padded(block.is_dynamic, shape.variables),
+        paths=PackedPaths(*(np.stack(parts, 1) for parts in zip(*paths, strict=True))),
+        abscissa=np.max([path.abscissa() for path in block.paths], 0),
+        guesses=Complex(guesses.real, guesses.imag),
+        conserves=block.is_conserved.any(1),
+    )
+
+
+def _packed_path(path: TransportPath, shape: _Shape) -> PackedPaths:
+    count, identity = len(path.widths), np.eye(shape.variables)
+    weights, sources, within = (series[..., : shape.terms] for series in path.series())
+    within = _padded(within, shape.panels, shape.rows, shape.columns, shape.terms)
+    series = (
+        _padded(weights, shape.panels, shape.rows, shape.terms),
+        _padded(sources, shape.panels, shape.columns, shape.terms),
+        within.reshape(count, shape.panels, -1, shape.terms),
+    )
+    return PackedPaths(
+        widths=_padded(path.widths, shape.panels),
+        hazards=_padded(path.hazards, shape.panels),
+        series=np.concatenate(series, 2).swapaxes(2, 3),
+        entry=_padded(path.entry, shape.variables),
+        exit=_padded(path.exit, shape.variables),
+        rows=_padded(np.tile(identity[path.rows], (count, 1, 1)), shape.rows, shape.variables),
+        columns=_padded(np.tile(identity[path.columns], (count, 1, 1)), shape.columns, shape.variables),
+    )
+
+
+def _padded(values: np.ndarray, *shape: int) -> np.ndarray:
+    """With zeros, to this shape for each point."""
+    padded = np.zeros((len(values), *shape), values.dtype)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded

@@ -1,153 +1,214 @@
-"""The linearised model at one point as a matrix, with densities on nodes of age (Breda et al. 2005, 2012)."""
+"""The linearised model at one point as a matrix: its infinitesimal generator, with densities on nodes of age.
+
+This is the pseudospectral approach of Breda, Maset and Vermiglio (2005), here with the upwind discontinuous Galerkin
+method on each panel. The matrix's rightmost eigenvalues converge to characteristic roots faster than any power of the
+number of nodes, once the nodes follow their frequency. Others are artefacts, which move when the nodes change.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 
-from jaxepi.stability.transport import DiscreteTransport, Unresolved, rule
+from jaxepi.numerics.polynomials import gauss, lagrange
+from jaxepi.stability.mesh import CarrierMesh, Panel, Unresolved
+from jaxepi.stability.roots import reachable
 
 
-class Piece(NamedTuple):
-    """A panel, or the pool of all who are older than the last."""
+class _Element(NamedTuple):
+    """Upwind differentiation on the Gauss nodes of [0, 1]: u' is `derivative` @ u - `entering` * (u just before 0)."""
 
-    jump: np.ndarray  # at its start
-    ages: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+    derivative: np.ndarray
+    entering: np.ndarray
+    leaving: np.ndarray  # from the values at the nodes to that at 1
+
+
+@cache
+def _element(count: int) -> _Element:
+    nodes, weights = gauss(count)
+    to_series = lagrange(nodes)
+    at_start, at_end = legendre.legvander(np.array([-1.0, 1.0]), count - 1) @ to_series
+    derivative = 2 * legendre.legval(2 * nodes - 1, legendre.legder(np.eye(count))).T @ to_series
+    entering = at_start / weights
+    return _Element(nodes, weights, derivative + np.outer(entering, at_start), entering, at_end)
+
+
+class Segment(NamedTuple):
+    """A panel, or the pool of all who are older than the last. Its matrices have rows of states and then variables."""
+
+    jump: np.ndarray  # at its start: by density, and then by variable
     spans: np.ndarray  # the width that each node stands for
-    alive: np.ndarray
+    is_open: np.ndarray  # by state: whether anyone can be in it
     rates: np.ndarray  # by node: A above W
-    slopes: np.ndarray  # by node: those of A x above W x by the variables, with x at rest
+    sources: np.ndarray  # by node: the derivatives of A u and W u by the variables, with u at rest
     gains: np.ndarray  # of the variables at rest, from its jump and its nodes
 
 
-class Course(NamedTuple):
-    """A transport on nodes."""
+class Discretised(NamedTuple):
+    """A carrier on nodes."""
 
     entry: np.ndarray
-    panels: list[Piece]
-    pool: Piece
+    panels: list[Segment]
+    pool: Segment
+
+    @property
+    def segments(self) -> tuple[Segment, ...]:
+        return *self.panels, self.pool
 
 
-def course(
-    transport: DiscreteTransport, levels: np.ndarray, sizes: np.ndarray, frequency: float, more: int
-) -> Course:
-    """With `more` nodes on each panel than the frequency needs. `sizes` are the variables that count its states."""
-    count, panels, end = transport.states, [], 0.0
-    density = transport.entry @ levels if len(sizes) else np.zeros(count)
-    for panel, nodes in transport.resolved(frequency):
-        gauss, jump = rule(nodes + more), _jump(transport, panel.start, density)
-        ages, alive = panel.start + panel.width * gauss.nodes, transport.alive(panel.start)
-        rates, jumped = transport.rates(panel.start, ages), jump[:, :count] @ density
-        densities = np.zeros((len(ages), count))
-        if jumped[:count].any():
-            within = _within(rates[:, :count], panel.width).toarray()
-            entering = np.kron(gauss.entering / panel.width, jumped[:count])
-            densities = np.linalg.solve(-within, entering).reshape(-1, count) * alive
-        spans, slopes = panel.width * gauss.weights, transport.rates(panel.start, ages, densities)
-        gains = jumped[count:] + np.einsum("n,nvs,ns->v", spans, rates[:, count:], densities)
-        panels.append(Piece(jump, ages, spans, alive, rates, slopes, gains))
-        density, end = gauss.leaving @ densities, panel.start + panel.width
-    end = transport.edges[-1] if np.isclose(end, transport.edges[-1], 1e-13, 0) else end
-    missing = levels[sizes] - sum(one.gains[sizes] for one in panels)
-    return Course(transport.entry, panels, _pool(transport, end, density, missing, more))
+def discretised(mesh: CarrierMesh, values: np.ndarray, frequency: float, extra: int) -> Discretised:
+    """With `extra` nodes on each panel beyond what the frequency needs. `values` are the variables at rest.
+
+    The densities at rest, around which it is linearised, are solved for on the same nodes, panel by panel.
+    """
+    carrier, panels, end = mesh.carrier, [], 0.0
+    density = carrier.entry @ values if len(carrier.sizes) else np.zeros(mesh.states)
+    for panel, nodes in mesh.with_nodes(frequency):
+        segment, density = _panel(mesh, panel, _element(nodes + extra), density)
+        panels.append(segment)
+        end = panel.start + panel.width
+    last = mesh.discontinuities[-1]
+    older = values[carrier.sizes] - sum(one.gains[carrier.sizes] for one in panels)
+    pool = _pool(mesh, last if np.isclose(end, last, 1e-13, 0) else end, density, older, extra)
+    return Discretised(carrier.entry, panels, pool)
 
 
-def _jump(transport: DiscreteTransport, age: float, density: np.ndarray) -> np.ndarray:
-    if age in transport.edges:
-        return transport.jump(age, density)
-    return np.diag(np.arange(sum(transport.entry.shape)) < transport.states).astype(float)
+def _jump(mesh: CarrierMesh, age: float, density: np.ndarray) -> np.ndarray:
+    if age in mesh.discontinuities:
+        return np.hstack([mesh.carrier.jump(age), mesh.carrier.jump_sources(age, density)])
+    return np.diag(np.arange(sum(mesh.carrier.entry.shape)) < mesh.states).astype(float)
 
 
-def _pool(
-    transport: DiscreteTransport, start: float, density: np.ndarray, missing: np.ndarray, more: int
-) -> Piece:
-    # Where the rates still drift, each resolution stops them at another age. A root that depends on that is doubted.
-    count, age, alive = transport.states, np.array([(2 + more) * start or 1.0]), transport.alive(start)
-    jump, rates = _jump(transport, start, density), transport.rates(start, age)
-    jumped, moves, people = jump[:, :count] @ density, rates[0, :count][np.ix_(alive, alive)], np.zeros(count)
-    if alive.any():
+def _panel(
+    mesh: CarrierMesh, panel: Panel, element: _Element, density: np.ndarray
+) -> tuple[Segment, np.ndarray]:
+    """From the density at rest that reaches it. It also gives the density that leaves it."""
+    states, ages = mesh.states, panel.start + panel.width * element.nodes
+    jump, rates, is_open = (
+        _jump(mesh, panel.start, density),
+        mesh.carrier.rates(ages),
+        mesh.is_open(panel.start),
+    )
+    jumped, densities = jump[:, :states] @ density, np.zeros((len(ages), states))
+    if jumped[:states].any():
+        operator = _transport_operator(rates[:, :states], panel.width).toarray()
+        entering = np.kron(element.entering / panel.width, jumped[:states])
+        densities = np.linalg.solve(-operator, entering).reshape(-1, states) * is_open
+    spans = panel.width * element.weights
+    gains = jumped[states:] + np.einsum("n,nvs,ns->v", spans, rates[:, states:], densities)
+    segment = Segment(jump, spans, is_open, rates, mesh.carrier.sources(ages, densities), gains)
+    return segment, element.leaving @ densities
+
+
+def _pool(mesh: CarrierMesh, start: float, density: np.ndarray, older: np.ndarray, extra: int) -> Segment:
+    """`older` are the people at rest whom the panels do not hold."""
+    # Where the rates still drift, each resolution stops them at another age, so a root that depends on that moves.
+    states, age = mesh.states, np.array([(2 + extra) * start or 1.0])
+    jump, rates, is_open = _jump(mesh, start, density), mesh.carrier.rates(age), mesh.is_open(age[0])
+    jumped, people = jump[:, :states] @ density, np.zeros(states)
+    if is_open.any():
+        moves = rates[0, :states][np.ix_(is_open, is_open)]
         # With no way out, as in a closed population, the inflow does not say how many have gathered.
         is_closed = np.linalg.eigvals(moves).real.max() >= -1e-13 * np.abs(moves).max() - 1e-20
-        people[alive] = missing[alive] if is_closed else np.linalg.solve(-moves, jumped[:count][alive])
-    gains = jumped[count:] + rates[0, count:] @ people
-    return Piece(jump, age, np.ones(1), alive, rates, transport.rates(start, age, people[None]), gains)
+        people[is_open] = older[is_open] if is_closed else np.linalg.solve(-moves, jumped[:states][is_open])
+    gains = jumped[states:] + rates[0, states:] @ people
+    return Segment(jump, np.ones(1), is_open, rates, mesh.carrier.sources(age, people[None]), gains)
 
 
-def _within(moves: np.ndarray, width: float) -> sparse.csr_array:
-    """A - d/da on a panel, by node and state."""
-    derivative = sparse.kron(rule(len(moves)).derivative / width, sparse.eye_array(moves.shape[1]))
+def _transport_operator(moves: np.ndarray, width: float) -> sparse.csr_array:
+    """A - d/da on a panel that nobody enters, by node and state."""
+    derivative = sparse.kron(_element(len(moves)).derivative / width, sparse.eye_array(moves.shape[1]))
     return sparse.csr_array(sparse.block_diag(list(map(sparse.csr_array, moves))) - derivative)
 
 
-class Generator(NamedTuple):
-    matrix: sparse.csr_array  # the dynamic variables come first
-    is_plain: np.ndarray  # whether each unknown is a number of people, and no density
+class GeneratorMatrix(NamedTuple):
+    """Its unknowns are the dynamic variables, and then each carrier's densities."""
+
+    matrix: sparse.csr_array
     transport: sparse.csr_array  # the part of `matrix` that does not pass through the variables
-    counts: sparse.csr_array  # by variable and unknown
+    is_number: np.ndarray  # by unknown: whether it is a number of people, and no density
+    variables: sparse.csr_array  # from the unknowns to the values of all variables
 
 
-def generator(constant: np.ndarray, is_dynamic: np.ndarray, courses: Sequence[Course]) -> Generator:
-    """For densities z and variables y, z' = T z + B y. A variable's change, or else its value, is C z + G y."""
-    parts = [_matrices(one) for one in courses]
-    moving, tied = np.flatnonzero(is_dynamic), np.flatnonzero(~is_dynamic)
-    constant, unit = constant + sum(part[3] for part in parts), sparse.eye_array(len(constant), format="csr")
-    transport = sparse.block_diag([sparse.csr_array((len(moving),) * 2), *(part[0] for part in parts)], "csr")
-    read = sparse.hstack([sparse.csr_array(constant[:, moving]), *(part[2] for part in parts)], "csr")
-    ties = constant[np.ix_(tied, tied)]
+class _StateSpace(NamedTuple):
+    """A carrier as a linear system: its densities z obey z' = T z + B y, and the variables gain C z + D y."""
+
+    transport: sparse.csr_array  # T
+    sources: sparse.csr_array  # B
+    weights: sparse.csr_array  # C
+    direct: np.ndarray  # D
+    is_pool: np.ndarray  # by unknown
+
+
+def generator_matrix(
+    constant: np.ndarray, is_dynamic: np.ndarray, carriers: Sequence[Discretised]
+) -> GeneratorMatrix:
+    """The variables that are not dynamic are eliminated."""
+    systems = list(map(_state_space, carriers))
+    dynamic, given = np.flatnonzero(is_dynamic), np.flatnonzero(~is_dynamic)
+    constant = constant + sum(one.direct for one in systems)
+    transport = sparse.block_diag(
+        [sparse.csr_array((len(dynamic),) * 2), *(one.transport for one in systems)], "csr"
+    )
+    gains = sparse.hstack([sparse.csr_array(constant[:, dynamic]), *(one.weights for one in systems)], "csr")
+
+    ties, identity = constant[np.ix_(given, given)], sparse.eye_array(len(constant), format="csr")
     try:
-        follows = np.linalg.inv(np.eye(len(tied)) - ties) * _reaches(ties != 0)
+        solution = np.linalg.inv(np.eye(len(given)) - ties) * reachable(
+            ties != 0
+        )  # rounding must add no links
     except np.linalg.LinAlgError:
         raise Unresolved from None
-    values = unit[:, tied] @ (sparse.csr_array(follows) @ read[tied])
-    change = read[moving] + sparse.csr_array(constant[moving]) @ values
-    values = values + unit[:, moving] @ sparse.eye_array(len(moving), transport.shape[0])
-    matrix = transport + sparse.vstack([change, *(part[1] @ values for part in parts)], "csr")
-    is_plain = np.concatenate([np.ones(len(moving), bool), *(part[4] for part in parts)])
-    return Generator(
-        sparse.csr_array(matrix), is_plain, sparse.csr_array(transport), sparse.csr_array(values)
+    of_given = identity[:, given] @ (sparse.csr_array(solution) @ gains[given])
+    variables = of_given + identity[:, dynamic] @ sparse.eye_array(len(dynamic), transport.shape[0])
+
+    change = gains[dynamic] + sparse.csr_array(constant[dynamic]) @ of_given
+    matrix = transport + sparse.vstack([change, *(one.sources @ variables for one in systems)], "csr")
+    is_number = np.concatenate([np.ones(len(dynamic), bool), *(one.is_pool for one in systems)])
+    return GeneratorMatrix(
+        sparse.csr_array(matrix), sparse.csr_array(transport), is_number, sparse.csr_array(variables)
     )
 
 
-def _reaches(links: np.ndarray) -> np.ndarray:
-    """Rounding must not link what is not linked."""
-    found = (links | np.eye(len(links), dtype=bool)).astype(np.float32)
-    while not np.array_equal(further := np.sign(found @ found), found):
-        found = further
-    return found
-
-
-def _matrices(one: Course) -> tuple:
-    """T, B, C and a part of G, and which unknowns are in the pool."""
-    (count, variables), pieces = one.entry.shape, (*one.panels, one.pool)
-    is_alive = np.concatenate([np.tile(piece.alive, len(piece.ages)) for piece in pieces])
-    total, first, rows = len(is_alive), 0, []
-    # All are maps from the unknowns and then the variables.
-    unit = sparse.eye_array(total + variables, format="csr")
-    levels = unit[total:]
-    arriving, gains = sparse.csr_array(one.entry) @ levels, sparse.csr_array((variables, total + variables))
-    for piece in pieces:
-        nodes, width, own = len(piece.ages), piece.spans.sum(), unit[first : first + len(piece.ages) * count]
-        jumped = sparse.csr_array(piece.jump) @ sparse.vstack([arriving, levels], "csr")
-        weights = np.hstack(piece.spans[:, None, None] * piece.rates[:, count:])
-        at_once = np.tensordot(piece.spans, piece.slopes[:, count:], 1)
-        gains = gains + jumped[count:] + sparse.csr_array(weights) @ own + sparse.csr_array(at_once) @ levels
-        sources = sparse.csr_array(piece.slopes[:, :count].reshape(-1, variables)) @ levels
-        if piece is one.pool:
-            rows.append(sparse.csr_array(piece.rates[0, :count]) @ own + jumped[:count] + sources)
+def _state_space(carrier: Discretised) -> _StateSpace:
+    states, variables = carrier.entry.shape
+    is_open = np.concatenate([np.tile(segment.is_open, len(segment.spans)) for segment in carrier.segments])
+    unknowns = len(is_open)
+    # Every matrix below is a map from the unknowns and then the variables.
+    identity = sparse.eye_array(unknowns + variables, format="csr")
+    of_variables = identity[unknowns:]
+    arriving, gains = (
+        sparse.csr_array(carrier.entry) @ of_variables,
+        sparse.csr_array((variables, identity.shape[1])),
+    )
+    changes, first = [], 0
+    for segment in carrier.segments:
+        nodes, width = len(segment.spans), segment.spans.sum()
+        own = identity[first : first + nodes * states]
+        jumped = sparse.csr_array(segment.jump) @ sparse.vstack([arriving, of_variables], "csr")
+        weights = sparse.csr_array(np.hstack(segment.spans[:, None, None] * segment.rates[:, states:]))
+        direct = sparse.csr_array(np.tensordot(segment.spans, segment.sources[:, states:], 1))
+        gains = gains + jumped[states:] + weights @ own + direct @ of_variables
+        sources = sparse.csr_array(segment.sources[:, :states].reshape(-1, variables)) @ of_variables
+        if segment is carrier.pool:
+            changes.append(sparse.csr_array(segment.rates[0, :states]) @ own + jumped[:states] + sources)
         else:
-            entering = sparse.kron(rule(nodes).entering[:, None] / width, jumped[:count])
-            rows.append(_within(piece.rates[:, :count], width) @ own + entering + sources)
-            arriving = sparse.kron(rule(nodes).leaving[None], sparse.diags_array(piece.alive * 1.0)) @ own
-        first += nodes * count
-    kept = np.flatnonzero(is_alive)
-    changes = sparse.vstack(rows, "csr")[kept]
-    return (
-        changes[:, kept],
-        changes[:, total:],
-        gains[:, kept],
-        gains[:, total:].toarray(),
-        kept >= total - count,
+            element = _element(nodes)
+            entering = sparse.kron(element.entering[:, None] / width, jumped[:states])
+            changes.append(_transport_operator(segment.rates[:, :states], width) @ own + entering + sources)
+            arriving = sparse.kron(element.leaving[None], sparse.diags_array(segment.is_open * 1.0)) @ own
+        first += nodes * states
+
+    kept = np.flatnonzero(is_open)
+    change = sparse.vstack(changes, "csr")[kept]
+    direct = gains[:, unknowns:].toarray()
+    return _StateSpace(
+        change[:, kept], change[:, unknowns:], gains[:, kept], direct, kept >= unknowns - states
     )

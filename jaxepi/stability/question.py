@@ -17,8 +17,9 @@ from jaxepi.model.across import across
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.question.question import Answers, Question
 from jaxepi.stability.columns import KINDS
-from jaxepi.stability.determinant import ByDeterminant
-from jaxepi.stability.roots import no_roots
+from jaxepi.stability.linearised import AtRest, LinearModel
+from jaxepi.stability.method import RootFinder
+from jaxepi.stability.roots import NONE, Roots
 from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import refined_in_age
@@ -27,57 +28,55 @@ from jaxepi.steady.question import refined_in_age
 class StabilityQuestion(Question):
     """Linearises the flows at the equilibrium, and finds the rightmost root of the characteristic equation.
 
-    The verdict is local: it says nothing of large disturbances. A point is `inaccurate` where a rate has no finite
-    slope at the equilibrium, or where roots further right could not be ruled out.
+    The answer is local: it says nothing of large disturbances. A point is `inaccurate` where a rate has no finite
+    derivative at the equilibrium, or where roots further right could not be ruled out.
     """
 
     def __init__(self, model: Model, inputs: tuple[str, ...], initial: Mapping[str, Any]) -> None:
         self._steady = Steady(model, inputs, initial)
         equations = self._steady.equations
         # A cohort that is written with lag() has a root of 0 too, where nobody dies in it.
-        conserved = {flow.source for flow in cohort_exits(equations)}
-        conserved |= set(self._steady.stationary.closed)
-        method: Any = ByDeterminant
-        if equations.strata or any(
-            ageing.family or ageing.doses for ageing in equations.compartments.values()
-        ):
-            from jaxepi.stability.eigenvalues import ByEigenvalues as method  # SciPy is slow to import
-
-        self._method = method(equations, conserved)
+        conserved = {*self._steady.stationary.closed, *(flow.source for flow in cohort_exits(equations))}
+        self._model = LinearModel(equations, conserved)
+        self._finder = RootFinder(self._model)
         self.columns = KINDS
         self.used_names = frozenset(self._steady.resolver.used)
-        self.seconds_per_point, self.worth_native = self._method.seconds_per_point, self._method.worth_native
-        self._at_rest = Kernel(self._linearised, 8 if equations.strata else 64)
+        self.seconds_per_point, self.worth_native = self._finder.seconds_per_point, self._finder.worth_native
+        self._equilibrium = Kernel(self._at_rest, 8 if equations.strata else 64)
 
-    def _linearised(
+    def _at_rest(
         self, values: Mapping[str, Array], age_resolution: AgeResolution
-    ) -> tuple[Any, SolverStatus]:
-        def in_group(values: Mapping[str, Array]) -> tuple[Any, SolverStatus]:
+    ) -> tuple[AtRest, SolverStatus]:
+        def in_group(values: Mapping[str, Array]) -> tuple[AtRest, SolverStatus]:
             point = self._steady.at(values, age_resolution)
             state = point.states()[1]
             # Only R0 sees that a rate of infection is negative where nobody is infected.
             of_r0 = point.r0().status
-            return self._method.at_rest(values, state), of_r0.where(
-                of_r0.code == Status.invalid, state.status
-            )
+            return self._model.at_rest(values, state), of_r0.where(of_r0.code == Status.invalid, state.status)
 
         return across(self._steady.equations.strata, in_group, values)  # type: ignore[no-any-return]
 
     def __call__(self, points: Points) -> Answers:
         # Roots are differences of rates, which single precision would lose.
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            linearised, (status, cause) = refined_in_age(
-                self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
+            rest, (status, cause) = refined_in_age(
+                self._equilibrium, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
-            wanted, roots = np.flatnonzero(status <= Status.inaccurate), no_roots(points.count)
-            for start in range(0, len(wanted), self._method.at_once):
-                some = wanted[start : start + self._method.at_once]
-                set_rows(roots, some, self._method(points.take(some), rows(linearised, some)))
-            root, pair, is_sure, bound = roots
-            stable = np.where((bound < 0) | (root.real >= 0), bound < 0, np.nan)
-            imaginary, period = np.where(np.isnan([root, pair]), np.nan, [root.imag, 2 * np.pi / pair.imag])
-        found = stable, root.real, imaginary, period, -pair.real
-        columns = {column.name: values for column, values in zip(KINDS, found, strict=True)}
-        is_unsure = (status == Status.ok) & ~is_sure
+            wanted, roots = np.flatnonzero(status <= Status.inaccurate), Roots.none(points.count, np.inf)
+            for start in range(0, len(wanted), self._finder.points_at_once):
+                some = wanted[start : start + self._finder.points_at_once]
+                set_rows(roots, some, self._finder(points.take(some), rows(rest, some)))
+            columns = _columns(roots)
+        is_confirmed = roots.confirms(roots.root) | (roots.unknown_below == -np.inf)
+        is_unsure = (status == Status.ok) & ~is_confirmed
         cause = np.where(is_unsure, Cause.ROOTS.code(), cause)
         return Answers(np.where(is_unsure, Status.inaccurate, status), columns, cause=cause)
+
+
+def _columns(roots: Roots) -> dict[str, np.ndarray]:
+    """`stable` can be known where the rightmost root is not: from any root right of the axis, or if none can be."""
+    root, pair = roots.root, np.where(roots.confirms(roots.pair), roots.pair, NONE)
+    is_stable = np.fmax(root.real, roots.unknown_below) < 0
+    stable = np.where(is_stable | (root.real >= 0), is_stable, np.nan)
+    found = stable, root.real, np.where(np.isnan(root), np.nan, root.imag), 2 * np.pi / pair.imag, -pair.real
+    return {column.name: values for column, values in zip(KINDS, found, strict=True)}

@@ -1,145 +1,170 @@
-"""The rightmost roots at one point, as eigenvalues on which two resolutions of the generator agree."""
+"""The rightmost roots at one point, as eigenvalues on which two discretisations of the generator agree.
 
-from collections.abc import Callable, Sequence
+The nodes are refined until they follow every frequency that can matter right of the rightmost root, and then, if that
+is real, right of the rightmost pair. A root that needs too large a matrix is not found.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxepi.stability.echo import ceiling
-from jaxepi.stability.generator import Course, Generator, course, generator
-from jaxepi.stability.known import ZERO, cleaned, rightmost, rightmost_pair
-from jaxepi.stability.transport import DiscreteTransport, Unresolved
+from jaxepi.question.refinement import Attempt, refine
+from jaxepi.stability.frequency import highest_frequency
+from jaxepi.stability.generator import Discretised, GeneratorMatrix, discretised, generator_matrix
+from jaxepi.stability.linearised import Linearised, flushed
+from jaxepi.stability.mesh import Carrier, CarrierMesh, FamilyCarrier, LagCarrier, Unresolved
+from jaxepi.stability.roots import NONE, Roots, among, distances, eigenvalues, perturbed, rightmost
 
-MOST_UNKNOWNS = 3000
-_ENOUGH_FOR_A_PAIR = 1000  # or twice what the root took
-_MORE_NODES, _ROUNDS = 2, 5
+_ROWS_FOR_A_PAIR = 1000  # or twice what the root took
+_FINER = 2  # nodes that the second discretisation adds to each panel
+_MOST_ROUNDS = 5
 
 
-class Linear(NamedTuple):
-    """A model's linearisation at one point. All but `transports` and `sizes` are by variable."""
+class _Nodes(NamedTuple):
+    """A resolution."""
 
-    constant: np.ndarray
-    levels: np.ndarray
-    is_dynamic: np.ndarray
-    is_conserved: np.ndarray
-    allowed: np.ndarray  # the error in a size or an integral over age, and infinity for any other
-    transports: Sequence[DiscreteTransport]
-    sizes: Sequence[np.ndarray]  # for each transport, the variables that count its states
+    frequency: float  # the highest that they follow
+    extra: int  # on each panel, beyond what that needs
 
 
 class _Spectrum(NamedTuple):
-    roots: np.ndarray
-    errors: np.ndarray
-    courses: list[Course]
-
-    @property
-    def is_sure(self) -> np.ndarray:
-        return np.asarray(self.errors <= 1e-6 * np.abs(self.roots.real) + 1e-8 * np.abs(self.roots))
-
-    @property
-    def clear(self) -> float:
-        """No doubtful root lies further right."""
-        doubts = self.roots.real + np.minimum(self.errors, 1e-3 * np.abs(self.roots))
-        return float(doubts[~self.is_sure].max(initial=-np.inf))
+    eigenvalues: np.ndarray  # of the finer discretisation
+    agreed: Roots  # the rightmost of those that the coarser one has too
+    carriers: list[Discretised]
 
 
-def eigenvalue_roots(linear: Linear) -> tuple[complex, complex, float]:
-    """The rightmost root and pair, and the real part beyond which no root is unknown or doubtful.
-
-    The nodes are made to follow every frequency that can matter right of the root, and then right of the pair.
-    """
-    refinement, found = _Refinement(linear), (complex(np.nan), complex(np.nan), np.inf)
+def generator_roots(point: Linearised, most_rows: int) -> Roots:
+    """`point` is a batch of one."""
+    found = Roots(NONE, NONE, np.inf)
     with suppress(Unresolved, np.linalg.LinAlgError):
-        root = refinement.settled(rightmost, MOST_UNKNOWNS)
-        found = root, complex(np.nan), root.real
-        most = min(max(2 * refinement.unknowns, _ENOUGH_FOR_A_PAIR), MOST_UNKNOWNS)
-        pair = root if root.imag else refinement.settled(rightmost_pair, most)
-        found = rightmost(np.array([[root, pair]]))[0], pair, pair.real
+        spectra = _Spectra(point)
+        root = spectra.confirmed(attrgetter("root"), most_rows)
+        found = Roots(root, NONE, root.real)
+        for_pair = min(max(2 * spectra.rows, _ROWS_FOR_A_PAIR), most_rows)
+        pair = root if root.imag else spectra.confirmed(attrgetter("pair"), for_pair)
+        found = Roots(rightmost(np.array([root, pair])), pair, pair.real)
     return found
 
 
-class _Refinement:
-    def __init__(self, linear: Linear) -> None:
-        self._linear, self._frequency, self._more = linear, 0.0, 0
-        self._spectra: dict[tuple, _Spectrum] = {}
-        self.unknowns = 0
+class _Spectra:
+    """Those of one point, at ever finer resolutions."""
 
-    def settled(self, pick: Callable[[np.ndarray], np.ndarray], most: int) -> complex:
-        """The root that `pick` chooses, once none that is doubtful or unseen can lie to its right."""
-        linear = self._linear
-        for _ in range(_ROUNDS):
-            spectrum = self._spectrum(most)
-            root = pick(np.append(spectrum.roots[spectrum.is_sure], np.nan)[None])[0]
-            first = pick(np.append(spectrum.roots, np.nan)[None])[0]
-            needed = 1.2 * abs(first) if abs(first) > self._frequency else self._frequency
-            if spectrum.clear <= root.real + 1e-5 * abs(root.real) + 1e-8 * abs(root):
-                needed = ceiling(
-                    linear.constant, linear.is_dynamic, spectrum.courses, root.real, spectrum.roots, needed
-                )
-                if needed == self._frequency or self._mesh(needed) == self._mesh(self._frequency):
-                    return complex(root)
-            elif self._mesh(needed) == self._mesh(self._frequency):
-                if self._more or np.isnan(first) or not linear.transports:
-                    break
-                self._more = 2 * _MORE_NODES
-            self._frequency = needed
-        raise Unresolved
-
-    def _mesh(self, frequency: float) -> tuple:
-        return tuple(tuple(one.resolved(frequency)) for one in self._linear.transports)
-
-    def _spectrum(self, most: int) -> _Spectrum:
-        key = mesh, more = self._mesh(self._frequency), self._more
-        if key not in self._spectra:
-            self.unknowns = self._linear.is_dynamic.sum() + sum(
-                one.alive(panel.start).sum() * (nodes + more + _MORE_NODES)
-                for one, panels in zip(self._linear.transports, mesh, strict=True)
-                for panel, nodes in panels
-            )
-            if self.unknowns > most:
-                raise Unresolved
-            self._spectra[key] = _spectrum(self._linear, self._frequency, more)
-        return self._spectra[key]
-
-
-def _spectrum(linear: Linear, frequency: float, more: int) -> _Spectrum:
-    found = []
-    for extra in (more, more + _MORE_NODES):
-        pairs = zip(linear.transports, linear.sizes, strict=True)
-        courses = [course(one, linear.levels, sizes, frequency, extra) for one, sizes in pairs]
-        found.append(
-            _eigenvalues(generator(linear.constant, linear.is_dynamic, courses), linear, extra == more)
+    def __init__(self, point: Linearised) -> None:
+        self._constant, self._is_dynamic, self._values = (
+            point.constant[0],
+            point.is_dynamic,
+            point.rest.values[0],
         )
-    coarse, fine = found
-    errors = np.array([np.abs(coarse - root).min(initial=np.inf) for root in fine])
-    # The densities must add up to the equilibrium, which was found in another way. If not, a curve has been missed.
-    gains = sum(piece.gains for one in courses for piece in (*one.panels, one.pool))
-    if not (np.abs(gains - linear.levels) <= linear.allowed).all():
-        errors[:] = np.inf
-    return _Spectrum(fine, errors, courses)
+        carriers: list[Carrier] = [FamilyCarrier(family, len(self._values)) for family in point.families]
+        carriers += [LagCarrier(point.lags)] if len(point.lags.variables) else []
+        self._meshes = list(map(CarrierMesh, carriers))
+
+        is_inflow = np.zeros(len(self._values), bool)
+        for family in point.families:
+            is_inflow[family.model.inflows] = True
+        self._conserved_sizes = np.flatnonzero(point.rest.is_conserved[0] & ~is_inflow)
+        self._integrals = [groups for family in point.families for groups in family.model.integrals]
+        self._nodes, self._known = _Nodes(0.0, 0), dict[tuple, _Spectrum]()
+        self.rows = 0  # of the last matrix
+
+    def confirmed(self, pick: Callable[[Roots], complex], most_rows: int) -> complex:
+        """The root that `pick` chooses, once none that is doubtful or unseen can lie to its right."""
+
+        def attempt(nodes: _Nodes, _: np.ndarray) -> Attempt:
+            spectrum = self._spectrum(nodes, most_rows)
+            self._nodes = self._needed(nodes, spectrum, pick)
+            is_settled = self._nodes == nodes
+            return Attempt(pick(spectrum.agreed) if is_settled else None, not is_settled)
+
+        root = refine(attempt, (self._nodes for _ in range(_MOST_ROUNDS)))
+        if root is None:
+            raise Unresolved
+        return complex(root)
+
+    def _needed(self, nodes: _Nodes, spectrum: _Spectrum, pick: Callable[[Roots], complex]) -> _Nodes:
+        """The resolution to try next. It is the same if the root is confirmed."""
+        root, candidate = pick(spectrum.agreed), pick(among(spectrum.eigenvalues))
+        frequency = 1.2 * abs(candidate) if abs(candidate) > nodes.frequency else nodes.frequency
+        is_agreed = spectrum.agreed.confirms(root)
+        if is_agreed:
+            frequency = highest_frequency(
+                self._constant,
+                self._is_dynamic,
+                spectrum.carriers,
+                root.real,
+                spectrum.eigenvalues,
+                frequency,
+            )
+        if self._panels(frequency) != self._panels(nodes.frequency):
+            return nodes._replace(frequency=frequency)
+        if is_agreed:
+            return nodes
+        if nodes.extra or np.isnan(candidate) or not self._meshes:
+            raise Unresolved
+        return _Nodes(frequency, 2 * _FINER)
+
+    def _panels(self, frequency: float) -> tuple:
+        return tuple(tuple(mesh.with_nodes(frequency)) for mesh in self._meshes)
+
+    def _spectrum(self, nodes: _Nodes, most_rows: int) -> _Spectrum:
+        panels = self._panels(nodes.frequency)
+        if (panels, nodes.extra) not in self._known:
+            self.rows = self._is_dynamic.sum() + sum(
+                mesh.is_open(panel.start).sum() * (count + nodes.extra + _FINER)
+                for mesh, own in zip(self._meshes, panels, strict=True)
+                for panel, count in own
+            )
+            if self.rows > most_rows:
+                raise Unresolved
+            self._known[panels, nodes.extra] = self._compared(nodes)
+        return self._known[panels, nodes.extra]
+
+    def _compared(self, nodes: _Nodes) -> _Spectrum:
+        """The coarser matrix is also perturbed in its last digits, so that the difference includes rounding."""
+        coarse, fine = (
+            [discretised(mesh, self._values, nodes.frequency, nodes.extra + more) for mesh in self._meshes]
+            for more in (0, _FINER)
+        )
+        roots = self._eigenvalues(fine, np.asarray)
+        errors = distances(roots, self._eigenvalues(coarse, perturbed))
+        return _Spectrum(roots, among(roots, errors if self._adds_up(fine) else np.inf), fine)
+
+    def _adds_up(self, carriers: list[Discretised]) -> bool:
+        """Whether the densities at rest give the equilibrium, which was found in another way."""
+        gains = sum((segment.gains for one in carriers for segment in one.segments), 0 * self._values)
+        for groups in self._integrals:
+            values = np.abs(self._values[groups])
+            if not (flushed(np.abs(gains[groups] - values)) <= 1e-5 * values + 1e-7 * values.max()).all():
+                return False
+        return True
+
+    def _eigenvalues(
+        self, carriers: list[Discretised], change: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        generator = generator_matrix(self._constant, self._is_dynamic, carriers)
+        is_conserved = np.abs(generator.variables[self._conserved_sizes]).sum(0) > 0
+        found = [
+            eigenvalues(change(generator.matrix[block][:, block].toarray()), is_conserved[block].any())
+            for block in _blocks(generator)
+        ]
+        roots = np.concatenate([np.zeros(0, complex), *found])
+        return np.unique(roots[~np.isnan(roots)])
 
 
-def _eigenvalues(equations: Generator, linear: Linear, is_shaken: bool) -> np.ndarray:
-    """Of each block that has no feedback from the others. Shaking the last digits shows what rounding can do."""
-    matrix = equations.matrix.copy()
-    matrix.data[np.abs(matrix.data) < 1e-70] = 0  # what the trace of people in an empty compartment adds
-    matrix.eliminate_zeros()
-    _, labels = connected_components(matrix, connection="strong")
-    conserves = np.abs(equations.counts[np.flatnonzero(linear.is_conserved)]).sum(0) > 0
-    feedback = sparse.coo_array(matrix - equations.transport)
-    is_fed = (labels[feedback.row] == labels[feedback.col]) & (np.abs(feedback.data) >= 1e-70)
-    found, random = [np.zeros(0, complex)], np.random.default_rng(0)
-    # Transport alone has no root: whatever enters has left a finite time later.
-    for label in np.union1d(labels[equations.is_plain], labels[feedback.row[is_fed]]):
-        inside = np.flatnonzero(labels == label)
-        block = matrix[inside][:, inside].toarray()
-        if is_shaken and len(inside) > 1:
-            block *= 1 + 1e-15 * random.standard_normal(block.shape)
-        roots = np.linalg.eigvals(block).astype(complex)
-        pace = max(np.abs(roots).max(), np.abs(np.diag(block)).max())
-        is_kept = ~(conserves[inside].any() & (np.abs(roots) <= 0.01 * ZERO * pace))
-        found.append(cleaned(roots[is_kept & (roots.imag >= 0)], 0.1 * pace))
-    return np.concatenate(found)
+def _blocks(generator: GeneratorMatrix) -> list[np.ndarray]:
+    """The unknowns of each irreducible block that has roots.
+
+    Transport alone has none, since whatever enters has left a finite time later. Its eigenvalues are all artefacts.
+    """
+    links, feedback = generator.matrix.copy(), sparse.coo_array(generator.matrix - generator.transport)
+    links.data = flushed(links.data)
+    links.eliminate_zeros()
+    _, labels = connected_components(links, connection="strong")
+    is_loop = (labels[feedback.row] == labels[feedback.col]) & (flushed(feedback.data) != 0)
+    with_roots = np.union1d(labels[generator.is_number], labels[feedback.row[is_loop]])
+    return [np.flatnonzero(labels == label) for label in with_roots]

@@ -7,6 +7,7 @@ from stability.test_stability import assert_rightmost, jacobian, seeds_for, solv
 
 from jaxepi import Model
 from jaxepi.errors import InputError
+from jaxepi.stability import method
 from jaxepi.stability.question import StabilityQuestion
 
 CONTACTS = np.array([[3.0, 1.0, 0.2], [0.7, 2.0, 0.5], [0.1, 0.6, 1.0]])
@@ -22,8 +23,11 @@ def ode_roots(change, guess):
     return np.linalg.eigvals(jacobian(change, state))
 
 
-def test_like_groups_with_a_delay_and_fixed_immunity_have_the_roots_of_one():
-    """Groups that move against each other feel a share of the force, and add roots of their own."""
+@pytest.mark.parametrize("by_determinant", [True, False])
+def test_like_groups_with_a_delay_and_fixed_immunity_have_the_roots_of_one(by_determinant, monkeypatch):
+    """Groups that move against each other feel a share of the force, and add double roots of their own."""
+    if not by_determinant:
+        monkeypatch.setattr(method, "_MOST_IN_BLOCK", 0)
     flows = [
         {"to": "S[g]", "total": 0.01},
         {

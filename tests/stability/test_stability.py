@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import brentq, fsolve
 
 from jaxepi import Model, load_model
 from jaxepi.engine.device import Device, Points
-from jaxepi.stability import roots as searches
 from jaxepi.stability.question import StabilityQuestion
 from jaxepi.status import Status
 
@@ -109,11 +108,8 @@ def test_fixed_immunity_through_hopf_points_and_dense_chains_of_roots(death):
 
 
 @pytest.mark.parametrize("is_native", [False, True])
-def test_yangs_equation_for_chickenpox(is_native, monkeypatch):
-    """The compiled search must prove every point by itself."""
+def test_yangs_equation_for_chickenpox(is_native):
     device = Device(is_native=True) if is_native else None
-    if is_native:
-        monkeypatch.delattr(searches, "_searched")
     values = drawn(2, vaccination=(0.01, 3), protection=(0.3, 40), waning_rate=(0.002, 1))
     for row in solved(load_model("vaccine_age", saturation=0), values, device=device):
         doses, protection, waning = (row[name] for name in values)
@@ -277,3 +273,74 @@ def test_a_closed_sis_model_is_stable_whichever_way_its_root_of_zero_is_rounded(
     model = Model([s, i], ["I"], flows, {"beta": 2}, strata=groups and {"g": groups})
     for row in solved(model, {"beta": [0.5, *np.linspace(1.1, 5, 12)]}, {s: 1000}):
         assert row["stable"] and row["root_real"] == pytest.approx(-abs(row["beta"] - 1))
+
+
+def test_a_leaky_vaccine_that_wanes_smoothly():
+    """The stay is Erlang, so two stages are exact."""
+    model = load_model("newborn_leaky", efficacy=0.8, waning="0.3^2*a/(1+0.3*a)")
+    for row in solved(model, {"beta": [0.006, 0.012]}):
+
+        def change(state, beta=row["beta"]):
+            susceptible, fresh, stale, cases = state
+            leaving = 0.32 + 0.2 * beta * cases
+            return [
+                4 + 0.3 * stale - (0.02 + beta * cases) * susceptible,
+                6 - leaving * fresh,
+                0.3 * fresh - leaving * stale,
+                (beta * (susceptible + 0.2 * (fresh + stale)) - 1.57) * cases,
+            ]
+
+        state = fsolve(change, [1.5 / row["beta"], 18, 17, 4], xtol=1e-13)
+        assert_rightmost(row, [*np.linalg.eigvals(jacobian(change, state)), -0.02])
+
+
+def by_age_of_infection(infectivity, groups=1):
+    """Cases move on from group to group with their age kept, which changes nothing in their total."""
+    flows = [
+        {"to": "S[1]", "total": 1},
+        {"from": "S[g]", "to": "I[g]", "rate": "sum(integral(I[h], infectivity) for h in g)"},
+        {"from": ["S", "I"], "rate": 1},
+        *([{"from": "I[g]", "to": "I[g+1]", "rate": 0.3}] if groups > 1 else []),
+    ]
+    return Model(
+        ["S[g]", "I[g]"], ["I"], flows, {"infectivity": infectivity, "beta": 1}, strata={"g": groups}
+    )
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_narrow_bump_in_age_that_no_part_of_its_formula_marks(groups):
+    """Without infection the roots solve the Euler-Lotka equation, and the bump's transform is a Gaussian integral."""
+    model = by_age_of_infection("0.1 + beta*exp(-(log(a/0.7)/0.004)^2)", groups)
+    nodes, weights = np.polynomial.hermite.hermgauss(30)
+    ages = 0.7 * np.exp(0.004 * nodes)
+    [row] = solved(model, {"beta": [250]})
+
+    def euler_lotka(rate):
+        return 0.1 / (rate + 1) + 250 * np.exp(-(rate + 1) * ages) @ (0.004 * weights * ages) - 1
+
+    assert row["status"] == Status.ok
+    assert row["root_real"] == pytest.approx(brentq(euler_lotka, -0.99, 0, xtol=1e-14), rel=1e-6)
+
+
+def test_an_infectivity_that_is_infinite_at_age_zero():
+    """The Euler-Lotka equation is beta*sqrt(pi/(s + 1)) = 1."""
+    for row in solved(by_age_of_infection("beta/sqrt(a)"), {"beta": [0.4, 0.55]}):
+        assert row["status"] == Status.ok
+        assert row["root_real"] == pytest.approx(np.pi * row["beta"] ** 2 - 1, rel=1e-6)
+
+
+def test_treatment_with_a_capacity_and_a_fixed_period_below_the_threshold():
+    """The drain is a rate where nobody is infected, and no variable that feeds back has a rate of its own."""
+    flows = [
+        {"to": "S", "total": 0.01},
+        {"from": "S", "to": "I", "rate": "beta*I"},
+        {"from": "I", "to": "S", "after": 1.3},
+        {"from": "I", "total": "min(0.001, 0.3*I)"},
+        {"from": ["S", "I"], "rate": 0.01},
+    ]
+    for row in solved(Model(["S", "I"], ["I"], flows, {"beta": 1}), {"beta": [0.2, 0.65]}):
+
+        def euler_lotka(rate, beta=row["beta"]):
+            return 1 + beta * np.expm1(-1.3 * (rate + 0.31)) / (rate + 0.31)
+
+        assert_rightmost(row, [*zeros_of(euler_lotka, seeds_for(1.3, 10)), -0.01])

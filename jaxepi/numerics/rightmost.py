@@ -1,0 +1,98 @@
+"""The rightmost zero and the rightmost complex pair of an analytic function, with a count that shows none was missed.
+
+Newton's method finds zeros, and the argument principle counts those that remain right of a line just past the best
+pair. If there are any, the count's samples give new guesses. Where those lead to nothing, the line is moved by
+bisection towards the rightmost unknown zero, so that it passes ever closer and its guesses get better.
+
+It is a pure function of one point, and can be differentiated in forward mode at a simple zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.numerics.argument_principle import GUESSES, Asymptote, count_zeros
+from jaxepi.numerics.complexes import Complex
+from jaxepi.numerics.deflation import NEGLIGIBLE, ROUNDING, Analytic, is_pair, newton, rightmost
+
+_MOST_ROUNDS = 40
+_MOST_IDLE_ROUNDS = 10  # in a row that find nothing
+
+
+class RightmostZeros(NamedTuple):
+    """NaN stands for a zero that there is not, or that was not found. Of a pair, it is the upper one."""
+
+    zero: Complex
+    pair: Complex
+    unknown_below: Array  # any zero that was not found has at most this real part
+
+
+class _Round(NamedTuple):
+    number: Array
+    idle: Array  # rounds since a zero was found right of `low`
+    known: Complex
+    guesses: Complex
+    low: Array  # a line right of which the count was not 0
+    high: Array  # one right of which it was
+    target: Array  # the line just past the best pair
+
+
+def rightmost_zeros(
+    function: Analytic, asymptote: Asymptote, guesses: Complex, capacity: int, skips_origin: Array | bool
+) -> RightmostZeros:
+    """Among those right of the function's abscissa, and without any at the origin if it `skips_origin`.
+
+    `capacity` is a power of 2. If more zeros than that lie as far right as the pair, the pair is not confirmed.
+    """
+
+    def best(known: Complex) -> tuple[Complex, Complex]:
+        counts = ~(skips_origin & (abs(known) <= NEGLIGIBLE * function.scale))
+        return rightmost(known, counts), rightmost(known, counts & is_pair(known, function.scale))
+
+    def line_past(zero: Complex) -> Array:
+        """Far enough from the zero for its error not to matter. With no zero, it is the abscissa."""
+        margin = 1e-7 * jnp.abs(zero.real) + 1e-9 * abs(zero) + 10 * ROUNDING * function.scale
+        return jnp.fmax(zero.real + margin, function.abscissa)
+
+    def search(last: _Round) -> _Round:
+        known = newton(function, last.known, last.guesses)
+        has_gained = ((known.real != last.known.real) & (known.real > last.low)).any()
+        low = jnp.where(has_gained, -jnp.inf, last.low)
+        past_zero, past_pair = map(line_past, best(known))
+        line = _next_line(low, last.high, past_zero, past_pair, function.scale)
+        count, guesses = count_zeros(function, asymptote, known, lax.stop_gradient(line))
+        return _Round(
+            number=last.number + 1,
+            idle=jnp.where(has_gained, 0, last.idle + 1),
+            known=known,
+            guesses=Complex.concatenated(guesses, Complex.missing(len(last.guesses) - len(guesses))),
+            low=jnp.where(count == 0, low, line),
+            high=jnp.where(count == 0, jnp.minimum(line, last.high), last.high),
+            target=past_pair,
+        )
+
+    def goes_on(last: _Round) -> Array:
+        return (last.high > last.target) & (last.number < _MOST_ROUNDS) & (last.idle < _MOST_IDLE_ROUNDS)
+
+    none, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, float)
+    guesses = Complex.concatenated(guesses, Complex.missing(max(GUESSES - len(guesses), 0)))
+    first = _Round(none, none, Complex.missing(capacity), guesses, -infinity, infinity, -infinity)
+    found = lax.while_loop(goes_on, search, first)
+
+    (zero, pair), unknown_below = best(found.known), found.high
+    for one in (pair, zero):  # within the margin, a line stands for the zero that it was drawn past
+        is_its_line = (one.real < unknown_below) & (
+            unknown_below <= line_past(one + 0.1 * ROUNDING * function.scale)
+        )
+        unknown_below = jnp.where(is_its_line, one.real, unknown_below)
+    zero = Complex(zero.real, jnp.where(is_pair(zero, function.scale), zero.imag, 0 * zero.imag))
+    return RightmostZeros(zero, pair, unknown_below)
+
+
+def _next_line(low: Array, high: Array, past_zero: Array, past_pair: Array, scale: Array) -> Array:
+    """The line that would confirm the pair. If that has failed, the one for the rightmost zero. Then bisection."""
+    further_right = jnp.where(low < 0, 1e-6 * scale, 10 * low + 1e-3 * scale)
+    between = jnp.where(high < jnp.inf, (low + high) / 2, further_right)
+    is_zero_open = (low < past_zero) & (past_zero < high)
+    return jnp.where(low < past_pair, past_pair, jnp.where(is_zero_open, past_zero, between))
