@@ -8,6 +8,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxepi.age import radau
+from jaxepi.age.stretches import PanelAges
 
 _LEAST_POOL = 1e-9  # of the timescale, so that a user of the output can tell a panel's edges apart
 _SHORT = 0.01  # a panel narrower than this share of the timescale needs less accuracy, in proportion
@@ -72,14 +73,13 @@ class PanelRecord(NamedTuple):
     def with_step(
         self,
         request: DenseRequest,
-        span: tuple[Array, Array],
+        panel: PanelAges,
         integrands: Array,
         mass: Array,
-        is_at_edge: Array,
         is_accepted: Array,
     ) -> "PanelRecord":
-        """After a step over a `span` of ages, with these integrands at its nodes and these integrals."""
-        (start, end), room = span, len(self.edges) - 1
+        """After a step across a linear panel, with these integrands at its nodes and these integrals."""
+        start, end, room = panel.start, panel.end, len(self.edges) - 1
         widest_pool = 3 * max(request.tolerance, _LEAST_POOL) * request.timescale
         is_pooled = self.is_open & (end - self.start <= widest_pool)
         is_first = self.panels == 0
@@ -100,5 +100,5 @@ class PanelRecord(NamedTuple):
             chosen(count, self.panels),
             chosen(start, self.start),
             chosen(mass, self.mass),
-            chosen(~is_at_edge, self.is_open),
+            chosen(~panel.is_at_edge, self.is_open),
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.age.step import ScaledDensity, bounded_exp
+from jaxepi.age.stretches import PanelAges
 from jaxepi.equations.operator import AgeOperator, generator
 from jaxepi.numerics.matrices import small_matmul
 from jaxepi.numerics.precision import age_range, by_precision, tiny
@@ -33,11 +34,16 @@ class Remainder(NamedTuple):
 
 
 class LastPanel(NamedTuple):
-    """At the start, the middle and the end of the last panel."""
+    """At three nodes of the last panel, up to its end."""
 
     ages: Array
     integrands: Array  # by age, slot, row and state
     losses: Array  # by state, at the end only, with the discount
+
+    @classmethod
+    def of(cls, panel: PanelAges, integrands: Array, losses: Array) -> "LastPanel":
+        """The nodes span its last quarter. A geometric panel may start too far back for a pure power."""
+        return cls(panel.nodes[-5::2], integrands[-5::2], losses)
 
 
 def _as_power(ages: Array, integrands: Array, outwards: int, bounding: int) -> tuple[Remainder, Array]:

@@ -6,19 +6,19 @@ seen is the one without them. So a weight counts as 0 from the age at which both
 unless it rises again.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.age.radau import interpolation_error
-from jaxepi.age.step import PanelStep
 from jaxepi.equations.operator import Coefficients
 from jaxepi.numerics.precision import tiny
 
-# Both are for a unit of log age.
-_WEIGHT_DEPTH = 60  # below its own peak, in the logarithm
+# How far they must fall, in the logarithm. Both are taken for a unit of log age.
+_WEIGHT_DEPTH = 60  # below its own peak
 _INTEGRAND_DEPTH = 30  # below its integral so far
 
 
@@ -27,26 +27,21 @@ class Fading(NamedTuple):
     has_faded: Array  # by slot, row and state
 
     @classmethod
-    def none(cls, integrals: Array) -> "Fading":
+    def at_outset(cls, integrals: Array) -> Fading:
         return cls(jnp.full_like(integrals[:, 0], -jnp.inf), jnp.zeros(integrals.shape, bool))
 
-    def applied(
-        self, found: PanelStep, ages: Array, at_nodes: Coefficients, discounts: Array, sizes: Array
-    ) -> tuple["Fading", PanelStep]:
-        """The state after a panel with nodes at these ages, and its step without what has faded."""
-        ages, at_nodes, integrands = lax.stop_gradient((ages[:, None, None], at_nodes, found.integrands))
+    def across(
+        self, ages: Array, at_nodes: Coefficients, integrands: Array, sizes: Array, discounts: Array
+    ) -> tuple[Fading, Array]:
+        """The state after a panel with nodes at these ages, and which of its integrands have faded.
+
+        `sizes` are those of the integrals before it.
+        """
+        ages, at_nodes, integrands = lax.stop_gradient((ages[:, None, None], at_nodes, integrands))
         logarithms = at_nodes.exponents + jnp.log(jnp.abs(at_nodes.weights) + tiny() ** 2) + jnp.log(ages)
-        peaks = jnp.maximum(self.peaks, logarithms.max(0))
         is_light = ((logarithms < self.peaks - _WEIGHT_DEPTH) & (discounts < 0))[:, :, None]
         ages = ages[..., None]
         is_gone = is_light & (jnp.abs(integrands) * ages < math.exp(-_INTEGRAND_DEPTH) * sizes)
         since = jnp.where(self.has_faded, 0, jnp.where(is_gone, ages, jnp.inf).min(0))
         is_faded = is_light & (ages >= since)
-
-        kept = jnp.where(is_faded, 0, integrands)
-        error = (ages[-1] - ages[0]) * interpolation_error(kept)
-        return Fading(peaks, is_faded[-1]), found._replace(
-            integrands=jnp.where(is_faded, 0, found.integrands),
-            quadrature_error=jnp.where(is_faded.any(0), error, found.quadrature_error),
-            inherited_error=jnp.where(is_faded.all(0), 0, found.inherited_error),
-        )
+        return Fading(jnp.maximum(self.peaks, logarithms.max(0)), is_faded[-1]), is_faded

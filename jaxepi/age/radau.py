@@ -71,7 +71,7 @@ def with_start(stages: Array) -> Array:
     return jnp.concatenate([_combined(at_start, stages), stages])
 
 
-def collocation(densities: Array, matrices: Array, width: Array, levels: int = 1) -> Array:
+def collocation(densities: Array, matrices: Array, width: Array | float, levels: int = 1) -> Array:
     """The solution of du/da = u A by node, row and state, given A at the nodes of a `rule` and u at the start.
 
     It solves the linear equations U_i = u + width * sum_j butcher_ij U_j A_j. If A is block bidiagonal, with `levels`

@@ -113,6 +113,14 @@ def test_a_wave_is_followed_until_the_budget_is_spent_and_then_the_error_says_so
     assert wave(1e-6).errors[WEIGHT] > accuracy()
 
 
+def test_a_hazard_that_is_infinite_at_the_end_of_the_stay():
+    uniform = Family(
+        "V", "T", flow("V", None, rate="1/(T - a)"), flow("V", None, after="T"), weight="1/(T - a)"
+    )
+    assert_right(uniform(5), TIME, 2.5)
+    assert_right(uniform(5), WEIGHT, 1, rel=1e-8)
+
+
 def test_a_negative_discount_is_made_up_for_by_a_fading_weight():
     fading = Family("V", "c", flow("V", None, rate=0.1), weight="a*exp(-c*a)", is_discounted=True)
     for discount in 3, -0.1, -0.5, -0.59999:
@@ -162,11 +170,11 @@ def test_a_dose_and_the_end_of_a_stay_with_their_derivatives():
         leaving = jnp.exp(-(jnp.maximum(due, end) ** 2) / 2)
         return share * jnp.stack([jnp.exp(-(due**2) / 2) - leaving, leaving])
 
-    found = jax.jit(
-        lambda row: jax.jacfwd(
-            lambda row: (dosed.integrals(row).values[1:, 1], dosed.integrals(row)), has_aux=True
-        )(row)
-    )
+    def in_vaccinated(row):
+        integrals = dosed.integrals(row)
+        return integrals.values[1:, 1], integrals
+
+    found = jax.jit(jax.jacfwd(in_vaccinated, has_aux=True))
     for row in np.array([(0.5, 0.3, 2), (0.5, 0, 2), (1.5, 0.3, 1)]):
         derivatives, integrals = found(row)
         np.testing.assert_allclose(integrals.values[1:, 1], exact(row), rtol=1e-9, atol=1e-15)
