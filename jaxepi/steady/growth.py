@@ -28,7 +28,9 @@ from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 from jaxepi.steady.reproduction import FEW_CASES, Result, next_generation
 
-_DECLINE = -0.5  # an x below which a pole of R is no mere rounding of the rate 0
+# The search places a pole of R to about 1e-9 in x.
+_DECLINE = -1e-4  # below this x, the pole is not the one at the rate 0 that a heavy tail makes
+_SHARP_DECLINE = -0.1  # and below this, its rate has eight digits
 
 
 def growth_rate(growing: Equations, point: Point, free: Balance) -> Result:
@@ -56,7 +58,8 @@ def growth_rate(growing: Equations, point: Point, free: Balance) -> Result:
     )
     is_at_pole = (place < _DECLINE) & (beside < 1) & (beside > 2 * further)
     is_root = is_at_pole | (jnp.abs(here - 1) < by_precision(1e-4, 1e-2))
-    is_exact = jnp.where(is_at_pole, further_error, error) <= accuracy()
+    is_placed = (further_error <= accuracy()) & (place < _SHARP_DECLINE)
+    is_exact = jnp.where(is_at_pole, is_placed, error <= accuracy())
 
     methods = [point.methods[member] for member in network.members if member in point.methods]
     # So slow a rate acts only at the oldest ages that are looked at. A heavy tail ends the search there.

@@ -77,6 +77,14 @@ def test_growth_may_lie_far_below_minus_the_removal_rate_or_nobody_may_be_remove
     assert_right(growth(0.5, 0, 0), brentq(lambda rate: 0.5 * discounted(rate) - 1, -0.3, 0, xtol=1e-14))
 
 
+def test_a_root_beside_a_pole_is_found_where_the_oldest_cases_leave_far_more_slowly_than_most():
+    growth = asked(renewal("1", "g + 0.5/(1 + a)"), lambda point: point.growth_rate(), "b g")
+    assert_right(growth(1e-12, 0.03), -0.03)
+    barely = growth(1e-12, 1e-3)
+    assert barely.status.code == jaxepi.Status.inaccurate
+    assert barely.value == pytest.approx(-1e-3, rel=1e-6)
+
+
 def test_cases_that_no_longer_infect_do_not_hold_the_decline_back():
     flows = flow("S", "I", rate="b*I/(S + I + H)"), flow("I", "H", rate=1), flow("H", None, rate=0.01)
     model = model_of("S I H", *flows, infected="I H", b=1)
