@@ -50,7 +50,7 @@ def _least_endemic() -> float:
     return by_precision(1e-12, 1e-6)
 
 
-class Branch:
+class EndemicBranch:
     """At one point. Every method takes the logarithm of the prevalence."""
 
     def __init__(self, point: Point, start: Start, free: SteadyState) -> None:

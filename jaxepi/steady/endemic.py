@@ -1,7 +1,7 @@
 """The endemic states: how many there are, and the one with most infection.
 
-They are the roots of R(p) = 1 along a `Branch`. A scan over the prevalence p counts them, and the highest is then
-solved for. A scan can miss two roots that lie close together with no dip in the scanned values around them.
+They are the roots of R(p) = 1 along an `EndemicBranch`. A scan over the prevalence p counts them, and the highest is
+then solved for. A scan can miss two roots that lie close together with no dip in the scanned values around them.
 """
 
 import jax
@@ -16,7 +16,7 @@ from jaxepi.numerics.roots import Scan, expose_roots, last_true, newton_in_brack
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
 from jaxepi.steady.balance import Balance, every
-from jaxepi.steady.branch import Branch, is_endemic
+from jaxepi.steady.branch import EndemicBranch, is_endemic
 from jaxepi.steady.from_above import Highest, from_above
 from jaxepi.steady.point import Point
 from jaxepi.steady.states import Start, SteadyState, state_of
@@ -28,7 +28,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     read = algebra.signals_in(*(flow.amount for flow in equations.infections))
     if not any(signal.data in equations.infected for signal in read):  # then no case causes another
         return free, jnp.zeros((), jnp.int32)
-    branch = Branch(point, start, free)
+    branch = EndemicBranch(point, start, free)
     highest = from_above(branch) if max(branch.unknowns.counts) > 1 else _along(branch)
 
     cause = Cause.COLLAPSE if branch.is_density_dependent else Cause.UNSETTLED
@@ -49,7 +49,7 @@ def endemic_state(point: Point, start: Start, free: SteadyState) -> tuple[Steady
     return state._replace(status=status), highest.states
 
 
-def _along(branch: Branch) -> Highest:
+def _along(branch: EndemicBranch) -> Highest:
     """Where each signal is one number, the branch passes through every state, and its last root is the highest."""
     residual, places = jax.jit(branch.residual), branch.log_prevalences  # `jit`, so that it is traced once
     scan = expose_roots(residual, Scan(places, lax.map(residual, places)))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxepi.numerics.fixed_point import without_derivatives
 from jaxepi.numerics.roots import Scan, last_true
 from jaxepi.steady.balance import Balance
-from jaxepi.steady.branch import Branch, is_endemic
+from jaxepi.steady.branch import EndemicBranch, is_endemic
 
 _USUAL_PREVALENCE = 1e-3  # to which shares are relative where the scan shows no state
 # The scan stops once its residual has fallen below the first of these and goes on falling by more than the second.
@@ -54,7 +54,7 @@ class _Plan(NamedTuple):
     least: Array  # further starts are tried while the infection is no more than this
 
 
-def from_above(branch: Branch) -> Highest:
+def from_above(branch: EndemicBranch) -> Highest:
     survey = without_derivatives(lambda: _surveyed(branch))
     plan = _planned(branch, survey)
     shares = branch.with_derivatives(survey.best, plan.log_prevalence)
@@ -66,7 +66,7 @@ def from_above(branch: Branch) -> Highest:
     return Highest(found, is_found, plan.states + 2 * is_missed.astype(jnp.int32), keeps_growing, survey.scan)
 
 
-def _planned(branch: Branch, survey: _Survey) -> _Plan:
+def _planned(branch: EndemicBranch, survey: _Survey) -> _Plan:
     places, values = survey.scan
     top = last_true(~jnp.isnan(values))
     keeps_growing = values[top] > 0
@@ -87,7 +87,7 @@ def _planned(branch: Branch, survey: _Survey) -> _Plan:
     return _Plan(count, keeps_growing, place, jnp.concatenate([vast[None], others]), least)
 
 
-def _surveyed(branch: Branch) -> _Survey:
+def _surveyed(branch: EndemicBranch) -> _Survey:
     """The scan and then the free searches, in one loop, so that the balance and its derivatives are compiled once."""
     places = branch.log_prevalences
     count = len(places)
