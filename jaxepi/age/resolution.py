@@ -1,4 +1,4 @@
-"""The ladder of resolutions for integrals over age."""
+"""The resolutions of integrals over age. A point is tried at each in turn, until its estimated error is small."""
 
 from typing import NamedTuple
 

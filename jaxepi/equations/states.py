@@ -11,6 +11,7 @@ from jaxepi.equations.flows import Flow
 from jaxepi.equations.form import Equations
 from jaxepi.equations.groups import Blocks, group_count
 from jaxepi.model.across import own, whole
+from jaxepi.model.expression import Expr
 from jaxepi.model.indexed import index
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Stratum
@@ -57,6 +58,21 @@ class States:
             value = jnp.broadcast_to(values.get(member, 0.0), shape)
             parts.append(whole(value, self.blocks.strata(member)).reshape(-1, *shape))
         return jnp.moveaxis(_taken(jnp.concatenate(parts), self._order), 0, -1)
+
+    def joined_lists(
+        self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...], count: int, blank: Any
+    ) -> Array:
+        """The same for a list of such arrays, padded to `count`. The last two axes are by entry and state."""
+        stacked = {}
+        for member, some in values.items():
+            padded = [*some, *[blank] * (count - len(some))]
+            stacked[member] = jnp.stack([jnp.broadcast_to(one, shape) for one in padded], -1)
+        return self.joined(stacked, (*shape, count))
+
+    def strata_in(self, *formulas: Expr) -> list[Stratum]:
+        """Those strata of the states by which the formulas vary."""
+        read = {one for formula in formulas for one in formula.indices}
+        return [stratum for stratum in self.blocks.moving if stratum.own in read]
 
     def of_group(self, values: Array, member: str) -> Array:
         """This group's part of an array whose last axis is by state."""

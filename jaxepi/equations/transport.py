@@ -6,7 +6,6 @@ and an integrator reports only those faults that it meets where there are people
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -17,26 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.equations.age_edges import CurveFeatures, JumpAges
 from jaxepi.equations.flows import AgeJump, Flow
 from jaxepi.equations.form import Equations
-from jaxepi.equations.operator import AgeOperator, Coefficients, Unseen, interleaved
+from jaxepi.equations.operator import AgeOperator, Coefficients, Unseen
 from jaxepi.equations.scaled import Scaled, scaled
 from jaxepi.equations.states import States
-from jaxepi.model import algebra
-from jaxepi.model.across import over, own, whole
-from jaxepi.model.expression import AGE, OF_GROUPS, ZERO, Expr, walk
+from jaxepi.model.across import over
+from jaxepi.model.expression import AGE, ZERO, Expr
 from jaxepi.model.scope import Scope
-from jaxepi.model.strata import Stratum
-from jaxepi.numerics.edges import switching_ages
-from jaxepi.numerics.features import may_hide
-from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.precision import age_range, by_precision
 
 Weight = Expr | Flow  # a jump stands for the count of those who reach it
 AtAges = Callable[[Scope], Scope]  # puts a scope at the ages in question
 Amount = Callable[[Expr, AtAges], Array]  # evaluates one of a flow's formulas there
-
-_MOST_SWITCHES_IN_A_GROUP = 30  # where each group has its own, as all of them become edges for all
 
 
 def amount_in(scope: Scope) -> Amount:
@@ -64,6 +57,8 @@ class Transport:
         """`flows` are all rates and jumps out of the members, and `moves` those after which people are followed on.
 
         `weights` are wanted of each member, and `scope` evaluates them. `discounts` are further constant losses.
+        A member's slots hold its weights, and then the counts at its jumps. Its checks are one for all its weights,
+        and then one for each of its rates.
         """
         self._amounts, self._moves, self._discounts = flows, moves, discounts
         self.states = States(equations, scope, tuple(weights), moves)
@@ -77,9 +72,8 @@ class Transport:
         every_weight = [weight for wanted in self._weights.values() for weight in wanted]
         formulas = (*(flow.amount for flow in self._rates), *every_weight)
         self._curves = [formula for formula in formulas if formula.has_age]
-        self._places, self._switches = algebra.breakpoints(self._curves, AGE)
-        self._is_stepwise = not self._switches and all(map(algebra.is_stepwise, self._curves))
         self._scope = scope.hoist([*every_weight, *(jump.age for jump in self._jumps)])
+        self._jump_ages = JumpAges(self._jumps, self._scope, self.states)
         self._destinations = {
             flow: [
                 (amount, self.states.destinations(flow, flows[flow](spread, lambda scope: scope)))
@@ -90,19 +84,17 @@ class Transport:
 
     def operator(self, most_switches: int) -> AgeOperator:
         """Breakpoints without a closed form are searched for, up to `most_switches` of them."""
-        strata = self._strata_in(*self._switches)
-        count = min(most_switches, _MOST_SWITCHES_IN_A_GROUP) if strata else most_switches
-        found = switching_ages(self._scope, self._switches, count)
-        sure_until = over(jnp.min, found.sure_until, strata)
+        features = CurveFeatures(self._curves, self._scope, self.states, most_switches)
         links = (matrix != 0 for branches in self._destinations.values() for _, matrix in branches)
         return AgeOperator(
-            breakpoints=self._breakpoints(whole(found.places, strata).ravel(), is_rising=not strata),
-            jump_ages=self._ages([jump.age for jump in self._jumps]),
-            coefficients=self._coefficients,
+            breakpoints=features.breakpoints,
+            jump_ages=self._jump_ages.ages,
+            coefficients=partial(self._coefficients, Scaled if features.is_stepwise else scaled),
             jump=self._jump if self._jumps else None,
-            unseen=None if self._is_stepwise else partial(self._unseen, sure_until),
-            is_stepwise=self._is_stepwise,
+            unseen=None if features.is_stepwise else partial(self._unseen, features),
+            is_stepwise=features.is_stepwise,
             discounts=self.states.joined(self._discounts, ()),
+            # A discount that is traced may have either sign.
             may_grow=not all(isinstance(one, float) and one >= 0 for one in self._discounts.values()),
             kinds=self.states.kinds,
             levels=self.states.levels,
@@ -132,41 +124,19 @@ class Transport:
         shares = {dose: self.share(dose, dose.amount) for dose in self._jumps if not dose.is_final}
         for dose, share in shares.items():
             rivals = _out_of(str(dose.source), shares)
-            taken = sum(jnp.where(self._coincide(dose, other), shares[other], 0) for other in rivals)
+            taken = sum(
+                jnp.where(self._jump_ages.coincide(dose, other), shares[other], 0) for other in rivals
+            )
             found.append((dose, (share >= 0) & (taken <= 1 + by_precision(1e-15, 3e-7))))
         return found
 
-    def _strata_in(self, *formulas: Expr) -> list[Stratum]:
-        """Those strata of the states by which the formulas vary."""
-        read = {one for formula in formulas for one in formula.indices}
-        return [stratum for stratum in self.states.blocks.moving if stratum.own in read]
-
-    def _ages(self, formulas: Sequence[Expr]) -> Array:
-        """Their values in all groups, one after another. A negative age is 0, and an undefined one never comes."""
-        if not formulas:
-            return jnp.zeros(0)
-        ages = jnp.hstack([jnp.ravel(whole(self._scope(one), self._strata_in(one))) for one in formulas])
-        return jnp.where(ages >= 0, ages, jnp.where(ages < 0, 0, jnp.inf))
-
-    def _breakpoints(self, switching: Array, is_rising: bool) -> Array:
-        """In rising order. In a tie, those that move with the parameters come first and keep their derivatives."""
-        numbers = sorted(
-            place.data for place in self._places if place.op == "constant"
-        )  # a table has thousands
-        moving = self._ages([place for place in self._places if place.op != "constant"])
-        peaks = [] if self._is_stepwise else algebra.landmarks(self._curves, AGE)
-        fixed = lax.stop_gradient(self._ages([peak for peak in peaks if peak not in self._places]))
-        if not is_rising:
-            moving, switching = jnp.append(moving, switching), switching[:0]
-        known, _ = interleaved(jnp.append(moving, fixed), jnp.asarray(numbers, float), is_first_in_ties=True)
-        return interleaved(known, switching, is_first_in_ties=True)[0] if len(switching) else known
-
-    def _coefficients(self, ages: Array, side: Array, passed: Array) -> Coefficients:
-        at_ages = cache(lambda scope: scope.at(AGE, ages, side))
-        there, shape = at_ages(self._scope), ages.shape
-        late: dict[Flow, Array] = {
-            jump: self._late_rate(jump, passed) for jump in self._jumps if self._can_be_passed(jump)
-        }
+    def _coefficients(
+        self, split: Callable[[Expr], Scaled], ages: Array, side: Array, passed: Array
+    ) -> Coefficients:
+        """`split` takes a weight apart into its factor and its exponent."""
+        at_ages, shape = cache(lambda scope: scope.at(AGE, ages, side)), ages.shape
+        passable = filter(self._can_be_passed, self._jumps)
+        late: dict[Flow, Array] = {jump: self._late_rate(jump, passed) for jump in passable}
 
         def rate(flow: Flow, amount: Expr) -> Array:
             if flow in late:
@@ -183,22 +153,17 @@ class Transport:
             losses[str(flow.source)] += rate(flow, flow.amount)
         weights, exponents, faults = {}, {}, {}
         for member, wanted in self._weights.items():
-            parts = [Scaled(weight) if self._is_stepwise else scaled(weight) for weight in wanted]
-            counts = [late.get(jump, 0.0) for jump in _out_of(member, self._jumps)]
-            weights[member] = [*(_finite(there(part.factor)) for part in parts), *counts]
-            exponents[member] = [0.0 if one is ZERO else _finite(there(one)) for _, one in parts]
-            is_beyond = [~(jnp.abs(there(part.factor)) < _largest()) for part in parts]
-            is_beyond += [~(there(one) < jnp.inf) for _, one in parts if one is not ZERO]
-            faults[member] = [
-                reduce(operator.or_, is_beyond, False),
-                *map(is_invalid, _out_of(member, self._rates)),
-            ]
+            factors, exponents[member], has_no_value = _evaluated(
+                list(map(split, wanted)), at_ages(self._scope)
+            )
+            weights[member] = [*factors, *(late.get(jump, 0.0) for jump in _out_of(member, self._jumps))]
+            faults[member] = [has_no_value, *map(is_invalid, _out_of(member, self._rates))]
         return Coefficients(
             self._moved([*self._rates, *late], rate, shape),
             self.states.joined(losses, shape),
             self._by_slot(weights, shape),
             self._by_slot(exponents, shape),
-            self._side_by_side(faults, shape, max(map(len, faults.values())), False),
+            self.states.joined_lists(faults, shape, max(map(len, faults.values())), False),
         )
 
     def _can_be_passed(self, jump: AgeJump) -> bool:
@@ -208,10 +173,11 @@ class Transport:
     def _late_rate(self, jump: AgeJump, passed: Array) -> Array:
         """Those people leave at once: at a rate so high that the time which they spend is lost in rounding."""
         age = lax.stop_gradient(jnp.maximum(self._scope(jump.age), by_precision(age_range()[0], 1e-6)))
-        return jnp.where(self._flag(jump, passed), by_precision(1e20, 1e10) / age, 0)
+        return jnp.where(self._jump_ages.flag(jump, passed), by_precision(1e20, 1e10) / age, 0)
 
     def _jump(self, is_now: Array) -> tuple[Array, Array]:
-        is_due: dict[Weight, Array] = {jump: self._is_due(jump, is_now) for jump in self._jumps}
+        """J, and which slots count those who reach it."""
+        is_due: dict[Weight, Array] = {jump: self._jump_ages.is_due(jump, is_now) for jump in self._jumps}
 
         def share(jump: Any, amount: Expr) -> Array:
             return jnp.where(is_due[jump], self.share(jump, amount), 0)
@@ -226,46 +192,22 @@ class Transport:
         }
         return self._moved(self._jumps, share, ()) + stayed, self._by_slot(counts, ())
 
-    def _flag(self, jump: AgeJump, flags: Array) -> Array:
-        """Of flags for all `jump_ages`, the one for this jump in this group."""
-        shapes = [[len(stratum) for stratum in self._strata_in(one.age)] for one in self._jumps]
-        at = self._jumps.index(jump)
-        first = sum(map(math.prod, shapes[:at]))
-        of_jump = flags[first : first + math.prod(shapes[at])].reshape(shapes[at])
-        return own(of_jump, self._strata_in(jump.age), self._scope)
-
-    def _is_due(self, jump: AgeJump, is_now: Array) -> Array:
-        """Doses at one age all take their shares of those who reach it, so all are due with the first of them."""
-        is_due = self._flag(jump, is_now)
-        earlier = [] if jump.is_final else self._jumps[: self._jumps.index(jump)]
-        for other in reversed(earlier):
-            if jump.source in (other.source, other.target) or jump.target == other.source:
-                is_due = jnp.where(self._coincide(jump, other), self._flag(other, is_now), is_due)
-        return is_due
-
-    def _coincide(self, dose: AgeJump, other: AgeJump) -> Array:
-        return jnp.asarray(self._scope(dose.age) == self._scope(other.age))
-
-    def _unseen(self, sure_until: Array, low: Array, high: Array) -> Unseen:
-        """By interval bounds. Past `sure_until`, a comparison may switch where no breakpoint was found."""
-        bounds = Bounds(Scope(lax.stop_gradient(self._scope.known)), AGE, low[None], high[None])
+    def _unseen(self, features: CurveFeatures, low: Array, high: Array) -> Unseen:
+        bounds = features.bounds(low, high)
 
         def height(formula: Expr, is_bounded: bool = True) -> Array | float:
-            hides = may_hide([formula], bounds)
-            for switch in algebra.breakpoints([formula], AGE)[1]:
-                hides |= bounds(switch).has_zero & (high > sure_until)
-            if not hides.ndim:  # the formula has nothing to test
-                return 0.0
-            is_bounded &= not any(node.op in OF_GROUPS and node.has_age for node in walk(formula))
-            spread = bounds(formula).high - bounds(formula).low if is_bounded else jnp.inf
-            return jnp.where(hides, jnp.fmin(spread, _largest()), 0)[0]
+            found = features.unseen_height(formula, bounds, is_bounded)
+            return found if isinstance(found, float) else jnp.fmin(found, _largest())
 
-        # A move that is slight for its source may be all that its target gets, so any feature of it counts.
+        # A move that is slight for its source may be all that its target gets, so any feature of it counts. So does
+        # any of a rate that reads signals, which need not be those of the weights.
         of_rates = sum(
-            height(flow.amount, flow not in self._moves and not flow.amount.has_state) for flow in self._rates
+            height(one.amount, one not in self._moves and not one.amount.has_state) for one in self._rates
         )
         heights = {member: list(map(height, wanted)) for member, wanted in self._weights.items()}
-        return Unseen(over(jnp.max, of_rates, self._strata_in(*self._curves)), self._by_slot(heights, ()))
+        return Unseen(
+            over(jnp.max, of_rates, self.states.strata_in(*self._curves)), self._by_slot(heights, ())
+        )
 
     def _moved(
         self, flows: Collection[Flow], leaving: Callable[[Flow, Expr], Array], shape: tuple[int, ...]
@@ -280,17 +222,17 @@ class Transport:
         return reduce(jnp.add, parts) if parts else jnp.zeros((*shape, len(self.states), len(self.states)))
 
     def _by_slot(self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...]) -> Array:
-        return self._side_by_side(values, shape, max(1, *map(len, self._slots.values())), 0.0)
+        return self.states.joined_lists(values, shape, max(1, *map(len, self._slots.values())), 0.0)
 
-    def _side_by_side(
-        self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...], count: int, blank: Any
-    ) -> Array:
-        """Each member's list of arrays of one shape, padded to `count`. The last two axes are by entry and state."""
-        stacked = {}
-        for member, some in values.items():
-            padded = [*some, *[blank] * (count - len(some))]
-            stacked[member] = jnp.stack([jnp.broadcast_to(one, shape) for one in padded], -1)
-        return self.states.joined(stacked, (*shape, count))
+
+def _evaluated(weights: Sequence[Scaled], scope: Scope) -> tuple[list[Array], list[Any], Any]:
+    """Their factors and their exponents, made finite, and whether any had to be. An exponent may be minus infinity."""
+    factors = [scope(weight.factor) for weight in weights]
+    exponents = [None if weight.exponent is ZERO else scope(weight.exponent) for weight in weights]
+    faults = [~(jnp.abs(factor) < _largest()) for factor in factors]
+    faults += [~(exponent < jnp.inf) for exponent in exponents if exponent is not None]
+    finite = [0.0 if exponent is None else _finite(exponent) for exponent in exponents]
+    return list(map(_finite, factors)), finite, reduce(operator.or_, faults, False)
 
 
 def _out_of(member: str, flows: Collection[Any]) -> list[Any]:

@@ -79,7 +79,9 @@ class _Lineage(NamedTuple):
         before = [flow for flow in free.equations.flows if keeps_age(flow)]
         after = [flow for flow in network.exits if keeps_age(flow) and flow.target in network.members]
         ends = {flow: (str(flow.source), str(flow.target)) for flow in (*infections, *before, *after)}
-        hosts = reached((ends[flow][0] for flow in infections), [ends[flow][::-1] for flow in before])  # type: ignore[misc]
+        hosts = reached(
+            (ends[flow][0] for flow in infections), [(ends[flow][1], ends[flow][0]) for flow in before]
+        )
         cases = reached((ends[flow][1] for flow in infections), [ends[flow] for flow in after])
         return cls(
             hosts,

@@ -22,6 +22,8 @@ from jaxepi.steady.network import Network, whole_network
 
 
 class Point:
+    """`status` says whether its parameters are valid. Its numbers are those of one group."""
+
     def __init__(
         self,
         equations: Equations,

@@ -28,6 +28,8 @@ Yield = dict[str, Link]
 
 
 class Yields:
+    """`checks` say whether each rate and dose of the compartments with ages is valid."""
+
     def __init__(self, network: Network, point: Point, signals: Signals, discount: Array | None) -> None:
         """The rates read `signals`. A `discount` is a further hazard wherever age matters."""
         self._point, self._signals, self.scope = point, signals, point.scope.given(signals)
