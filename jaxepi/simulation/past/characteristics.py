@@ -67,27 +67,28 @@ class Characteristics:
     ) -> None:
         self.past, self.members, self.oldest = past, members, oldest
         compartments = [past.equations.compartments[name] for name in members]
-        drains = (drain.per_head() for one in compartments for drain in one.drains)
-        rates = [
-            rate.mapped(change) for rate in (*(rate for one in compartments for rate in one.rates), *drains)
-        ]
+        rates = [rate.mapped(change) for one in compartments for rate in one.rates]
+        rates += [drain.per_head().mapped(change) for one in compartments for drain in one.drains]
         self._doses = [dose.mapped(change) for one in compartments for dose in one.doses]
         self._afters = [one.after.mapped(change) for one in compartments if one.after]
         self._pulses = [pulse for pulse in past.equations.pulses if pulse.source in members]
         self._moves = list(filter(self._stays_within, rates))
         flows = [*rates, *self._doses, *self._afters, *self._pulses]
+        formulas = [formula for flow in flows for formula in flow.formulas]
         # The scope remembers what it has evaluated, and a value that was first traced in a loop cannot leave that loop.
-        past.scope.hoist(formula for flow in flows for formula in flow.formulas)
+        past.scope.hoist(formulas)
 
-        self.is_autonomous = not self._pulses and not any(f.is_dynamic for one in flows for f in one.formulas)
+        self.is_autonomous = not self._pulses and not any(formula.is_dynamic for formula in formulas)
         # If nobody passes between members or groups, each one's fixed survival commutes with all else that happens to
         # it. It is then applied once, and not in every interval.
         self._is_coupled = any(map(self._stays_within, flows))
         self._hazards = {
             name: self._hazard([rate for rate in rates if rate.source == name]) for name in members
         }
-        stepped = [rate.amount for rate in rates if self._moves or rate.amount.is_dynamic]
-        self._break_ages = self._ages_that_cut([*stepped, *(a for move in self._moves for a in move.amounts)])
+        # The intervals need not resolve a hazard that is integrated exactly, unless it thins those who move.
+        resolved = [rate.amount for rate in rates if self._moves or rate.amount.is_dynamic]
+        resolved += [amount for move in self._moves for amount in move.amounts]
+        self._break_ages = self._ages_that_cut(resolved)
 
     def _stays_within(self, flow: Flow) -> bool:
         """Whether a flow's people go on in the same cohort of this family."""
