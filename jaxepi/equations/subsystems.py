@@ -82,7 +82,9 @@ def uninfected_subsystem(equations: Equations) -> Subsystem:
     flows = [flow for flow in equations.flows if infected.isdisjoint((flow.source, flow.target))]
     # A dose that infects takes nobody here, but an outbreak must know how many people reach its age.
     flows += [
-        replace(jump, target=None, route=None) for jump in equations.jumps if jump in equations.infections
+        replace(jump, target=None, route=None, keeps_age=False)
+        for jump in equations.jumps
+        if jump in equations.infections
     ]
     emptied = replace(equations, flows=tuple(flows), observed=()).mapped(
         lambda formula: algebra.without(formula, infected)

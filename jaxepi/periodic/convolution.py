@@ -27,7 +27,7 @@ from jaxepi.equations.subsystems import Subsystem
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss
-from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.precision import by_precision
 from jaxepi.periodic.ages import age_kernels
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.family import PeriodicFamily, by_entrant
@@ -111,12 +111,10 @@ class Convolution:
         discount = factor.mean - self._discount  # what k does not hold yet
         if growth is not None:
             discount += growth
+        node_ages = ages.edges[:-1, None] + jnp.diff(ages.edges)[:, None] * jnp.asarray(NODES)
         found: dict[Expr, Array] = {}
         for member in self._separation.in_age:
             if kernels := ages.values[member.name]:
-                node_ages = (
-                    ages.edges[:-1, None] + jnp.diff(ages.edges)[:, None] * jnp.asarray(NODES) + tiny()
-                )
                 values = jnp.concatenate(list(kernels.values())) * capped_exp(-discount * node_ages)
                 matrices = _convolving(
                     Folded.of(ages.edges, values, mesh.period), mesh, factor, self._has_cohorts

@@ -14,9 +14,8 @@ from jaxepi.model.expression import PROFILES, TIME, Expr, walk
 
 Evaluate = Callable[[Expr, Any], Any]  # a formula at an array of times
 
-GUESS = (
-    0.7  # stands for a number that is not known before the run. It is neither 0 nor 1, which would hide terms
-)
+# Stands for a number that is not known before the run. It is neither 0 nor 1, which would hide terms.
+GUESS = 0.7
 
 
 def at_defaults(defaults: Mapping[str, Any]) -> Evaluate:

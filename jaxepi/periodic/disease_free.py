@@ -40,9 +40,8 @@ from jaxepi.steady.network import whole_network
 from jaxepi.steady.states import SteadyState
 
 Signals = dict[Expr, Array]  # each at the nodes, and then its cohorts
-Response = Callable[
-    [dict[str, Array], Signals], Signals
-]  # a block of G, from the inflows and the trial signals
+# A block of G. It takes the inflows and the trial signals.
+Response = Callable[[dict[str, Array], Signals], Signals]
 
 # A hazard, in units of 1/period. It is added to each plain compartment, and those whom it takes from the trial size are
 # put back. That leaves the solution as it is, and gives a compartment without exits a periodic response too.
@@ -182,10 +181,8 @@ class DiseaseFree:
             value, jacobian = jax.linearize(residual, state.vector)
             change = solve(jacobian, value)
             vector = state.vector - change
-            if is_linear:
-                return _NewtonState(
-                    state.steps + 1, vector, 0 * jnp.abs(change).max()
-                )  # NaN if the solve failed
+            if is_linear:  # the last step is then 0, or NaN if the solve failed
+                return _NewtonState(state.steps + 1, vector, 0 * jnp.abs(change).max())
             is_damped = self._is_density_dependent & (state.steps < _MOST_STEPS // 2) & (state.vector > 0)
             vector = jnp.where(is_damped, jnp.maximum(vector, state.vector / _MOST_SHRINKING), vector)
             return _NewtonState(state.steps + 1, vector, jnp.abs(change).max() / jnp.abs(vector).max())
@@ -205,9 +202,8 @@ class DiseaseFree:
         """The periodic state, and whether it is one that a population can be in."""
         signals, is_found = self._fixed_point()
         cycle = self._discretisation.cycle(signals)
-        status = (
-            SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE).worst(self._status(cycle))
-        )
+        status = SolverStatus.ok().unless(is_found, Status.inaccurate, Cause.NO_CYCLE)
+        status = status.worst(self._status(cycle))
         # Beside a sharp front the polynomials dip below 0, where a formula may have no value.
         sizes = {
             signal: jnp.where(values < 0, 0, values)

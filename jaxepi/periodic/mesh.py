@@ -20,15 +20,13 @@ from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss, sums_before
 from jaxepi.numerics.precision import by_precision
 
-ORIGIN = (
-    0.0137035999  # the time of phase 0, as a share of the period. It keeps the even edges off round times
-)
+# The time of phase 0, as a share of the period. It keeps the even edges off round times.
+ORIGIN = 0.0137035999
 # The share of a period by which series are read ahead, so that no row falls together with another breakpoint.
 SERIES_LEAD = 2e-12
 _MOST_COMPARED = 48  # edges. Among more, bisection finds a place sooner than a comparison with each
-_REACH = (
-    1.01  # a polynomial on [-1, 1] is read no further out. Only rounding in a very narrow panel leads there
-)
+# A polynomial on [-1, 1] is read no further out. Only rounding in a very narrow panel leads there.
+_REACH = 1.01
 
 
 class PanelRule(NamedTuple):

@@ -46,9 +46,8 @@ from jaxepi.steady.scan import strata_in
 _MOST_BREAKPOINTS = 4000  # of one pulse, of one series, or of all switches
 _MOST_GRADED = 12  # breakpoints. More make short panels anyway
 _GRADING = 0.23  # the ratio of the distances of a breakpoint's graded edges from it
-_MOST_DELAYED_PEAKS = (
-    2  # a peak is carried on by delays too, but following it by more would cost too many panels
-)
+# A peak is carried on by delays too, but following it by more would cost too many panels.
+_MOST_DELAYED_PEAKS = 2
 _SWITCH_SAMPLES = 50_001  # in a period, to count the switches at the defaults
 
 
@@ -89,10 +88,8 @@ class Mesher:
     ) -> None:
         """`delays` come in the order in which they act if they end together. `estimate` is from `at_defaults`."""
         self._equations, self.period, self._delays = equations, period, delays
-        self._estimate, self._default_period = (
-            estimate,
-            float(np.nan_to_num(estimate(period, np.zeros(1))[0])),
-        )
+        self._estimate = estimate
+        self._default_period = float(np.nan_to_num(estimate(period, np.zeros(1))[0]))
         self._pulses = {pulse.entry: pulse for pulse in equations.pulses}
         parts = state_free_parts(equations.formulas, TIME, may_join_groups=True)
         self._peaked = tuple(part for part in parts if may_peak(part, TIME))
@@ -135,9 +132,8 @@ class Mesher:
 
     def _capacity(self, at_defaults: float, resolution: MeshResolution, *reads: Expr) -> int:
         """For as many breakpoints as the defaults give, and for more if inputs can change their number."""
-        count = math.ceil(
-            min(np.nan_to_num(at_defaults), _MOST_BREAKPOINTS) - 1e-6
-        )  # a ratio may be rounded up
+        # A ratio of times may be a whole number but for rounding.
+        count = math.ceil(min(np.nan_to_num(at_defaults), _MOST_BREAKPOINTS) - 1e-6)
         if is_known(self.period, *reads):
             return count
         return min(max(count, 1) * resolution.capacity, _MOST_BREAKPOINTS)
@@ -170,18 +166,16 @@ class Mesher:
         return _Times(times, ~is_used[-1], series.args)
 
     def _of_switches(self, scope: Scope, period: Array, resolution: MeshResolution) -> _Times:
-        start = by_precision(
-            1.37e-7, 1.37e-5
-        )  # a share of the period, so that a switch at its end is found once
+        # The search begins this share into the period, so that a switch at the time 0 is found once, at its end.
+        start = by_precision(1.37e-7, 1.37e-5)
         samples = (start + np.linspace(0, 1, _SWITCH_SAMPLES)) * self._default_period
         seen = sum(np.count_nonzero(np.diff(self._estimate(one, samples) > 0)) for one in self._switches)
         # Sampling may miss a brief window, so the finer resolutions have room to spare in any case.
         capacity = self._capacity(int(seen), resolution, *self._switches) + 2 * (resolution.capacity - 1)
         length = lax.stop_gradient(period)
         span = start, 1 + start
-        shares = sign_changes(
-            scope, self._switches, TIME, lambda share: share * length, span, capacity + 1
-        ).places
+        found = sign_changes(scope, self._switches, TIME, lambda share: share * length, span, capacity + 1)
+        shares = found.places
         is_used = jnp.isfinite(shares)
         times = moving_with(scope, self._switches, TIME, jnp.where(is_used, shares, 0) * length)
         return _Times(jnp.where(is_used, times, jnp.inf)[:-1], ~is_used[-1], self._switches)

@@ -18,9 +18,8 @@ from jaxepi.numerics.precision import tiny
 from jaxepi.periodic.mesh import Mesh
 from jaxepi.periodic.panel_algebra import rightmost_eigenvalue, solved_outputs
 
-_MOST_UNROLLED = (
-    21  # unknowns of a panel that are eliminated one by one. More go a node at a time, in less code
-)
+# Up to so many unknowns of a panel are eliminated one by one. More go a node at a time, in less code.
+_MOST_UNROLLED = 21
 _SQUARINGS = 6  # for g, which need only be rough
 _SHIFT = 1.1  # times the largest rate on A's diagonal, which leaves no entry negative
 
@@ -51,9 +50,8 @@ def log_multiplier(mesh: Mesh, rates: Array, jumps: Array | None) -> Array:
         width, rates, jump = panel
         growth = jax.vmap(_frozen_growth)(lax.stop_gradient(rates))
         matrix = so_far.matrix if jump is None else so_far.matrix + small_matmul(jump, so_far.matrix)
-        matrix = small_matmul(
-            propagator(width, rates - growth[:, None, None] * jnp.asarray(identity)), matrix
-        )
+        relative = rates - growth[:, None, None] * jnp.asarray(identity)
+        matrix = small_matmul(propagator(width, relative), matrix)
         norm = jnp.abs(lax.stop_gradient(matrix)).max() + tiny()
         log_scale = so_far.log_scale + jnp.log(norm) + width * matmul(growth, rule.weights)
         return _Product(matrix / norm, log_scale), None

@@ -53,11 +53,9 @@ def bisections(
 
     def bisect(index: Array, added: Array) -> Array:
         mesh = Mesh(jnp.sort(jnp.append(fixed, added)), nodes)
-        errors = unseen(formulas, scope, mesh)
+        errors, to_legendre = unseen(formulas, scope, mesh), lagrange(mesh.rule.nodes)
         for values in map(Cycle(mesh, scope, {}), formulas):
-            last_terms = matmul(
-                values.reshape(mesh.shape), lagrange(mesh.rule.nodes)[-2:].T
-            )  # of Legendre's series
+            last_terms = matmul(values.reshape(mesh.shape), to_legendre[-2:].T)
             errors += jnp.abs(last_terms).sum(1) * mesh.widths / _absolute_integral(values, mesh)
         worst = jnp.argmax(over(jnp.max, jnp.nan_to_num(errors), strata) + _TIE_BREAK * mesh.widths / period)
         return added.at[index].set(mesh.starts[worst] + mesh.widths[worst] / 2)

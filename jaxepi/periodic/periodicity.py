@@ -24,9 +24,8 @@ from jaxepi.periodic.defaults import GUESS, Evaluate, is_known
 from jaxepi.periodic.mesh import ORIGIN, Mesh, event_tolerance, scattered
 
 _SAMPLES, _SAMPLES_BEFORE_A_RUN = 12, 997
-_PERIODS_LATER = np.array([1.0, 37.0])[
-    :, None
-]  # the second shows a slow drift, or a single event that comes late
+# The second shows a slow drift, or a single event that comes late.
+_PERIODS_LATER = np.array([[1.0], [37.0]])
 _BESIDE = 1.37e-4  # the share of a period before and after a breakpoint at which a formula is sampled
 _INSIDE = 0.4813  # the share of a panel, or of a series' row, at which it is sampled: well clear of its ends
 _NARROW = 1e3  # event tolerances. A panel that is narrower only keeps two breakpoints apart

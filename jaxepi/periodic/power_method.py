@@ -47,9 +47,8 @@ class Memory(NamedTuple):
     # By such a variable and entrant. Rows and columns are by node and then, if there are jumps, by cohort.
     matrices: Array
     entrants: Array | np.ndarray  # by any variable and entrant: the variable whose inflow that entrant's is
-    is_density: (
-        np.ndarray
-    )  # by any variable. J reads the cohort of a density at an age, and of others the left limit
+    # By any variable. J reads the cohort of a density at an age, and of any other variable the left limit.
+    is_density: np.ndarray
 
     def with_plain(self, plain: Array, others: Array) -> Array:
         """By any variable and entrant, from an array by plain size and one that is by entrant already."""
@@ -90,9 +89,8 @@ def swept_multiplier(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memo
     is_resolved = _is_resolved(mesh, *lax.stop_gradient((rates, within)), memory)
     count, length = rates.shape[-1], memory.matrices.shape[-1]
     plain, tolerance = count - len(memory.matrices), by_precision(1e-11, 1e-5)
-    people = lax.stop_gradient(
-        jnp.append(mesh.weights, jnp.ones(length - mesh.size))
-    )  # for each unit of inflow
+    # The people in a unit of each entry of an inflow: of a rate at a node, or of a cohort.
+    people = lax.stop_gradient(jnp.append(mesh.weights, jnp.ones(length - mesh.size)))
 
     def sweep(last: _Iteration) -> _Iteration:
         found, _ = lax.scan(

@@ -61,10 +61,8 @@ def _root(multiplier: Callable[[Array], Multiplier], middle: Array, reach: float
 
 def reproduction_number(coarse: Outbreak, fine: Outbreak) -> Corrected:
     """It is 0 if no case leads to another, and infinite if cases never stop infecting."""
-    mean, infinite = (
-        lax.stop_gradient(coarse.mean_r0()),
-        by_precision(1e27, 1e17),
-    )  # but for the regularisation
+    mean = lax.stop_gradient(coarse.mean_r0())
+    infinite = by_precision(1e27, 1e17)  # only the regularisation keeps a larger one finite
     has_root = (mean > 0) & (mean < infinite)
     guess = jnp.log(jnp.where(has_root, mean, 1))
     root = _root(lambda place: coarse.multiplier(jnp.exp(place)), guess, _LOG_R0_RANGE, has_root)

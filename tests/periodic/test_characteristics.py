@@ -126,3 +126,44 @@ def test_campaigns_for_a_range_of_ages_with_a_fixed_immunity():
     assert jaxepi.r0(campaigns, period=1, resolution=0) == pytest.approx(
         2 - vaccinated * (1 - np.exp(-1)) / 0.5, rel=1e-6
     )
+
+
+def test_those_who_arrive_past_the_end_of_a_stay_leave_at_once():
+    """So W gets all who have left S by any age past 0.6. A share over 1 is not valid."""
+    late = model(
+        ["I"],
+        flow(None, "S", total=1),
+        flow("S", "V", rate=f"2*{SEASON}", keep_age=True),
+        flow("V", "W", after=0.6),
+        flow("V", None, fraction="excess*sin(pi*t)^2", at_age=0.2),
+        flow(["S", "V", "W"], None, rate=1),
+        flow("W", "I", rate="I"),
+        flow("I", None, rate=1),
+        compartments=("S", "V", "W"),
+        parameters={"excess": 0},
+    )
+
+    def in_w(age, birth):
+        seasons = age + 0.4 / np.pi * (np.sin(2 * np.pi * (birth + age)) - np.sin(2 * np.pi * birth))
+        return np.exp(-age) * -np.expm1(-2 * seasons)
+
+    exact = np.mean(
+        [quad(in_w, 0.6, 30, (birth,), limit=500, epsabs=1e-12)[0] for birth in np.arange(16) / 16]
+    )
+    r0 = jax.jit(lambda excess: jaxepi.r0(late, {"excess": excess}, period=1, resolution=0))
+    assert r0(0.0) == pytest.approx(exact, rel=1e-6)
+    assert np.isnan(r0(1.2))
+
+
+def test_nobody_is_lost_to_a_hazard_that_is_far_too_fast_for_the_mesh():
+    """All leave S for V just after the age 0.5. The answer may be refused, but must not be wrong."""
+    sudden = model(
+        ["I"],
+        flow(None, "S", total=1),
+        flow("S", "V", rate=f"1e9*{SEASON} if a > 0.5 else 0"),
+        flow("V", None, rate=2),
+        flow(["S", "V"], "I", rate="I"),
+        flow("I", None, rate=1),
+        compartments=("S", "V"),
+    )
+    assert not abs(jax.jit(lambda: jaxepi.r0(sudden, period=1, resolution=0))() - 1) > 1e-6
