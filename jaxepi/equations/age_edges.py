@@ -51,9 +51,8 @@ class CurveFeatures:
             moving, searched = jnp.append(moving, searched), searched[:0]
         centres = () if self.is_stepwise else algebra.landmarks(curves, AGE)
         fixed = lax.stop_gradient(_ages([one for one in centres if one not in places], scope, states))
-        numbers = sorted(
-            place.data for place in places if place.op == "constant"
-        )  # a table may have thousands
+        # A table may have thousands.
+        numbers = sorted(place.data for place in places if place.op == "constant")
         known, _ = interleaved(jnp.append(moving, fixed), jnp.asarray(numbers, float), is_first_in_ties=True)
         self.breakpoints = interleaved(known, searched, is_first_in_ties=True)[0] if len(searched) else known
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, apply, constant, name, size
@@ -37,7 +37,6 @@ class Branch(NamedTuple):
 class Flow:
     """People who move from `source` (None for a birth) to `target` (None for a death)."""
 
-    kind: ClassVar[str]
     source: str | None
     target: str | None
     amount: Expr  # of all that leaves this group, in the sense of the subclass
@@ -113,8 +112,6 @@ class Flow:
 class Flux(Flow):
     """So many people in a unit of time. From a compartment with ages they are taken in proportion to the density."""
 
-    kind = "total"
-
     def outflow(self, amount: Expr) -> Expr:
         return amount
 
@@ -139,8 +136,6 @@ class Flux(Flow):
 class Rate(Flow):
     """A hazard of leaving, for each person in the source."""
 
-    kind = "rate"
-
 
 @dataclass(frozen=True, kw_only=True)
 class AgeJump(Flow):
@@ -148,10 +143,6 @@ class AgeJump(Flow):
 
     age: Expr  # infinite in a group that it does not concern
     is_final: bool = False  # it ends the stay, so whoever arrives older than `age` leaves at once
-
-    @property
-    def kind(self) -> str:  # type: ignore[override]
-        return "after" if self.is_final else "dose"
 
     @property
     def timing(self) -> tuple[Expr, ...]:
@@ -173,7 +164,6 @@ class AgeJump(Flow):
 class Pulse(Flow):
     """A share of the source that moves at once, at given times."""
 
-    kind = "fraction"
     times: tuple[Expr, ...]  # each time or, if it repeats, the first and the spacing
     repeats: bool = False
 

@@ -42,9 +42,8 @@ class Compartment:
     name: str
     exits: tuple[Flow, ...]
     integrals: tuple[Expr, ...]
-    family: tuple[
-        str, ...
-    ] = ()  # itself and those with which it exchanges people of any age, if there are such moves
+    # Itself and those with which it exchanges people of any age, if there are such moves.
+    family: tuple[str, ...] = ()
 
     @cached_property
     def rates(self) -> tuple[Rate, ...]:

@@ -16,6 +16,7 @@ from jaxepi.fit.rows import ages_of_rows, rows_in_span, stated_origin, time_colu
 from jaxepi.fit.wide import ObservedCells, RowAge, WideData
 from jaxepi.model import Model
 from jaxepi.model.group_columns import GroupColumns
+from jaxepi.model.restarts import first_restart
 
 
 def read_data(table: Table, given: Mapping[str, Any], options: FileOptions, model: Model) -> dict[str, Any]:
@@ -95,13 +96,7 @@ def _warn_of_restarting_ages(sources: Sequence[ObservedCells], model: Model) -> 
     for source in sources:
         read = formulas.words_in(formulas.at_age(source.observed.expected, Band(0, 1), model))
         read &= set(model.compartments)
-        # An age that is kept on the way in may have started again further back.
-        feeding, moves = set(read), [flow for flow in model._flows if flow.source not in (None, flow.target)]
-        for _ in model.compartments:
-            feeding |= {str(flow.source) for flow in moves if flow.keeps_age and flow.target in feeding}
-        for flow in (
-            flow for flow in moves if flow.target in feeding and not flow.keeps_age and len(read) > 1
-        ):
+        if len(read) > 1 and (flow := first_restart(model, read)):
             remarks.warn(
                 f"[fit]: the age `a` starts again in {flow.place}, so in {flow.target} it is not the age of the host. "
                 "If `ages` are the hosts', give each flow keep_age = true"

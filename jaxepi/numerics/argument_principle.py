@@ -40,9 +40,8 @@ class Asymptote(NamedTuple):
     # Of a real part: a frequency above which, right of that real part, the function has no zero and its phase is
     # within pi of the dominant term's. Infinite if none is known.
     frequency: Callable[[Array], Array]
-    phase: Callable[
-        [Complex], Array
-    ]  # of that term: continuous in the upper half plane, and 0 far to the right
+    # Of that term: continuous in the upper half plane, and 0 far to the right.
+    phase: Callable[[Complex], Array]
 
 
 class _Path(NamedTuple):

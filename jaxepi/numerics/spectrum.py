@@ -134,11 +134,9 @@ def _high_power(matrix: Array, is_wanted: Array) -> Array:
         return _Squaring(last.count + 1, power / trace, last.log_scales + jnp.log(scales), goes_on)
 
     first = _Squaring(0, matrix / jnp.trace(matrix), jnp.zeros(len(matrix), matrix.dtype), is_wanted)
-    most = by_precision(
-        46, 26
-    )  # squarings, which tell apart eigenvalues that differ by little more than rounding
+    # Squarings, which tell apart eigenvalues that differ by little more than rounding.
+    most = by_precision(46, 26)
     last = lax.while_loop(lambda last: last.goes_on & (last.count < most), square, first)
-    largest_log = by_precision(
-        300, 40
-    )  # so that the entries, and their products with those of K, stay finite
+    # So that the entries, and their products with those of K, stay finite.
+    largest_log = by_precision(300, 40)
     return last.power * jnp.exp(jnp.minimum(last.log_scales[:, None] - last.log_scales, largest_log))

@@ -63,9 +63,8 @@ class Run:
         # By formula whose past is read, its channel.
         self.watched = {formula: f"formula {index}" for index, formula in enumerate(dict.fromkeys(formulas))}
         self.row_format = RowFormat(self._channels())
-        self.first_signals: dict[
-            Expr, Array
-        ] = {}  # by signal, its value at time 0, once `Events.first` has found it
+        # By signal, its value at time 0, once `Events.first` has found it.
+        self.first_signals: dict[Expr, Array] = {}
 
     @property
     def next_rank(self) -> int:

@@ -161,9 +161,8 @@ def generator_matrix(
 
     ties, identity = constant[np.ix_(given, given)], sparse.eye_array(len(constant), format="csr")
     try:
-        solution = np.linalg.inv(np.eye(len(given)) - ties) * reachable(
-            ties != 0
-        )  # rounding must add no links
+        # Rounding must add no links.
+        solution = np.linalg.inv(np.eye(len(given)) - ties) * reachable(ties != 0)
     except np.linalg.LinAlgError:
         raise Unresolved from None
     of_given = identity[:, given] @ (sparse.csr_array(solution) @ gains[given])

@@ -20,10 +20,11 @@ import numpy as np
 from jaxepi.stability.series import TERMS, correlation, misfit
 
 _LARGEST_EXPONENT = 300  # of the factor by which a density may grow with age
+# As shares of a weight's integral, once exp(-s*a) has magnified them.
 _MOST_MISFIT, _MOST_NEGLECTED = (
     1e-4,
     1e-8,
-)  # as shares of a weight's integral, once exp(-s*a) has magnified them
+)
 
 
 @dataclass(frozen=True)

@@ -33,12 +33,10 @@ class AgeProfile(NamedTuple):
     weights: np.ndarray  # by panel, row and term: see `path`
     sources: np.ndarray  # by panel, column and term: the derivative of the hazard, times the survival
     integrals: np.ndarray  # by row: that of the weight times the survival, in absolute value
-    neglected: (
-        np.ndarray
-    )  # by row: about what the panels and the pool leave out, for each who survives the panels
-    derivatives: (
-        np.ndarray
-    )  # by row and column: that of the weight, integrated against the survival over the panels
+    # By row: about what the panels and the pool leave out, for each who survives the panels.
+    neglected: np.ndarray
+    # By row and column: that of the weight, integrated against the survival over the panels.
+    derivatives: np.ndarray
     stay: np.ndarray  # the time that an entrant spends in the panels
     survival: np.ndarray  # to their end
     pool: np.ndarray  # by curve: its value in the pool, and then its derivative by each column

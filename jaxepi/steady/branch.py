@@ -32,12 +32,13 @@ from jaxepi.steady.units import unit_of
 # At which the ratio is scanned, after one that stands for 0.
 _PREVALENCES = 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1
 _BEYOND_ONE = 3, 30, 1e4  # a population can grow, and the shares of several add up
+# In the logarithm of the prevalence, from which it is set free. The last that works counts.
 _DROPS = (
     6,
     2.5,
     1,
     1e-3,
-)  # in the logarithm of the prevalence, from which it is set free. The last that works counts
+)
 _NO_INFECTION = (
     1e-12  # a ratio below which the shares of the infected mean nothing, and need not have converged
 )

@@ -80,9 +80,8 @@ def _planned(branch: EndemicBranch, survey: _Survey) -> _Plan:
     place = jnp.where(count > 0, places[nearby[0]], np.log(_USUAL_PREVALENCE))
     vast = jnp.where(branch.is_infected, jnp.exp(-place), branch.disease_free)
     others = survey.shares[nearby] * jnp.where(branch.is_infected, jnp.exp(places[nearby, None] - place), 1)
-    without_root = jnp.where(
-        peak > _NEAR_THE_START * values[0], 0, -1
-    )  # at -1 the first start is the only one
+    # At -1 the first start is the only one.
+    without_root = jnp.where(peak > _NEAR_THE_START * values[0], 0, -1)
     least = jnp.where(count > 0, jnp.exp(places[below] - place) / 2, without_root)
     return _Plan(count, keeps_growing, place, jnp.concatenate([vast[None], others]), least)
 

@@ -66,9 +66,8 @@ class Yields:
             return self._links(
                 self._sojourns[member].integral(member, weight, self.scope, self._signals), member
             )
-        value = (
-            jnp.zeros(()) if self.is_aged(member) else self.scope(weight)
-        )  # nobody reaches such an aged one
+        # Nobody reaches such an aged one.
+        value = jnp.zeros(()) if self.is_aged(member) else self.scope(weight)
         return {member: self.blocks.gathered(value, member)}
 
     def signal(self, signal: Expr) -> Yield:

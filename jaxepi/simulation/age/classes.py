@@ -42,9 +42,8 @@ class AgeClass:
 
     key: str
     known: dict[Expr, Array] = field(default_factory=dict)  # the ages, and the fixed formulas of them
-    curves: dict[Expr, Array] = field(
-        default_factory=dict
-    )  # better values for some curves than those at the ages
+    # Better values for some curves than those at the ages.
+    curves: dict[Expr, Array] = field(default_factory=dict)
     is_used: Array | bool = True  # false if it covers no ages at this point
     is_past_after: Array | bool = False  # by entry: whether it is older than its compartment's `after`
 
@@ -104,9 +103,8 @@ class WeightedClass(AgeClass):
     """A state that need not be a number of people: each unit of it has a weight of its own in each integral."""
 
     headcount: Array | None = None  # the people in a unit of state, if not 1
-    weights: dict[Expr, Array] = field(
-        default_factory=dict
-    )  # by curve, in place of the curve times the headcount
+    # By curve, in place of the curve times the headcount.
+    weights: dict[Expr, Array] = field(default_factory=dict)
     fixed_hazard: Array | None = None  # if given, it stands for all of the hazard but the `changing_hazard`
     changing_hazard: Expr = ZERO
 

@@ -21,9 +21,8 @@ from jaxepi.simulation.age.classes import AgeClass, Moment
 from jaxepi.simulation.age.scheme import Member
 from jaxepi.simulation.methods.runge_kutta import State
 
-Share = Callable[
-    [Expr, AgeClass], Array
-]  # of each entry of a class, that a flow takes if its amount is the formula
+# Of each entry of a class, that a flow takes if its amount is the formula.
+Share = Callable[[Expr, AgeClass], Array]
 
 
 def hazard(member: Member, age_class: AgeClass, now: Moment) -> Array:
@@ -61,9 +60,8 @@ def added(state: State, changes: State) -> State:
 
 class Arrivals(NamedTuple):
     by_state: State
-    overdue: dict[
-        str, Array
-    ]  # by compartment with an `after`: the people who arrive too old, and leave by it
+    # By compartment with an `after`: the people who arrive too old, and leave by it.
+    overdue: dict[str, Array]
 
 
 def without_overdue(

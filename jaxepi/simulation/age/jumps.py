@@ -41,9 +41,8 @@ class EdgeJumps:
         self._equations, self._setting = equations, setting
         self.doses = [dose for member in family for dose in member.doses]
         self.afters = [member.after for member in family if member.after]
-        self.at: dict[
-            AgeJump, Array
-        ] = {}  # flags by edge, of which one is set unless nobody lives to reach the jump
+        # Flags by edge, of which one is set unless nobody lives to reach the jump.
+        self.at: dict[AgeJump, Array] = {}
         self.error = jnp.zeros(())  # the distances from the jumps to their edges, as a share of the mesh
         for dose in self.doses:
             self._place(dose, edges, 0)

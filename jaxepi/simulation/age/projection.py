@@ -19,16 +19,14 @@ class Projection:
     def __init__(self, panels: Panels, edges: Array, nodes: int) -> None:
         self.panels = panels.cut_at(edges)
         self._nodes, weights = gauss(nodes)
-        self.sizes = weights[:, None] * jnp.maximum(
-            jnp.diff(edges), tiny()
-        )  # the ages that each node stands for
+        # The ages that each node stands for.
+        self.sizes = weights[:, None] * jnp.maximum(jnp.diff(edges), tiny())
         cell = jnp.searchsorted(edges[1:], self.panels.middles, method="compare_all")
         self._is_in = cell[:, None] == jnp.arange(len(edges) - 1)  # by panel and cell
         self._cell = jnp.minimum(cell, len(edges) - 2)
         place = (self.panels.ages - self.on_panels(edges)) / (self.on_panels(jnp.diff(edges)) + tiny())
-        self._place = jnp.clip(
-            place, -1, 2
-        )  # from 0 to 1 within a cell. Panels past the last must not overflow
+        # From 0 to 1 within a cell. Panels past the last must not overflow.
+        self._place = jnp.clip(place, -1, 2)
 
     def on_panels(self, by_cell: Array) -> Array:
         """For each panel, the value of its cell."""

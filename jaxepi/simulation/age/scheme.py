@@ -29,12 +29,10 @@ class Member:
     def __init__(self, compartment: Compartment) -> None:
         self.compartment, self.name = compartment, compartment.name
         self.first_state: State = {}  # every state at time 0, but for those who enter then at age 0
-        self.overdue: Array = jnp.zeros(
-            ()
-        )  # people who are older than the `after` at time 0, and are in no state
-        self.is_valid: Array = jnp.asarray(
-            True
-        )  # whether its curves and first density make sense at this point
+        # People who are older than the `after` at time 0, and are in no state.
+        self.overdue: Array = jnp.zeros(())
+        # Whether its curves and first density make sense at this point.
+        self.is_valid: Array = jnp.asarray(True)
         self.channels: list[Channel] = []  # what the history must record for it
 
         # Where its people are. In a family, all members have the same classes and followers, in the same order.
@@ -51,9 +49,8 @@ class Member:
         # What the control of errors needs to know.
         self.tallies: list[str] = []  # states outside the classes that are in the compartment's units
         self.unitless: list[str] = []  # states of about 1 or logarithms, whose error is absolute
-        self.young: list[
-            str
-        ] = []  # classes that can fall far below the rest of the compartment, and yet infect
+        # Classes that can fall far below the rest of the compartment, and yet infect.
+        self.young: list[str] = []
         # The integrals that discretisation error can make negative, and whether their weight never is.
         self.undershoots: dict[Expr, Array] = {}
 

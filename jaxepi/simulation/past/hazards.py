@@ -62,9 +62,8 @@ class CohortHazard:
     """One compartment's hazard, in its two parts. `edges` are panels in age that suit the fixed one."""
 
     def __init__(self, scope: Scope, fixed: Expr, changing: Expr, edges: Array) -> None:
-        self.cumulative = Piecewise.antiderivative(
-            edges, age_curve(scope, fixed)
-        )  # of the fixed part, from age 0
+        # Of the fixed part, from age 0.
+        self.cumulative = Piecewise.antiderivative(edges, age_curve(scope, fixed))
         self.changing = changing
 
     def fixed_between(self, younger: Array, older: Array) -> Array:

@@ -27,9 +27,8 @@ class Events:
         self.pulse_times = []  # by entry: its times in order or, if it repeats, the first and the spacing
         for index, (pulse, *_) in enumerate(self.pulses):
             times = jnp.stack([scope(time) for time in pulse.times])
-            early = self.setting.early(
-                len(self.pulses) - 1 - index
-            )  # those that tie come in the model's order
+            # Those that tie come in the model's order.
+            early = self.setting.early(len(self.pulses) - 1 - index)
             self.pulse_times.append(times.at[0].add(-early) if pulse.repeats else jnp.sort(times) - early)
         landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
         self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
