@@ -17,15 +17,14 @@ from jaxepi.age.radau import STAGES
 from jaxepi.age.stretches import PanelAges
 from jaxepi.numerics.precision import by_precision, tiny
 
-_SAFETY = 0.85
+_SAFETY = 0.85  # so that the next trial is seldom rejected
 _LEAST_FACTOR, _LARGEST_FACTOR = 0.2, 8.0  # by which one step changes the width
-_LEAST_TREND = 0.5
-_LARGEST_SPAN = (
-    30.0  # of a geometric panel, in the logarithm of age. Neighbouring nodes differ by under 40 times
-)
-# A linear panel that is wider than this many times its age starts at 0, in effect. It says little of the next one,
+_LEAST_TREND = 0.5  # by which the extrapolation may shorten a panel
+# Of a geometric panel, in the logarithm of age. Neighbouring nodes differ by under 40 times.
+_LARGEST_SPAN = 30.0
+# A linear panel that is wider than this many times its age starts at 0, in effect. It says little of the next one.
 _WIDE = 16.0
-_ORDER_AT_POLE = 3  # and if it spans a pole, its error falls as a low power of the width
+_ORDER_AT_POLE = 3  # if such a panel spans a pole, its error falls as a low power of the width
 _LARGEST_RATIO = 1e30  # stands for an error that is not a number
 _TRIES_TO_DOUBLE = 8  # the tolerance, once the budget is spent
 
@@ -37,9 +36,8 @@ def _shortest() -> float:
 
 class PanelControl(NamedTuple):
     relative_width: Array  # of the next trial, over the age at its start
-    ideal_span: (
-        Array  # the width in log age that the last accepted panel should have had, or 0 if that is unknown
-    )
+    # The width in log age that the last accepted panel should have had, or 0 if that is unknown.
+    ideal_span: Array
     tries: Array
 
     def after(

@@ -17,9 +17,8 @@ from jaxepi.numerics.polynomials import sums_before
 from jaxepi.numerics.precision import by_precision
 
 _HORIZONS = OFF_ROUND * 1e7 * 4.0 ** np.arange(12)
-_NOBODY = (
-    1e-13  # the share of the people that may lie between two horizons, if the first is to be the last age
-)
+# The share of the people that may lie between two horizons, if the first is to be the last age.
+_NOBODY = 1e-13
 _RESOLUTION = AgeResolution(geometric=29, splits=44, depth=0)  # the panels reach down to 2e-11 of the horizon
 
 

@@ -64,9 +64,9 @@ def _as_power(ages: Array, integrands: Array, outwards: int, bounding: int) -> t
 
 
 def head(operator: AgeOperator, entering: Array) -> tuple[ScaledDensity, Remainder, Array]:
-    """The density at the youngest age of the panels, the integrals until then, and the faults by check and state.
+    """The density at the youngest age of the panels, and the integrals until then, to first order in the rates.
 
-    They are of first order in the rates. No fault is found here, since the first panel reads the same age.
+    Last comes a blank record of faults, by check and state.
     """
     ages = jnp.asarray(age_range()[0] * _HEAD_AGES, entering.dtype)
     found = operator.coefficients(ages, ages[0], jnp.zeros(len(operator.jump_ages), bool))

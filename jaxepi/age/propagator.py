@@ -220,7 +220,8 @@ class _March:
         )
 
         is_present = (step.on_nodes.magnitudes > _PRESENT * known_peaks) & is_counting[:, None]
-        faults = (at_nodes.faults & is_present.any(1)[:, None]).any(0) & (panel.width > 0)
+        # Not at the start: beside age 0, a formula such as 1 - exp(-a) - a*exp(-a) is negative by rounding alone.
+        faults = (at_nodes.faults & is_present.any(1)[:, None])[1:].any(0) & (panel.width > 0)
         new = old._replace(
             age=panel.end,
             stretch=old.stretch + panel.is_at_edge,

@@ -7,15 +7,13 @@ class AgeResolution(NamedTuple):
     """Without `splits`, a compartment with curves gets fixed panels. With them it gets the adaptive propagator."""
 
     geometric: int  # fixed panels, each wider than the last by the factor `growth`
-    splits: (
-        int  # panels that may be added where the error is. The propagator's budget of steps grows with them
-    )
+    # Panels that may be added where the error is. The propagator's budget of steps grows with them.
+    splits: int
     depth: float  # the cumulative hazard at which the fixed panels end
     growth: float = 2.4
     tolerance: float = 1 / 80  # of one step of the propagator, as a share of `accuracy`
-    floor: float = (
-        1.0  # the propagator's densities are accurate down to this many millionths of their largest
-    )
+    # The propagator's densities are accurate down to this many millionths of their largest.
+    floor: float = 1.0
 
 
 AGE_RESOLUTIONS = (

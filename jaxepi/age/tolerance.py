@@ -46,12 +46,10 @@ class StepTolerance(NamedTuple):
     tolerance: float  # of one panel, as a share of each integral and of each density
     budget: int  # of tries, past which the tolerance is relaxed
     depth: float  # what adds less than exp(-depth) of an integral, for a unit of log age, does not count
-    negligible: (
-        float  # a group with less than this share of its compartment's integral is judged beside that share
-    )
-    floor: (
-        float  # the same for a density. A later weight may magnify its error, so finer resolutions lower this
-    )
+    # A group with less than this share of its compartment's integral is judged beside that share.
+    negligible: float
+    # The same for a density. A later weight may magnify its error, so finer resolutions lower this.
+    floor: float
     dense: DenseRequest | None
 
     @classmethod

@@ -135,6 +135,12 @@ def test_a_rate_that_turns_negative_is_a_fault_only_if_anyone_lives_to_see_it():
     assert not falling(100).faults.any()
 
 
+def test_a_rate_that_is_negative_only_by_rounding_beside_age_0_is_valid():
+    rising = Family("V", "w", flow("V", None, rate="w*(1 - exp(-a) - a*exp(-a))"))
+    expected = quad(lambda a: math.exp(2 - a - (2 + a) * math.exp(-a)), 0, 60, epsrel=1e-12)[0]
+    assert_right(rising(1), TIME, expected)
+
+
 @cache
 def chain():
     """Both rates are multiples of the age, so in the variable a^2/2 the matrix is constant."""
