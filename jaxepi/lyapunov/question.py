@@ -56,7 +56,7 @@ class LyapunovQuestion(Question):
             self._steady = Steady(model, inputs, simulate.initial)
         self._simulation = Simulation(model, inputs, simulate, recorded=functional.recorded)
         self._times, self._at_rest = times, Kernel(self._reference, 64)
-        self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend, is_wide=True)
+        self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend, reads_past=True)
         self.columns, self.trajectory_columns = KINDS, functional.columns
         self.used_names = frozenset(self._simulation.resolver.used)
         self.seconds_per_point = 5e-4 * len(times)

@@ -19,14 +19,15 @@ from jax import Array
 from jaxepi.numerics.polynomials import polynomial
 from jaxepi.simulation.methods.runge_kutta import put_row
 
-_WINDOW_ROWS = 4  # that one step may read: a step cannot skip detail that was there the first time
+# The rows that a delay may read in one step. So a step spans few past steps, and cannot skip what they resolved.
+_WINDOW_ROWS = 4
 _CUBIC_TERMS = 4
 _MOST_LOG_RATIO = 600  # between the scales of the infected then and now, short of overflow
 
 
 class Channel(NamedTuple):
     name: str
-    is_scaled: bool = False  # held in the units of the infected compartments
+    is_scaled: bool = False  # held, as the infected are, in units of exp(scale): see `simulation.scaling`
     is_state: bool = False  # it is the state of the same name. Its rate has a cubic, so it has a quartic
 
 
@@ -71,6 +72,7 @@ class RowFormat:
 
 
 def _value(piece: Array, time: Array) -> Array:
+    """The polynomial of a `RowFormat.piece` at a time."""
     start, inverse_length, *coefficients = piece
     return polynomial(coefficients, (time - start) * inverse_length)
 
@@ -92,11 +94,13 @@ class History(NamedTuple):
     def last_length(self) -> Array:
         return self.last[RowFormat.END] - self.last[RowFormat.START]
 
-    def appended(self, row: Array, counts: Array, cursors: dict[str, Array]) -> "History":
-        """Unless the row `counts` nothing changes, but for the free slot, which the next row will go over."""
+    def appended(self, row: Array, is_accepted: Array, cursors: dict[str, Array]) -> "History":
+        """With one more row if the step `is_accepted`. If not, the row only fills the free slot."""
         rows = put_row(self.rows, self.written & (len(self.rows) - 1), row)
-        cursors = {name: jnp.where(counts, cursor, self.cursors[name]) for name, cursor in cursors.items()}
-        return History(rows, self.written + counts, jnp.where(counts, row, self.last), cursors)
+        cursors = {
+            name: jnp.where(is_accepted, cursor, self.cursors[name]) for name, cursor in cursors.items()
+        }
+        return History(rows, self.written + is_accepted, jnp.where(is_accepted, row, self.last), cursors)
 
 
 class Window:
@@ -128,7 +132,11 @@ class Window:
         return self._cursor + (self._exists & (self._ends <= time)).sum(dtype=jnp.int32)
 
     def read(self, name: str, time: Array, side: Array, scale: Array) -> Array:
-        """A channel's value one delay before `time`. The row is the one for `side`, a time just inside the step."""
+        """A channel's value one delay before `time`.
+
+        The row is chosen by `side`, a time just inside the present step, so that a jump at either end of the step is
+        read from the correct side.
+        """
         chosen, *later = self._format.piece(self._columns, name, scale).T
         for piece, has_begun in zip(later, self._starts[1:] <= side, strict=True):
             chosen = jnp.where(has_begun, piece, chosen)

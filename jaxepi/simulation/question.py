@@ -72,7 +72,7 @@ class DensityQuestion(Question):
         with located("[simulate]"):
             self._densities = densities = Densities(model, inputs, simulate, times, ages)
         self._refiner = Refiner(
-            densities.simulation, times, simulate.tolerance, densities.amend, is_wide=True
+            densities.simulation, times, simulate.tolerance, densities.amend, reads_past=True
         )
         self.density_columns = densities.stored.names
         self.used_names = frozenset(densities.simulation.resolver.used)

@@ -1,7 +1,11 @@
 """Control of a simulation's error: compare two levels, and go on to finer ones at the points where they differ.
 
+A *level* sets the mesh in age and the tolerance of the time steps (`simulation.resolution`). The error at a level is
+estimated as the difference from the next. A point that misses the tolerance at the last level is `inaccurate`.
+
 There are two reasons to run a point again, and `question.refinement.refine` drives both. A finer level makes it more
-accurate. And at any level it may need a kernel with more capacity, or with the implicit pair.
+accurate. And at any level it may need another kernel: one with more *capacity*, if its history or its cohorts
+overflowed their arrays, or one with the implicit Runge-Kutta pair, if it proved stiff.
 
 Under `jit`, `vmap` or `grad` no loop can run between kernels, so `at_one_level` compares once, and reports a miss.
 """
@@ -27,12 +31,14 @@ from jaxepi.simulation.resolution import COMPARED_LEVELS, MAX_CAPACITY, Limits, 
 from jaxepi.status import Status
 
 _HELD_BYTES = 2**25  # of saved values at one time, on a processor
-_CARD_FACTOR = 8  # a GPU holds so many times more
-_MOST_LANES = 64
-# An error within so many tolerances is often that of the time steps, and shorter ones need no kernel of their own.
+_GPU_FACTOR = 8  # a GPU holds so many times more
+_MOST_LANES = 64  # points that the kernel runs side by side
+# An error below so many tolerances is often that of the time steps. So shorter steps are tried before a finer mesh,
+# which would have to be compiled.
 _NEAR_MISS = 5
 _TRUSTED_LEVEL = 2  # from here on, whatever stops both runs at one time is put down to the model
-# By level. A traced call must compile the implicit pair in case it is needed, which takes long with age cells.
+# By level, the most states for which `at_one_level` includes the implicit pair. It must compile that in case it is
+# needed, which takes long with many states.
 _MOST_IMPLICIT_STATES = 0, 40, 400
 _MORTON_INPUTS, _MORTON_BITS = 6, 10  # so that a place on the curve fits in 63 bits
 
@@ -56,6 +62,7 @@ def as_needed(run: Callable[[Points, int, bool], Any], points: Points, needs: Ne
 
     def attempt(_round: int, indices: np.ndarray) -> Attempt:
         capacity, is_implicit = rows(needs, indices)
+        # One call for each combination of the two needs, which are packed into an integer key.
         found = by_key(
             2 * capacity + is_implicit,
             lambda alike, key: run(points.take(indices[alike]), key // 2, key % 2 == 1),
@@ -78,29 +85,30 @@ class Refiner:
         tolerance: float,
         amend: Amend | None = None,
         keeps_paths: bool = True,
-        is_wide: bool = False,
+        reads_past: bool = False,
     ) -> None:
         """`amend` runs inside the kernel, and may change what is saved and so what the tolerance covers.
 
-        Unless it `keeps_paths`, only the last saved time is returned. An `amend` that `is_wide` works on a point's
-        whole past, in arrays so large that XLA runs them well.
+        Unless it `keeps_paths`, only the last saved time is returned. `reads_past` says that `amend` works on a
+        point's whole past. Its arrays are then so large that XLA runs them well, one point at a time.
         """
         self.simulation, self.times, self.tolerance = simulation, times, tolerance
         self._amend, self._keeps_paths = amend, keeps_paths
         row_bytes = 8 * len(simulation.structure.columns)
         self._point_bytes = row_bytes * (len(times) if keeps_paths else 1)
-        if is_wide:
+        if reads_past:
             self._kernel = Kernel(self._compared, 1, None)
         else:
             lanes = min(_MOST_LANES, max(_HELD_BYTES // (row_bytes * len(times)), 1))
+            # What the native engine must reproduce of plain JAX. Each of the two may be off by the tolerance.
             agreement = Agreement(
                 2 * tolerance, lambda found: (found.status, found.saved, found.peaks), is_path=True
             )
             self._kernel = Kernel(self._compared, lanes, agreement)
 
     def __call__(self, points: Points) -> Refined:
-        """With the points first."""
-        held_bytes = _HELD_BYTES * (_CARD_FACTOR if points.device.card else 1)
+        """The results, with a first axis of points. They are computed in groups that fit in memory."""
+        held_bytes = _HELD_BYTES * (_GPU_FACTOR if points.device.card else 1)
         return joined(
             [self._refined(group) for group in points.in_groups(max(held_bytes // self._point_bytes, 1))]
         )
@@ -112,24 +120,27 @@ class Refiner:
         return found if self._keeps_paths else found._replace(saved=found.saved[-1:])
 
     def _refined(self, points: Points) -> Refined:
+        """Take each point up the levels until it meets the tolerance, or a finer level could not help."""
         order = _morton_order(points)
         points, needs = points.take(order), Needs.least(points.count)
-        has_run, causes = np.zeros(points.count, bool), np.zeros(points.count, np.int32)
+        has_reached_end, causes = np.zeros(points.count, bool), np.zeros(points.count, np.int32)
 
         def attempt(level: int, indices: np.ndarray) -> Attempt:
             found = self._at_level(level, points, indices, needs)
-            # A fault that both levels find at one time is the model's. The stepper's own moves with the level.
+            # A failure of the stepper moves with the level. So if both runs stop at one time with a status that names a
+            # fault, such as `negative`, it is the model's. If they merely give up there, only fine levels are believed.
             is_trusted = level >= _TRUSTED_LEVEL
-            is_faulty = found.fails_alike & ((found.status > Status.inaccurate) | is_trusted)
-            result = judged(found, self.tolerance, is_faulty, np)
-            # A coarser run that reached the end says more than a finer one that merely gave up, but for the cause.
-            is_better = is_faulty | (found.status == Status.ok) | ~has_run[indices]
-            has_run[indices] |= found.status == Status.ok
+            is_model_fault = found.fails_alike & ((found.status > Status.inaccurate) | is_trusted)
+            result = judged(found, self.tolerance, is_model_fault, np)
+            # Keep a coarser run that reached the end rather than a finer one that gave up, but report the last cause.
+            is_better = is_model_fault | (found.status == Status.ok) | ~has_reached_end[indices]
+            has_reached_end[indices] |= found.status == Status.ok
             causes[indices] = result.cause
             # What is saved before a fault must meet the tolerance too.
             is_done = (result.status == Status.ok) | (
-                is_faulty & (is_trusted | ~(found.error > self.tolerance))
+                is_model_fault & (is_trusted | ~(found.error > self.tolerance))
             )
+            # A finer level would need still more steps, and still more capacity.
             can_go_on = (found.cause != Cause.STEP_LIMIT.code()) & ~found.overflows
             return Attempt(result, can_go_on & ~is_done, is_better)
 
@@ -138,7 +149,12 @@ class Refiner:
         return Refined(*(x.astype(float if x.dtype.kind == "f" else np.int32, copy=False) for x in in_order))
 
     def _at_level(self, level: int, points: Points, indices: np.ndarray, needs: Needs) -> Comparison:
-        """Of these points, at this level and the next. Without cells, one kernel serves every level."""
+        """Compare this level with the next, at the points with these indices. Their `needs` are raised in place.
+
+        Without cells in age, levels differ only in their steps, and one kernel serves them all.
+        """
+        is_meshed = bool(self.simulation.structure.meshed)
+        mesh_level = level if is_meshed else 0
 
         def with_steps_of(step_level: int, indices: np.ndarray) -> Comparison:
             limits, own_needs = paired_limits(self.tolerance, step_level), rows(needs, indices)
@@ -157,8 +173,6 @@ class Refiner:
             set_rows(needs, indices, own_needs)
             return found
 
-        is_meshed = bool(self.simulation.structure.meshed)
-        mesh_level = level if is_meshed else 0
         found = with_steps_of(level, indices)
         is_near = (
             found.ran_through & (found.error > self.tolerance) & (found.error < _NEAR_MISS * self.tolerance)

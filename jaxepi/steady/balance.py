@@ -34,7 +34,7 @@ from jaxepi.model.expression import ONE, Expr
 from jaxepi.numerics.precision import accuracy, by_precision, regularisation
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.status import Status
-from jaxepi.steady.elimination import Link, carried, eliminated, joined, passed, then
+from jaxepi.steady.elimination import Link, eliminated, in_parallel, in_series, row_sums, transferred
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 from jaxepi.steady.yields import Yield, Yields
@@ -60,7 +60,7 @@ class Entrants(NamedTuple):
 
     def total(self, found: Yield, member: str) -> Array:
         """What they all yield, in this group of a compartment."""
-        parts = (passed(self.blocks[entry], link) for entry, link in found.items())
+        parts = (transferred(self.blocks[entry], link) for entry, link in found.items())
         return self.yields.blocks.own(reduce(operator.add, parts), member)
 
 
@@ -179,7 +179,7 @@ class _LinearSystem:
         self._links: dict[tuple[str, str], Link] = {}
 
     def _link(self, source: str, target: str, link: Link) -> None:
-        self._links[source, target] = joined(self._links.get((source, target)), link)
+        self._links[source, target] = in_parallel(self._links.get((source, target)), link)
 
     def add_net_births(self, flow: Flow) -> None:
         scope, target = self._yields.scope, str(flow.target)
@@ -199,8 +199,8 @@ class _LinearSystem:
         for signal in (key for key in terms if key is not ONE):
             births = self._births(flow, signal)
             for entry, link in self._yields.signal(signal).items():
-                born = then(link, births)
-                self._offspring[entry] = self._offspring.get(entry, 0.0) + carried(born)
+                born = in_series(link, births)
+                self._offspring[entry] = self._offspring.get(entry, 0.0) + row_sums(born)
                 self._link(entry, str(flow.target), born)
 
     def _births(self, flow: Flow, signal: Expr) -> Link:
@@ -226,7 +226,7 @@ class _LinearSystem:
                 self._link(entry, flow.target, link)
         else:
             for entry, link in leaving.items():
-                self._losses[entry] += carried(link)
+                self._losses[entry] += row_sums(link)
 
     def solved(self, start: Mapping[str, Array], discount: Array | None) -> tuple[Entrants, Array]:
         """The entrants, and whether the system is regular."""
@@ -252,9 +252,9 @@ class _LinearSystem:
                 losses[member] = self._blocks.gathered(1.0, member)
             if discount is None:
                 for entry, time in yields.integral(member, ONE).items():
-                    losses[entry] += regularisation() * carried(time)
+                    losses[entry] += regularisation() * row_sums(time)
             elif yields.is_aged(member):  # all who do not go on are lost, to an exit or to the discount
-                onward = (carried(link) for (source, _), link in self._links.items() if source == member)
+                onward = (row_sums(link) for (source, _), link in self._links.items() if source == member)
                 losses[member] = self._blocks.gathered(1.0, member) - sum(onward)
             else:
                 losses[member] += discount

@@ -24,28 +24,27 @@ Link = Any  # a number, a diagonal or a matrix
 Links = Mapping[tuple[str, str], Link]
 Amounts = Mapping[str, Any]
 
-_AT_ONCE = (
-    50  # groups that are eliminated together in a large block, so that the work is in products of matrices
-)
+# `visits` eliminates up to so many groups at once in a large matrix, so that the work is in products of matrices.
+_BLOCK_SIZE = 50
 
 
 def _is_matrix(link: Link) -> bool:
     return jnp.ndim(link) == 2
 
 
-def passed(people: Any, link: Link) -> Any:
+def transferred(people: Any, link: Link) -> Any:
     """Those who arrive, when these people take the link."""
     return matmul(people, link) if _is_matrix(link) else people * link
 
 
-def then(first: Link, second: Link) -> Link:
+def in_series(first: Link, second: Link) -> Link:
     """One link after another."""
     if _is_matrix(second):
         return matmul(first, second) if _is_matrix(first) else first[:, None] * second
     return first * second
 
 
-def joined(one: Link | None, other: Link) -> Link:
+def in_parallel(one: Link | None, other: Link) -> Link:
     """Two links side by side."""
     if one is None:
         return other
@@ -54,7 +53,7 @@ def joined(one: Link | None, other: Link) -> Link:
     return one + jnp.diag(other) if _is_matrix(one) else jnp.diag(one) + other
 
 
-def carried(link: Link) -> Any:
+def row_sums(link: Link) -> Any:
     """All that a link takes from each group of its source."""
     return link.sum(1) if _is_matrix(link) else link
 
@@ -68,8 +67,9 @@ class _Step(NamedTuple):
     """The elimination of one compartment."""
 
     member: str
-    pivot: Array  # the rate of leaving for good; or for a matrix, its inverse
-    inward: dict[str, Link]
+    # The loss plus the links to later compartments. If its own groups are linked, the inverse of that matrix instead.
+    pivot: Array
+    inward: dict[str, Link]  # from each later compartment
     shares: dict[str, Link]  # of its entrants, who go on to each later compartment
 
     def over_pivot(self, people: Any) -> Any:
@@ -81,7 +81,9 @@ def eliminated(
 ) -> tuple[dict[str, Array], Array]:
     """The entrants, and whether every pivot is positive. If one is not, the sum over all paths diverges.
 
-    Matrices are differentiated implicitly, which is far cheaper, unless a population `is_closed`: that would subtract.
+    With matrices among the links, derivatives come from implicit differentiation, which reuses the factors and is far
+    cheaper. But its right-hand side is a difference of flows. If a population `is_closed`, with no arrivals and next
+    to no losses, that would cancel, so the elimination itself is differentiated.
     """
     if is_closed or not any(map(_is_matrix, links.values())):
         steps, is_regular = _factored(links, losses)
@@ -93,8 +95,8 @@ def eliminated(
         entering = by_member(entrants)
         found = {member: entering[member] * losses[member] for member in entering}
         for (source, target), link in links.items():
-            found[source] += entering[source] * carried(link)
-            found[target] -= passed(entering[source], link)
+            found[source] += entering[source] * row_sums(link)
+            found[target] -= transferred(entering[source], link)
         return ravel_pytree(found)[0]
 
     def solve(_: Any, given: Array) -> Array:
@@ -114,21 +116,21 @@ def _factored(given: Links, lost: Amounts) -> tuple[list[_Step], Array]:
         within = links.pop((member, member), None)
         onward = {other: links.pop((member, other)) for other in remaining if (member, other) in links}
         inward = {other: links.pop((other, member)) for other in remaining if (other, member) in links}
-        pivot = jnp.asarray(losses[member] + sum(map(carried, onward.values())))
+        pivot = jnp.asarray(losses[member] + sum(map(row_sums, onward.values())))
         if within is not None and _is_matrix(within):
             pivot, is_positive = visits(within, pivot)
-            ending = matmul(pivot, losses[member])
-            shares = {target: then(pivot, link) for target, link in onward.items()}
+            lost_share = matmul(pivot, losses[member])
+            shares = {target: in_series(pivot, link) for target, link in onward.items()}
         else:
-            is_positive, ending = jnp.all(pivot > 0), losses[member] / pivot
+            is_positive, lost_share = jnp.all(pivot > 0), losses[member] / pivot
             shares = {
                 target: link / (pivot[:, None] if _is_matrix(link) else pivot)
                 for target, link in onward.items()
             }
         for source, link in inward.items():
-            losses[source] = losses[source] + _expected(link, ending)
+            losses[source] = losses[source] + _expected(link, lost_share)
             for target, share in shares.items():
-                links[source, target] = joined(links.get((source, target)), then(link, share))
+                links[source, target] = in_parallel(links.get((source, target)), in_series(link, share))
         steps.append(_Step(member, pivot, inward, shares))
         is_regular &= is_positive
     return steps, is_regular
@@ -139,9 +141,9 @@ def _solved(steps: list[_Step], given: Amounts) -> dict[str, Array]:
     gains, entering = dict(given), {}  # type: ignore[var-annotated]
     for step in steps:
         for target, share in step.shares.items():
-            gains[target] = gains[target] + passed(gains[step.member], share)
+            gains[target] = gains[target] + transferred(gains[step.member], share)
     for step in reversed(steps):
-        arriving = sum(passed(entering[source], link) for source, link in step.inward.items())
+        arriving = sum(transferred(entering[source], link) for source, link in step.inward.items())
         entering[step.member] = step.over_pivot(gains[step.member] + arriving)
     return entering
 
@@ -149,8 +151,8 @@ def _solved(steps: list[_Step], given: Amounts) -> dict[str, Array]:
 class _Inversion(NamedTuple):
     first: Array | int  # of the groups that are eliminated next
     table: Array  # the inverse so far, in place of the moves
-    exits: Array
-    is_regular: Array
+    exits: Array  # of each group, with those by way of the eliminated groups
+    is_regular: Array  # all pivots so far were positive
 
 
 def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
@@ -158,34 +160,42 @@ def visits(moves: Array, exits: Array) -> tuple[Array, Array]:
 
     Its entries are the visits that one entrant to a group pays to each group, for a unit of their rates. It comes from
     Gauss-Jordan elimination, in which each pivot is the sum of what leaves a group, and never a difference.
+
+    Each pass eliminates a block of `width` groups, whose own inverse comes from this function again. The matrix is
+    padded to whole blocks with groups that only exit.
     """
     count = len(exits)
     if count == 1:
         return 1 / exits[None], exits[0] > 0
-    passes = -(-count // _AT_ONCE) if count > 2 * _AT_ONCE else count
+    passes = -(-count // _BLOCK_SIZE) if count > 2 * _BLOCK_SIZE else count
     width = -(-count // passes)
-    spare, places = passes * width - count, jnp.arange(passes * width)
+    padding, indices = passes * width - count, jnp.arange(passes * width)
 
     def eliminate(state: _Inversion) -> _Inversion:
         first, table, exits, is_regular = state
         rows = lax.dynamic_slice_in_dim(table, first, width, 0, allow_negative_indices=False)
         columns = lax.dynamic_slice_in_dim(table, first, width, 1, allow_negative_indices=False)
-        own = lax.dynamic_slice_in_dim(exits, first, width, allow_negative_indices=False)
+        own_exits = lax.dynamic_slice_in_dim(exits, first, width, allow_negative_indices=False)
+        # Seen from the block, a move to a group that is still to be eliminated is an exit.
         inverse, is_positive = visits(
             lax.dynamic_slice_in_dim(rows, first, width, 1, allow_negative_indices=False),
-            own + jnp.where(places >= first + width, rows, 0).sum(1),
+            own_exits + jnp.where(indices >= first + width, rows, 0).sum(1),
         )
         product = jnp.multiply if width == 1 else matmul
-        is_here = (places >= first) & (places < first + width)
-        identity = (places[:, None] == first + jnp.arange(width)).astype(table.dtype)
-        reaching = product(jnp.where(is_here[:, None], identity, columns), inverse)
-        table = jnp.where(is_here[:, None] | is_here, 0, table)
-        table += product(reaching, jnp.where(is_here, identity.T, rows))
-        return _Inversion(first + width, table, exits + (reaching * own).sum(1), is_regular & is_positive)
+        is_in_block = (indices >= first) & (indices < first + width)
+        # With D the block's inverse, the block becomes D, its rows R become D R, its columns C become C D, and the
+        # rest of the table gains C D R. One product does all four, with the identity in the block's place.
+        identity = (indices[:, None] == first + jnp.arange(width)).astype(table.dtype)
+        reaching = product(jnp.where(is_in_block[:, None], identity, columns), inverse)
+        table = jnp.where(is_in_block[:, None] | is_in_block, 0, table)
+        table += product(reaching, jnp.where(is_in_block, identity.T, rows))
+        return _Inversion(
+            first + width, table, exits + (reaching * own_exits).sum(1), is_regular & is_positive
+        )
 
     # Unlike a scan, a while loop that is linearised does not keep the table of every pass.
     start = _Inversion(
-        0, jnp.pad(moves, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1), jnp.asarray(True)
+        0, jnp.pad(moves, (0, padding)), jnp.pad(exits, (0, padding), constant_values=1), jnp.asarray(True)
     )
     found = lax.while_loop(lambda state: state.first < count, eliminate, start)
     return found.table[:count, :count], found.is_regular

@@ -18,7 +18,7 @@ from jaxepi.equations.groups import Blocks, group_count
 from jaxepi.model.expression import ONE, Expr
 from jaxepi.model.indexed import index
 from jaxepi.model.strata import Stratum
-from jaxepi.steady.elimination import Link, joined, then
+from jaxepi.steady.elimination import Link, in_parallel, in_series
 from jaxepi.steady.families import subfamilies_of
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
@@ -88,7 +88,10 @@ class Yields:
         for amount, spread in flow.branches:
             people = leaving if amount is flow.amount else self.leaving(flow, amount)
             matrix = self.blocks.matrix(flow, self.scope(spread))
-            found |= {entry: joined(found.get(entry), then(link, matrix)) for entry, link in people.items()}
+            found |= {
+                entry: in_parallel(found.get(entry), in_series(link, matrix))
+                for entry, link in people.items()
+            }
         return found
 
     def _links(self, expected: Expectation, member: str) -> Yield:

@@ -29,10 +29,16 @@ from jaxepi.simulation.setting import Setting
 
 _NODES = 32  # of Gauss's rule, which with so many integrates any f_k to rounding as far as `_DEPTH`
 _DEPTH = 60  # where (c + h) a passes this, nothing of any f_k is left
+# Caps on ln f_k in double and in single precision, which keep even a product of two f_k from overflowing.
+_MOST_EXPONENTS = 300, 35
 
 
 class Stages(DelayLines):
-    """An error in a weight that grows with age would grow too, so a line is recounted even if it is not infected."""
+    """The pool or delay line of `DelayLines`, and one more state m_k for each shape (c, k) of the `chain`.
+
+    With an `after`, m_k is inflow minus outflow, which keeps every error, and a weight that grows with age amplifies
+    them. So the states are always reset from the recent inflow (`recounted`), and not only those of the infected.
+    """
 
     def __init__(
         self,
@@ -43,38 +49,49 @@ class Stages(DelayLines):
         is_scaled: bool,
         rank: int,
     ) -> None:
-        super().__init__(compartment, origin, setting, True, is_scaled, rank)
-        member, scope = self.member, setting.scope
-        (self.everyone,) = self.stretches
+        super().__init__(compartment, origin, setting, is_recounted=True, is_scaled=is_scaled, rank=rank)
+        scope = setting.scope
+        (self.everyone,) = self.stretches  # the one age class that holds people
         self.everyone.curves = {
             weight: scope(terms.get(CONSTANT, ZERO)) for weight, terms in chain.weights.items()
         }
         self.length = self.delays.get(self.everyone.key)  # L, or None
-        self.decays = {decay: scope(decay) + jnp.zeros(()) for decay, _ in chain.shapes}
+        self.decays = {decay: scope(decay) + jnp.zeros(()) for decay, _ in chain.shapes}  # c, by its formula
         self.units = {decay: self._unit(rate, setting.horizon) for decay, rate in self.decays.items()}  # p
-        self.keys = {shape: f"{member.name} stage {index}" for index, shape in enumerate(chain.shapes)}
-        for shape, key in self.keys.items():
-            weights = self._weights(shape, chain, scope)
-            member.classes.append(
-                WeightedClass(key, curves=weights, headcount=jnp.zeros(()), weights=weights)
-            )
-            member.first_state[key] = self._at_rest(shape) if origin.resting_hazard else jnp.zeros(())
-            member.is_valid &= jnp.isfinite(sum(weights.values()))
-
+        self.keys = {shape: f"{self.member.name} stage {index}" for index, shape in enumerate(chain.shapes)}
+        for shape in chain.shapes:
+            self._add_stage(shape, chain, scope)
         if self.length is None:
-            # Those who enter together need no cohort: f_k(0) is 1 for k = 0, and else 0.
-            member.entry += [
-                self.everyone.key,
-                *(key for shape, key in self.keys.items() if shape.power == 0),
-            ]
-            member.young += self.keys.values()
-            return
-        self.at_end = {shape: self._curve(shape, self.length) for shape in chain.shapes}
+            self._set_up_pool()
+        else:
+            self._set_up_line(self.length, setting)
+
+    def _add_stage(self, shape: ErlangTerm, chain: StageChain, scope: Scope) -> None:
+        """Make m_k an age class, so that the hazard acts on it. It counts in the integrals, but holds no people."""
+        member, key, weights = self.member, self.keys[shape], self._weights(shape, chain, scope)
+        member.classes.append(WeightedClass(key, curves=weights, headcount=jnp.zeros(()), weights=weights))
+        member.first_state[key] = self._at_rest(shape) if self.origin.resting_hazard else jnp.zeros(())
+        member.is_valid &= jnp.isfinite(sum(weights.values()))
+
+    def _set_up_pool(self) -> None:
+        """Without an `after`, a pulse of entrants needs no cohort: it adds to the pool and to m_0, as f_k(0) says."""
+        first_stages = (key for shape, key in self.keys.items() if shape.power == 0)
+        self.member.entry += [self.everyone.key, *first_stages]
+        # The stages decay faster than the pool, and may underflow before it does.
+        self.member.young += self.keys.values()
+
+    def _set_up_line(self, length: Array, setting: Setting) -> None:
+        """With an `after`, each stage needs f_k(L) for its outflow, and a state from which it is recounted."""
+        self.at_end = {shape: self._curve(shape, length) for shape in self.keys}
         for key in self.keys.values():
             self.follow_recent(key, self.everyone)
-        oldest = jnp.minimum(self.length, setting.horizon)
-        at_ages = scope.given({AGE: oldest * gauss(_NODES)[0].astype(oldest.dtype)})
-        member.undershoots = {one: jnp.all(at_ages(one.args[0]) >= 0) for one in compartment.integrals}
+        # Subtracting the outflow can leave an integral below 0. That is mere error if its weight is nowhere negative.
+        oldest = jnp.minimum(length, setting.horizon)
+        at_ages = setting.scope.given({AGE: oldest * gauss(_NODES)[0].astype(oldest.dtype)})
+        self.member.undershoots = {
+            integral: jnp.all(at_ages(integral.args[0]) >= 0)
+            for integral in self.member.compartment.integrals
+        }
 
     def _unit(self, decay: Array, horizon: Array) -> Array:
         """The rate p. It is c, which makes f_k an Erlang stage, unless that is too slow to matter at any age reached.
@@ -83,11 +100,14 @@ class Stages(DelayLines):
         """
         slowest = 1 / (horizon if self.length is None else jnp.minimum(self.length, horizon))
         if self.origin.resting_hazard and self.length is None:
-            slowest = jnp.minimum(slowest, self._emptying(decay, slowest))
+            slowest = jnp.minimum(slowest, self._outflow_rate(decay, slowest))
         return lax.stop_gradient(jnp.maximum(decay, slowest))
 
-    def _emptying(self, decay: Array, otherwise: Array | float) -> Array:
-        """c + h at rest. Where that is not positive nobody enters, or there would be no steady state."""
+    def _outflow_rate(self, decay: Array, otherwise: Array | float) -> Array:
+        """c + h in the steady state, or `otherwise` where that is not positive.
+
+        The inflow is then 0, or there would be no steady state, so any positive rate will do.
+        """
         rate = decay + self.start.hazards[0]
         return jnp.where(rate > 0, rate, otherwise)
 
@@ -104,20 +124,20 @@ class Stages(DelayLines):
         exponent = -(self.decays[shape.decay] + hazard) * age - math.lgamma(shape.power + 1)
         if shape.power:
             exponent += shape.power * jnp.log(self.units[shape.decay] * age + tiny())
-        return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))
+        return jnp.exp(jnp.minimum(exponent, by_precision(*_MOST_EXPONENTS)))
 
     def _at_rest(self, shape: ErlangTerm) -> Array:
         """m_k in a steady state. Up to a finite L the closed form would cancel, so that takes Gauss's rule."""
         inflow, hazard, decay = self.start.inflows[0], self.start.hazards[0], self.decays[shape.decay]
         if self.length is None:
-            emptying = self._emptying(decay, self.units[shape.decay])
-            return inflow / emptying * (self.units[shape.decay] / emptying) ** shape.power
+            outflow_rate = self._outflow_rate(decay, self.units[shape.decay])
+            return inflow / outflow_rate * (self.units[shape.decay] / outflow_rate) ** shape.power
         end = jnp.minimum(self.length, lax.stop_gradient(_DEPTH / jnp.maximum(decay + hazard, tiny())))
         nodes, weights = (array.astype(end.dtype) for array in gauss(_NODES))
         return inflow * end * (weights * self._curve(shape, end * nodes, hazard)).sum()
 
-    def _chained(self, keys: dict[ErlangTerm, str], state: State, inflow: Array) -> State:
-        """The derivatives of the stages under these keys, if nobody left."""
+    def _chain_derivatives(self, keys: dict[ErlangTerm, str], state: State, inflow: Array) -> State:
+        """The derivatives of the stages under these keys, without the hazard and the outflow at L."""
         rates = {}
         for (decay, power), key in keys.items():
             gain = self.units[decay] * state[keys[ErlangTerm(decay, power - 1)]] if power else inflow
@@ -127,15 +147,21 @@ class Stages(DelayLines):
     def transport(self, inflows: Inflows) -> TransportRates:
         rates, channels = super().transport(inflows)
         state, inflow = inflows.now.state, inflows.inflow(self.member.name)
-        rates |= self._chained(self.keys, state, inflow)
+        rates |= self._chain_derivatives(self.keys, state, inflow)
         if after := self.member.compartment.after:
-            rates |= self._chained({shape: recent(key) for shape, key in self.keys.items()}, state, inflow)
+            rates |= self._chain_derivatives(
+                {shape: recent(key) for shape, key in self.keys.items()}, state, inflow
+            )
             for shape, key in self.keys.items():
                 rates[key] -= inflows.density(after) * self.at_end[shape]
         return TransportRates(rates, channels)
 
     def _recent_that_left(self, line: AgeClass, now: Moment) -> State:
-        """By the binomial theorem, f_k(a + L) is the sum over j of f_j(a) f_(k-j)(L)."""
+        """For each state, the part of its `recent` state that is due to people now older than L, before the hazard.
+
+        They are those whom the recent stages held one delay ago, and they have aged by L since. By the binomial
+        theorem, f_k(a + L) is the sum over j of f_j(a) f_(k-j)(L).
+        """
         earlier = {
             shape: now.delayed(line.key, recent(key), None, jnp.zeros(())) for shape, key in self.keys.items()
         }

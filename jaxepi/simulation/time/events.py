@@ -31,7 +31,7 @@ class Events:
             early = self.setting.early(len(self.pulses) - 1 - index)
             self.pulse_times.append(times.at[0].add(-early) if pulse.repeats else jnp.sort(times) - early)
         landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
-        self.switch_times = jnp.asarray([*map(scope, features.places), *landmarks])
+        self.switch_times = jnp.asarray([*map(scope, features.switch_times), *landmarks])
         self.series = [(knots, scope(lead)) for knots, lead in features.series]
 
     def first(self) -> EventState:
