@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 from jaxepi.errors import InputError, located
 from jaxepi.files import delimited, scan, typed
 from jaxepi.files.cells import Row
+from jaxepi.files.compressed import unpacked
 from jaxepi.files.grid import Grid
 from jaxepi.files.layout import MOST_TITLES, find_columns
 from jaxepi.files.size import NO_LIMIT, Limit, lines_of_data
@@ -87,7 +88,7 @@ def _read(
 ) -> Table | _Cells:
     if not is_path(data):
         return typed.table_of(data, limit, where)
-    with opened(data) as file:
+    with opened(data) as stored, unpacked(stored) as file:
         source, kind = Path(data).name, _format(file, data, sheet)
         if kind == "parquet":
             return typed.read_parquet(file, limit, where, source)
