@@ -40,13 +40,13 @@ def by_age(
     for row, (age, value) in enumerate(zip(ages, values(table, name, wanted), strict=True)):
         entries[age].append(Entry(row, name, value))
     found = one_for_each(table, without_empty_cells(table, entries, options), used, options, "age")
+    if len(found) == table.rows:
+        warn_of_mixed_kinds(table, used)
     rising = sorted(found) if options.repeated else list(found)
     for earlier, later in pairwise([-math.ulp(0), *rising]):
         if later <= earlier:
             place = table.place(entries[later][0].row)
             raise InputError(f"{place}: ages must rise from 0 or more, and {later:g} does not")
-    if len(found) == table.rows:
-        warn_of_mixed_kinds(table, used)
     is_first_calendar = headers.says_calendar(table.free_names[0]) and headers.age_rank(knots) < 3
     if wanted.knots is None and (headers.says_calendar(knots) or is_first_calendar):
         remarks.warn(
@@ -82,9 +82,10 @@ def one_for_each(
     used: Collection[str],
     options: FileOptions,
     variable: str,
+    labels: Collection[str] = (),
 ) -> dict[K, float | None]:
     """One value for each time or age: what `repeated` makes of its rows, or else the value on which they agree."""
-    repeats = Repeats(table, entries, used)
+    repeats = Repeats(table, entries, used, labels)
     if options.repeated:
         return repeats.combined(options.repeated, options.missing is not None)
     for first, *others in entries.values():

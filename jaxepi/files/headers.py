@@ -18,6 +18,10 @@ _KINDS = (
     r"|variant|setting|indicator|measure|metric|variable|category|type|scenario)"
     r"( (name|code|id|group|band|type))?|dose( (number|no|type))?"
 )
+_UNLIKE = r"(\w+ )?(indicator|measure|metric|variable|statistic|quantile|scenario)( (name|code|id|type))?"
+# Words that tell the two indices of a matrix apart. The first is the one who is infected, or who travels.
+_FIRST = r"from|origin|source|part(icipant)?|respondent|contactor|row|i|infectee|infected|susceptible"
+_SECOND = r"to|dest(ination)?|target|contact(ee|ed)?|cnt|col(umn)?|j|infector|infectious"
 _RUNNING = r"\b(cum|cumul\w*|kumul\w*|running|so far|to date)\b|^total (?!pop)|^(people|persons) .*vaccinated"
 
 _UNIT = r"(year|month|week|day)"
@@ -78,6 +82,18 @@ def says_kind(header: str) -> bool:
     return bool(re.fullmatch(_KINDS, _words(header)))
 
 
+def says_unlike_things(header: str) -> bool:
+    """Whether its values name quantities or alternatives, which unlike places are no parts of a whole."""
+    return bool(re.fullmatch(_UNLIKE, _words(header)))
+
+
+def side_of_pair(header: str) -> int:
+    """-1 if it names the first index of a matrix, 1 if it names only the second, and else 0."""
+    words = re.findall(r"[a-z]+", _words(header))
+    is_first, is_second = (any(re.fullmatch(side, word) for word in words) for side in (_FIRST, _SECOND))
+    return -1 if is_first else int(is_second)
+
+
 def says_running_total(header: str) -> bool:
     return bool(re.search(_RUNNING, _words(header)))
 
@@ -115,6 +131,15 @@ def stated_unit(header: str) -> str | None:
 
 def says_sunday_weeks(header: str) -> bool:
     return bool(re.search(r"\b(mmwr|cdc)", _words(header)))
+
+
+def says_iso_weeks(header: str) -> bool:
+    return bool(re.search(r"\biso", _words(header)))
+
+
+def says_epidemiological_weeks(header: str) -> bool:
+    """Such weeks start on Sunday in the Americas, and on Monday in most other places."""
+    return bool(re.search(r"\bepi", _words(header)))
 
 
 def says_date(header: str) -> bool:

@@ -7,11 +7,13 @@ over in silence: the rows are refused, or a warning names it and the key to writ
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 from jaxepi.files import headers, remarks
+from jaxepi.files.bands import bands_of
 from jaxepi.files.table import Table
 from jaxepi.files.text import listing, quoted
 
@@ -31,10 +33,19 @@ class Entry(NamedTuple):
 
 
 class Repeats(Generic[K]):
-    """`entries` are by time or group. `used` are the columns that give those and the values."""
+    """`entries` are by time or group. `used` are the columns that give those and the values.
 
-    def __init__(self, table: Table, entries: Mapping[K, Sequence[Entry]], used: Collection[str]) -> None:
-        self._table, self._entries, self._used = table, entries, used
+    `labels` are those among them that give the groups, several of whose bands may lie within one.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        entries: Mapping[K, Sequence[Entry]],
+        used: Collection[str],
+        labels: Collection[str] = (),
+    ) -> None:
+        self._table, self._entries, self._used, self._labels = table, entries, used, labels
         self._shared = [own for own in entries.values() if len(own) > 1]
 
     @cached_property
@@ -53,6 +64,31 @@ class Repeats(Generic[K]):
         found = found or [name for name in counts if counts[name] <= most < table.rows]
         return sorted(found, key=lambda name: (not headers.says_kind(name), counts[name]))
 
+    @cached_property
+    def _dividing(self) -> list[str]:
+        """The columns that name the parts of a sum. One that only describes them, as a band's width does, is left out."""
+        cells = [(at, entry) for at, own in enumerate(self._shared) for entry in own]
+        parts: list[Hashable] = [(at, entry.column) for at, entry in cells]
+        found, count = [], len(set(parts))
+        for name in (*self._labels, *self.telling):
+            texts = self._table.texts(name)
+            finer: list[Hashable] = [
+                (part, texts[entry.row]) for part, (_, entry) in zip(parts, cells, strict=True)
+            ]
+            if (more := len(set(finer))) > count:
+                found.append(name)
+                parts, count = finer, more
+        return found
+
+    def parts(self) -> Callable[[Entry], Hashable] | None:
+        """Gives the place or the kind that a cell is for. It is None if no columns tell all the cells apart."""
+        columns = [self._table.texts(name) for name in self._dividing]
+
+        def part(entry: Entry) -> Hashable:
+            return entry.column, *(texts[entry.row] for texts in columns)
+
+        return part if all(len(set(map(part, own))) == len(own) for own in self._shared) else None
+
     def advice(self) -> str:
         """What to write, for a message about rows that should have been one."""
         if not self.telling:
@@ -64,7 +100,9 @@ class Repeats(Generic[K]):
             f'Choose some with {where_key(name, value)}, or add them up with repeated = "sum"'
         )
 
-    def combined(self, how: str, counts_absent_as_zero: bool = False) -> dict[K, float | None]:
+    def combined(
+        self, how: str, counts_absent_as_zero: bool = False, has_times: bool = True
+    ) -> dict[K, float | None]:
         """Each one's "sum" or "mean". A sum that has an empty cell is None, and a mean leaves such cells out."""
         if self._shared:
             count = sum(map(len, self._entries.values()))
@@ -74,8 +112,8 @@ class Repeats(Generic[K]):
             )
             for name in self.telling:
                 self._warn_of_a_total(name)
-            if how == "sum" and not counts_absent_as_zero:
-                self._warn_of_absent_rows()
+            if how == "sum":
+                self._check_sums(counts_absent_as_zero, has_times)
         found: dict[K, float | None] = {}
         for key, own in self._entries.items():
             values = [entry.value for entry in own if entry.value is not None]
@@ -87,6 +125,15 @@ class Repeats(Generic[K]):
         ):
             remarks.note(f"{self._table.title}: {spoilt:,} of the sums have an empty cell, and are left out")
         return found
+
+    def _check_sums(self, counts_absent_as_zero: bool, has_times: bool) -> None:
+        for name in (name for name in self._dividing if name not in self._labels):
+            self._warn_of_overlapping_bands(name)
+            self._warn_of_unlike_parts(name, has_times)
+        if self._dividing and self.parts() is None:
+            self._warn_of_copies()
+        if not counts_absent_as_zero:
+            self._warn_of_absent_rows()
 
     def _warn_of_a_total(self, name: str) -> None:
         """A country beside its regions, or "all" beside the kinds, would be counted twice."""
@@ -107,10 +154,48 @@ class Repeats(Generic[K]):
                 f"`repeated` counts them twice. Take it alone with {where_key(name, label)}, or list the others there"
             )
 
+    def _warn_of_overlapping_bands(self, name: str) -> None:
+        """Some agencies give 0-59 and 60+ beside the finer bands."""
+        cells = self._table.texts(name)
+        for labels in dict.fromkeys(frozenset(cells[entry.row] for entry in own) for own in self._shared):
+            bands = sorted((band, label) for label, band in bands_of(labels).items() if not band.is_number)
+            for (earlier, one), (later, other) in pairwise(bands):
+                if later.low < earlier.end:
+                    remarks.warn(
+                        f"{self._table.title}: {quoted(one)} and {quoted(other)} under {quoted(name)} overlap, so "
+                        "their sum counts some people twice. List the bands to add up in `where`"
+                    )
+                    return
+
+    def _warn_of_unlike_parts(self, name: str, has_times: bool) -> None:
+        """Cases and deaths make no sum. Nor do the populations of several years, though weeks do make a year."""
+        is_unlike = headers.says_unlike_things(name) or (headers.says_calendar(name) and not has_times)
+        if is_unlike and name not in self._table.selection.columns:
+            cells = self._table.texts(name)
+            kinds = list(dict.fromkeys(cells[entry.row] for own in self._shared for entry in own))
+            remarks.warn(
+                f"{self._table.title}: the sums are also over {quoted(name)} ({listing(kinds, most=3)}). "
+                f"Choose one with {where_key(name, kinds[0])}, or list them all there"
+            )
+
+    def _warn_of_copies(self) -> None:
+        """Of a row that is there twice, as where two downloads overlap. In a list of cases, each 1, that is usual."""
+        columns = [self._table.texts(name) for name in self._table.names]
+        for own in self._shared:
+            seen: dict[tuple[str, ...], int] = {}
+            for entry in (entry for entry in own if entry.value not in (None, 0, 1)):
+                first = seen.setdefault((entry.column, *(cells[entry.row] for cells in columns)), entry.row)
+                if first != entry.row:
+                    remarks.warn(
+                        f"{self._table.title}: {self._table.place(entry.row)} is a copy of "
+                        f"{self._table.place(first)}, and both are added. Remove one, or add a column that tells "
+                        "them apart"
+                    )
+                    return
+
     def _warn_of_absent_rows(self) -> None:
         """A sum may lack a place or a kind that others have, or one of the finer bands of its group."""
-        values = {entry.column for own in self._shared for entry in own}
-        for name in [*self.telling[:1], *(name for name in self._used if name not in values)]:
+        for name in self._dividing:
             cells = self._table.texts(name)
             sums = [(own[0].row, {cells[entry.row] for entry in own}) for own in self._entries.values()]
             fullest = {
@@ -123,6 +208,7 @@ class Repeats(Generic[K]):
                     f"that of {self._table.place(row)} has none for {quoted(min(absent))}. "
                     "It counts as 0. If that is right, write missing = 0"
                 )
+                return
 
 
 def where_key(name: str, value: str) -> str:

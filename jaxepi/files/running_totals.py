@@ -1,9 +1,11 @@
 """Columns that hold the count so far: their empty cells, their falls, and noticing one that is not declared."""
 
-import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import TypeVar
+
+import numpy as np
 
 from jaxepi.files import headers, remarks
 from jaxepi.files.repeats import Entry
@@ -16,23 +18,44 @@ _TELLING_ROWS = 6  # with fewer, values that never fall are too common to sugges
 _CORRECTIONS = 0.05  # the share of its rise that a published running total may take back
 
 
-def with_first_cells_filled(
-    entries: Mapping[tuple[G, float], Sequence[Entry]], missing: float | None
+def completed(
+    entries: Mapping[tuple[G, float], Sequence[Entry]],
+    part: Callable[[Entry], Hashable] | None,
+    missing: float | None,
+    may_interpolate: bool,
 ) -> dict[tuple[G, float], list[Entry]]:
-    """`entries` are by group and time. `missing` holds only until a group's total is first known: it never restarts."""
-    known_from: dict[G, float] = {}
+    """`entries` are by group and time. If they are to be added up, `part` gives the place or kind of each.
+
+    A total never restarts, so `missing` holds only until it is first known. From then on, a part without a row is as
+    unknown as one with an empty cell: as 0, it would make the sum fall and then leap. If it `may_interpolate`, such a
+    part rises evenly between its values and stays at its last, so that the rate of the sum is the sum of the rates.
+    """
+    times: dict[G, list[float]] = defaultdict(list)
+    cells: dict[tuple[G, Hashable], dict[float, list[Entry]]] = defaultdict(dict)
     for (group, time), own in entries.items():
-        if all(entry.value is not None for entry in own):
-            known_from[group] = min(time, known_from.get(group, math.inf))
-    return {
-        (group, time): [
-            entry._replace(value=missing)
-            if entry.value is None and time < known_from.get(group, math.inf)
-            else entry
-            for entry in own
-        ]
-        for (group, time), own in entries.items()
-    }
+        times[group].append(time)
+        for entry in own:
+            cells[group, part and part(entry)].setdefault(time, []).append(entry)
+    parts = Counter(group for group, _ in cells)
+    found: dict[tuple[G, float], list[Entry]] = {key: [] for key in entries}
+    for (group, _), rows in cells.items():
+        known = sorted(time for time, own in rows.items() if all(entry.value is not None for entry in own))
+        later = [time for time in times[group] if known and time > known[0]]
+        estimates: dict[float, float | None] = dict.fromkeys(later)
+        if later and may_interpolate and parts[group] > 1:
+            totals = [rows[time][0].value or 0.0 for time in known]
+            estimates = dict(zip(later, np.interp(later, known, totals).tolist(), strict=True))
+        for time in {*rows, *later}:
+            for entry in rows.get(time) or [rows[known[0]][0]._replace(value=None)]:
+                value = estimates.get(time, missing) if entry.value is None else entry.value
+                found[group, time].append(entry._replace(value=value))
+    # A message names the first cell of a time, which should be one that is in the file.
+    return {key: _stated_first(own, entries[key]) for key, own in found.items()}
+
+
+def _stated_first(cells: list[Entry], stated: Sequence[Entry]) -> list[Entry]:
+    rows = {entry.row for entry in stated}
+    return sorted(cells, key=lambda entry: (entry.row not in rows, entry.row))
 
 
 def warn_of_falls(table: Table, totals: Sequence[float], place: Callable[[int], str], outcome: str) -> None:
@@ -59,6 +82,6 @@ def warn_if_likely(table: Table, name: str, values: Sequence[float], is_count: b
     is_shaped = is_rising and values[-1] > max(2 * values[0], 1) and values[0] >= 0
     if is_named or (is_shaped and (not is_count or max(steps[-2:]) < max(steps) / 2)):
         remarks.warn(
-            f"{table.source}: the values under {quoted(name)} keep rising, as a running total does, but are read as "
+            f"{table.title}: the values under {quoted(name)} keep rising, as a running total does, but are read as "
             "they stand. If they are the count so far, write cumulative = true. If not, write cumulative = false"
         )

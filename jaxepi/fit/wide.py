@@ -120,7 +120,10 @@ class WideData:
                 elif entry.value is not None:
                     raise InputError(f"{table.place(entry.row)} has values but no time")
         if source.is_cumulative:
-            entries = running_totals.with_first_cells_filled(entries, missing)
+            part = (
+                self._repeats(source, entries).parts() if self._options.repeated in ("sum", "mean") else None
+            )
+            entries = running_totals.completed(entries, part, missing, may_interpolate=False)
         elif missing is not None:
             entries = {
                 key: [entry._replace(value=missing) if entry.value is None else entry for entry in own]
@@ -137,11 +140,14 @@ class WideData:
             columns = {formula: firsts | column for formula, column in columns.items()}
         return columns
 
+    def _repeats(self, source: ObservedCells, entries: Mapping[_Key, list[Entry]]) -> Repeats[_Key]:
+        return Repeats(self._table, entries, [*self._used, *source.groups.names], source.groups.by.values())
+
     def _without_repeats(
         self, source: ObservedCells, entries: Mapping[_Key, list[Entry]]
     ) -> Mapping[_Key, list[Entry]]:
         how = self._options.repeated
-        repeats = Repeats(self._table, entries, [*self._used, *source.groups.names])
+        repeats = self._repeats(source, entries)
         if how in ("sum", "mean"):
             if how == "mean" and source.observed.loss != "least_squares" and repeats.telling:
                 remarks.warn(

@@ -107,7 +107,7 @@ def _from_rows(
         return _in_order(table, names[0], numbers[names[0]], word, strata[0])
 
     entries = groups.entries(table, numbers)
-    repeats = Repeats(table, entries, used)
+    repeats = Repeats(table, entries, used, groups.by.values())
     for group, (first, *others) in entries.items() if not options.repeated else ():
         for other in others:
             raise InputError(
@@ -115,7 +115,8 @@ def _from_rows(
                 + repeats.advice()
             )
     array = np.full([len(one) for one in strata], np.nan if options.missing is None else options.missing)
-    for group, value in repeats.combined(options.repeated or "sum", options.missing is not None).items():
+    combined = repeats.combined(options.repeated or "sum", options.missing is not None, has_times=False)
+    for group, value in combined.items():
         array[group] = value
     if len(lacking := np.argwhere(np.isnan(array))):
         more = f", nor for {len(lacking) - 1:,} more" * (len(lacking) > 1)

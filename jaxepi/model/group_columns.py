@@ -3,7 +3,6 @@
 Indexed parameters, series and a fit's data all find their groups here.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,9 +15,6 @@ from jaxepi.files.text import listing, quoted
 from jaxepi.model.matrix import Margin, counts_up
 from jaxepi.model.strata import Stratum
 
-# Words in the headers of the two columns of labels. The first index is the one who is infected, or who travels.
-_FIRST = r"from|origin|source|part(icipant)?|respondent|contactor|row|i|infectee|infected|susceptible"
-_SECOND = r"to|dest(ination)?|target|contact(ee|ed)?|cnt|col(umn)?|j|infector|infectious"
 # How surely a column holds labels. Up to `_GUESS`, it only counts the rows, or holds words that are no labels.
 _GUESS, _NUMBERS, _NAMED_NUMBERS, _WORDS = 2, 2.5, 3, 4
 
@@ -190,7 +186,8 @@ def _label_columns(
             match_name(found[axis], [one.name for one in pair]) for axis in axes
         ):
             names = sorted(
-                (found[axis] for axis in axes), key=lambda name: (_side(name), table.names.index(name))
+                (found[axis] for axis in axes),
+                key=lambda name: (headers.side_of_pair(name), table.names.index(name)),
             )
             found |= dict(zip(axes, names, strict=True))
     return found
@@ -226,9 +223,3 @@ def _rank(table: Table, name: str, stratum: Stratum, count: int, may_nest: bool)
         # A first column without a name is the index that R and pandas add.
         return _NUMBERS if share == 1 and not (is_first and counts_up(texts)) else 1
     return float(is_first and counts_up(texts))
-
-
-def _side(header: str) -> int:
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
-    is_first, is_second = (any(re.fullmatch(side, word) for word in words) for side in (_FIRST, _SECOND))
-    return -1 if is_first else int(is_second)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import InputError, suggestion
-from jaxepi.files import Table, match_name, remarks
+from jaxepi.files import Table, headers, match_name, remarks
 from jaxepi.files.bands import bands_of
 from jaxepi.files.cells import as_text, cell_kind
 from jaxepi.files.grid import Grid, is_number, is_word
@@ -171,6 +171,7 @@ def read_matrix(grid: Grid, word: str, down: Stratum | None, across: Stratum) ->
         )
     if down == across:
         rows = _rows_of_square(top, side, across, rows, columns)
+        _warn_of_turned_rows(grid, word, corner)
     first = [as_text(cell) for cell in grid.rows[0].cells]
     if down and not top and len(across) > 2 and counts_up(first):
         remarks.warn(
@@ -262,3 +263,13 @@ def _rows_of_square(
             "the rows are not in the order of `strata`, and the columns have no labels to show theirs. Add them"
         )
     return rows
+
+
+def _warn_of_turned_rows(grid: Grid, word: str, corner: str) -> None:
+    """R prints the name of the rows' dimension above their labels, as in contact.age.group once it is transposed."""
+    if headers.side_of_pair(corner) > 0 and not re.search(r"[/\\]", corner):
+        remarks.warn(
+            f"{grid.source}: the rows of {word} are its first index, the one who is infected or who travels, but "
+            f"{quoted(corner)} stands above their labels. If it names the rows, the formula needs {word} with its "
+            "subscripts swapped. If that is done, or it names the columns, empty that cell"
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.files import Table, curves, remarks, running_totals
 from jaxepi.files.options import FileOptions
-from jaxepi.files.repeats import Entry, warn_of_mixed_kinds
+from jaxepi.files.repeats import Entry, Repeats, warn_of_mixed_kinds
 from jaxepi.files.size import KEPT_ROWS
 from jaxepi.files.text import quoted
 from jaxepi.files.times import Origin, TimeColumn, gaps_in
@@ -54,12 +54,14 @@ def read_series(
             entries[group, times[entry.row]].append(entry)
     if not time.warn_of_dropped_years(used, range(table.rows)) and len(entries) == table.rows * len(names):
         warn_of_mixed_kinds(table, used)
+    labels = groups.by.values()
     if options.cumulative:
-        entries = running_totals.with_first_cells_filled(entries, options.missing)
+        part = Repeats(table, entries, used, labels).parts() if options.repeated else None
+        entries = running_totals.completed(entries, part, options.missing, may_interpolate=True)
     else:
         entries = curves.without_empty_cells(table, entries, options)
     points: dict[Group, dict[float, float]] = defaultdict(dict)
-    for (group, moment), value in curves.one_for_each(table, entries, used, options, "time").items():
+    for (group, moment), value in curves.one_for_each(table, entries, used, options, "time", labels).items():
         if value is not None:
             points[group][moment] = value
 

@@ -231,3 +231,50 @@ def test_a_series_is_held_against_the_run(saved, origin, said):
             Plan.of(sweep)
     else:
         assert not Plan.of(sweep).warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("day,age,x\n1,00_04,1\n1,05_59,7\n1,00_59,8\n1,60+,4\n", "'00_04' and '00_59' under 'age' overlap"),
+        ("day,metric,x\n1,cases,10\n1,deaths,1\n", 'where = { metric = "cases" }'),
+        ("day,region,x\n1,N,5\n1,S,2\n1,N,5\n", "line 4 is a copy of line 2"),
+    ],
+)
+def test_a_sum_that_counts_twice_or_mixes_quantities_warns(saved, text, said):
+    with pytest.warns(InputWarning, match=said):
+        series(saved(text), repeated="sum")
+
+
+def test_a_table_by_group_is_not_added_up_over_years_in_silence(saved):
+    spans = {"0-4": 5, "5-17": 13, "18-99": 82, "100+": -1}
+    rows = [f"{year},{band},{span},10\n" for year in (2020, 2021) for band, span in spans.items()]
+    keys = {"table": saved("Time,AgeGrp,AgeGrpSpan,x\n" + "".join(rows)), "repeated": "sum"}
+    with pytest.warns(InputWarning, match='where = { Time = "2020" }'):
+        parameter("x[age]", **keys)
+    assert parameter("x[age]", where={"Time": 2020}, **keys) == [10, 10, 20]
+    assert parameter("x[age]", where={"Time": [2020, 2021]}, **keys) == [20, 20, 40]
+
+
+def test_another_observed_column_names_no_parts_of_a_sum(saved):
+    path = saved("day,site,cases,deaths\n1,a,5,0\n1,b,3,0\n2,a,8,0\n2,b,2,1\n")
+    found = fit(path, repeated="sum", observe={"cases": "sum(infections)", "deaths": "sum(I)"})
+    assert (found.data["cases"], found.data["deaths"]) == ((8, 10), (0, 1))
+
+
+@pytest.mark.parametrize("keys", [{}, {"missing": 0}])
+@pytest.mark.parametrize("unstated", ["", "{},b,\n"])
+def test_running_totals_of_places_that_report_on_different_days(saved, unstated, keys):
+    text = "day,place,cases\n" + "".join(f"{day},a,{100 * day}\n" for day in range(1, 6))
+    path = saved(text + "1,b,10\n3,b,30\n4,b,35\n" + unstated.format(2) + unstated.format(5))
+    keys = {"repeated": "sum", "cumulative": True, **keys}
+    assert series(path, **keys) == ([0, 1, 2, 3, 4, 5], [0, 110, 110, 105, 100, 0])
+    assert counts(path, **keys) == {1: None, 3: 220, 4: 105}
+
+
+def test_a_matrix_whose_rows_are_the_contacts_warns(saved):
+    text = "{} hill port\nhill 1 2\nport 3 4\n"
+    with pytest.warns(InputWarning, match="subscripts swapped"):
+        parameter("x[site, site]", table=saved(text.format("contact.group")))
+    for corner in ("group", "from/to", "age/contact"):
+        assert parameter("x[site, site]", table=saved(text.format(corner))) == [[1, 2], [3, 4]]
