@@ -17,6 +17,7 @@ Cell = str | float | datetime  # trimmed, and "" where empty. Only a workbook ha
 Kind = Literal["number", "date", "label"]
 
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"}
+_MISSING |= {":", ".."}  # as Eurostat and the World Bank write it
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]{1,3})?")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")
 # Under these headers a mix of numbers and words, such as base, 2030 and 2040, is no slip.

@@ -69,11 +69,16 @@ def week_start(year: int, week: int, weeks: str | None) -> date:
     if (start + timedelta(3)).year != year:  # a week belongs to the year that has most of its days
         advice = (
             ""
-            if weeks or week != 53
+            if weeks or week != 53 or not _has_53_mmwr_weeks(year)
             else ' For weeks as the United States numbers them, write weeks = "mmwr"'
         )
         raise InputError(f"{year} has no {(weeks or 'iso').upper()} week {week}.{advice}")
     return start
+
+
+def _has_53_mmwr_weeks(year: int) -> bool:
+    """It has as many as it has Wednesdays."""
+    return 2 in (date(year, 1, 1).weekday(), date(year, 12, 31).weekday())
 
 
 def to_date(text: str, day_first: bool | None, weeks: str | None = None) -> datetime:

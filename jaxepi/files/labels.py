@@ -6,12 +6,12 @@ import unicodedata
 _NUMBER = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
 _INTERVAL = re.compile(rf"([\[(])\s*({_NUMBER})\s*[,;]\s*({_NUMBER}|\+?inf|∞)\s*([\])])", re.IGNORECASE)
 _UNIT = r"_?(?:y|yrs?|years?(?:old)?)?"
-_AGE = r"(?:pop(?:ulation)?_?)?(?:age[ds]?_?|y_?)?"
+_AGE = r"(?:pop(?:ulation)?_?)?(?:age[ds]?_?|y_?|a(?=\d\d))?"
 # The spellings of a band, once case and spaces are gone, and the form that each is given.
 _BANDS = [
     (f"{_AGE}(?:{pattern}){_UNIT}", form)
     for pattern, form in (
-        (rf"({_NUMBER})(?:-|_|_?to_?)({_NUMBER})", "{:.15g}-{:.15g}"),
+        (rf"({_NUMBER})(?:-a?|_|_?to_?)({_NUMBER})", "{:.15g}-{:.15g}"),
         (
             rf"({_NUMBER}){_UNIT}(?:\+|plus|[-_]inf|(?:and|or)_?(?:over|older|above))|(?:>=|≥|ge)({_NUMBER})",
             "{:.15g}+",

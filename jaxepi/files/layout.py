@@ -81,8 +81,10 @@ def _header_index(rows: list[Row]) -> int:
     )
     candidates = [index for index in range(first_data) if not values[index]]
     if not candidates:
+        is_turned = len(values[0]) > 2 and all(_is_time(rows[0].cells[index]) for index in values[0])
         raise InputError(
             f"line {rows[0].line} has numbers or dates, and no line above it names the columns. Add one."
+            + " If each column is for one date or year, turn the table, so that each has a row." * is_turned
         )
     # The first cell does not count: a title fills it, and above row numbers it is empty.
     width = max(len(row.cells) for row in rows[min(first_data, len(rows) - 1) :])
@@ -110,6 +112,10 @@ def _only_looks_like_data(row: Row, values: set[int], below: Row) -> bool:
         and not any(has_percent(cell) and has_percent(under) for cell, under in pairs)
         and any(cell_kind(cell) == "label" and is_value(under) for cell, under in pairs)
     )
+
+
+def _is_time(cell: Cell) -> bool:
+    return cell_kind(cell) == "date" or bool(re.fullmatch(r"(19|20)\d\d", as_text(cell)))
 
 
 def _is_title(row: Row) -> bool:

@@ -73,7 +73,7 @@ class TimeColumn:
         with located("origin"):
             self.origin: Origin = None if options.origin is None else read_moment(options.origin, self._weeks)
         try:
-            self._column = self._joined() if len(names) > 1 else table
+            self._column = self._joined(self._weeks) if len(names) > 1 else table
             is_coded = _may_be_codes(self._column, self.name, self.origin, unit)
             dates = self._column.dates(self.name, is_coded, self._weeks)
             self.are_dates = dates is not None
@@ -83,6 +83,8 @@ class TimeColumn:
         except InputError as error:
             has_place = str(error).startswith(("line ", "row "))
             raise error if has_place else InputError(f"column '{self.name}': {error}") from None
+        if dates and self._weeks is None and (others := self._in_other_weeks(dates)):
+            self._remark_on_weeks(dates, others)
 
     @property
     def start(self) -> float:
@@ -106,6 +108,36 @@ class TimeColumn:
                 f"They run from {texts[min(known)[1]]} to {texts[max(known)[1]]}"
             )
         return rows
+
+    def _in_other_weeks(self, dates: Sequence[datetime | None]) -> list[datetime | None] | None:
+        """The dates if the weeks were MMWR's. None if the times are no numbered weeks, or can only be ISO's."""
+        if any(map(headers.says_iso_weeks, self.names)) or any(day and day.weekday() for day in dates):
+            return None
+        with remarks.collected(), suppress(InputError):
+            column = self._joined("mmwr") if len(self.names) > 1 else self._table
+            others = column.dates(self.name, True, "mmwr")
+            return None if others == dates else others
+        return None
+
+    def _remark_on_weeks(self, dates: Sequence[datetime | None], others: Sequence[datetime | None]) -> None:
+        """Weeks are ISO's unless the user says otherwise. MMWR's start a day earlier, or in some years six days later."""
+        table, advice = self._table, 'For weeks as the United States numbers them, write weeks = "mmwr"'
+        doubts = [
+            f"the dates under {quoted(name)} do not lie in them"
+            for name in table.names
+            if name not in self.names and table.kind(name) == "date" and (days := _ranks_in_time(table, name))
+            if _lie_in_weeks(days, others) and not _lie_in_weeks(days, dates)
+        ]
+        doubts += [
+            f"{quoted(name)} may mean others"
+            for name in self.names
+            if headers.says_epidemiological_weeks(name)
+        ]
+        reading = f"{table.title}: the weeks are read as ISO weeks, which start on Monday"
+        if doubts:
+            remarks.warn(f'{reading}, but {doubts[0]}. {advice}, and otherwise weeks = "iso"')
+        elif table.source:
+            remarks.note(f"{reading}. {advice}")
 
     def warn_of_dropped_years(self, used: Collection[str], rows: Sequence[int]) -> bool:
         """Numbers of weeks or months start again each year. Says whether an unused column shows that these do."""
@@ -140,7 +172,7 @@ class TimeColumn:
                     return True
         return False
 
-    def _joined(self) -> Table:
+    def _joined(self, weeks: str | None) -> Table:
         table, parts = self._table, _parts_of(self._table, self.names)
         rows = list(zip(*map(table.texts, self.names), strict=True))
         dates: dict[tuple[str, ...], Any] = {}
@@ -149,7 +181,7 @@ class TimeColumn:
                 with located(f"{table.place(row)}, columns {listing(self.names)}"):
                     is_empty = all(map(is_missing, texts))
                     dates[texts] = (
-                        "" if is_empty else joined_date(dict(zip(parts, texts, strict=True)), self._weeks)
+                        "" if is_empty else joined_date(dict(zip(parts, texts, strict=True)), weeks)
                     )
         if table.source and (first := dates[rows[0]]):
             remarks.note(f"{table.source}: {listing(rows[0])} are read as {first:%Y-%m-%d}")
@@ -224,6 +256,10 @@ def _ranks_in_time(table: Table, name: str) -> Sequence[Any]:
             return table.numbers(name)
         return table.dates(name) or []
     return []
+
+
+def _lie_in_weeks(days: Sequence[datetime | None], starts: Sequence[datetime | None]) -> bool:
+    return all(0 <= (day - start).days < 7 for day, start in zip(days, starts, strict=True) if day and start)
 
 
 def _period(table: Table, name: str) -> str | None:

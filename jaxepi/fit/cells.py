@@ -13,7 +13,11 @@ _IN_PERCENT = re.compile(r"(?<![\w./])100(\.0*)? *[*×]|[*×] *100(\.0*)?(?![\w.
 
 def observed_cells(table: Table, header: str, name: str, observed: Observed) -> list[float | None]:
     """`name` is the column's key in `observe`. Positives that are given in percent become counts."""
-    is_percent = _is_percent(table, header, name, observed.expected)
+    is_percent = (
+        headers.says_percent(header)
+        if observed.out_of
+        else _is_percent(table, header, name, observed.expected)
+    )
     is_share = bool(observed.out_of) and (is_percent or table.shows_percent(header))
     cells = checked_cells(table, header, observed.loss != "least_squares" and not is_share, is_percent)
     if not observed.out_of:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi.errors import InputError, located
-from jaxepi.files import Table, match_name, remarks
+from jaxepi.files import Table, headers, match_name, remarks
 from jaxepi.files.bands import Band
 from jaxepi.files.options import FileOptions
 from jaxepi.files.repeats import warn_of_mixed_kinds
@@ -121,6 +121,8 @@ def _sources(
             if observed.out_of or not GroupColumns.find(table, strata, None, None, options.repeated).columns:
                 raise
             header = None  # each group has its own
+        if observed.out_of:  # its percentages are stored as counts
+            name = headers.without_percent(name) or "positive"
         found.append((name, observed, strata, header))
     if "by" in given and not any(strata for _, _, strata, _ in found):
         raise InputError(

@@ -278,3 +278,45 @@ def test_a_matrix_whose_rows_are_the_contacts_warns(saved):
         parameter("x[site, site]", table=saved(text.format("contact.group")))
     for corner in ("group", "from/to", "age/contact"):
         assert parameter("x[site, site]", table=saved(text.format(corner))) == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("year,week,ending,x\n2015,1,2015-01-10,1\n2015,2,2015-01-17,2\n", "'ending' do not lie in them"),
+        ("year,week,start,x\n2024,1,2023-12-31,1\n2024,2,2024-01-07,2\n", "'start' do not lie in them"),
+        ("year,epiweek,x\n2015,1,1\n2015,2,2\n", "'epiweek' may mean others"),
+    ],
+)
+def test_weeks_that_may_be_those_of_the_united_states_warn(saved, text, said):
+    keys = {"time": text.split(",")[:2], "origin": "2015-01-04"}
+    with pytest.warns(InputWarning, match=f'{said}.*weeks = "mmwr"'):
+        series(saved(text), **keys)
+    assert series(saved(text), weeks="mmwr", **keys)[0][0] % 7 == 0
+    assert series(saved(text), weeks="iso", **keys)[0][0] % 7 == 1
+
+
+def test_iso_weeks_beside_their_own_dates_do_not_warn(saved):
+    path = saved("year,week,ending,x\n2015,1,2015-01-04,1\n2015,2,2015-01-11,2\n")
+    assert series(path, time=["year", "week"], origin="2014-12-29")[0] == [0, 7]
+
+
+def test_mmwr_is_suggested_only_for_a_year_in_which_it_has_week_53():
+    with pytest.raises(InputError, match="mmwr"):
+        week_start(2014, 53, None)
+    with pytest.raises(InputError, match=r"no ISO week 53\.$"):
+        week_start(2021, 53, None)
+
+
+def test_the_spellings_of_more_agencies(saved):
+    assert series(saved("t,x\n0,:\n1,7\n2,..\n"), missing=0)[1] == [0, 7, 0]
+    assert parameter("x[age]", table=saved("group,x\nA18+,3\nA00-A04,1\nA05-A17,2\n")) == [1, 2, 3]
+    with pytest.raises(InputError, match="turn the table"):
+        series(saved("Country,2000,2001,2002\nPeru,80,85,82\nChile,90,91,92\n"))
+
+
+def test_a_percentage_of_those_tested_may_be_named_by_its_header(saved):
+    observe = {"PERCENT POSITIVE": {"expected": "sum(I)/100", "out_of": "tested"}}
+    columns = {"day": [1, 2], "tested": [200, 400], "PERCENT POSITIVE": [5, 25]}
+    for data in (saved("day,tested,PERCENT POSITIVE\n1,200,5\n2,400,25\n"), columns):
+        assert fit(data, observe=observe).data["POSITIVE"] == (10, 100)
