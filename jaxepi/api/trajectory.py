@@ -17,6 +17,7 @@ from jaxepi.engine.device import Points
 from jaxepi.errors import InputError
 from jaxepi.model import Model
 from jaxepi.model.packing import Packing
+from jaxepi.model.series import warn_of_series_outside
 from jaxepi.simulation.comparison import Refined
 from jaxepi.simulation.past.densities import Densities
 from jaxepi.simulation.problem import Amend, Simulation
@@ -63,6 +64,9 @@ def simulate(
     span = Simulate(float(until), None if every is None else float(every))
     own = Simulate.from_dict({"until": 1, "rt": rt, "columns": columns or {}}, fitted=False)
     times, simulation = saved_times(span), _simulation(binding, start, own.rt, tuple(own.columns.items()))
+    warn_of_series_outside(
+        binding.model.parameters, simulation.resolver.used - set(binding.inputs), times[-1]
+    )
 
     def solved(simulation: Simulation, amend: Amend | None = None) -> Refined:
         if is_traced(values):

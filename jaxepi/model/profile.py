@@ -134,6 +134,8 @@ def _series(
                 + ", or a list of so many for each group" * bool(strata)
             )
         listed = curves.Wanted("", "times", "values", number)
+        # Lists are typed as they are meant, or are those of a sweep.json, so they are not held to be running totals.
+        options = options._replace(cumulative=bool(options.cumulative))
         found = [
             read_series(
                 files.table_of({"times": written, "values": own}, READ_ROWS), listed, options, unit, join

@@ -1,7 +1,7 @@
 """A series from a table: values by time, for all groups together or for each group."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -80,6 +80,22 @@ def read_series(
     return knots, np.broadcast_to(levels, (*map(len, strata), len(knots))).tolist(), time.origin
 
 
+def warn_of_series_outside(parameters: Mapping[str, Any], used: Collection[str], until: float) -> None:
+    """A series holds its end values beyond its rows, so one that the run never reaches is a constant."""
+    for key, value in parameters.items():
+        name = key.partition("[")[0]
+        if not (name in used and isinstance(value, Mapping) and len(value.get("times", ())) > 1):
+            continue
+        first, *_, last = value["times"]
+        if first >= until or last <= 0:
+            stated = f", now {value['origin'][:10]}," if "origin" in value else ""
+            remarks.warn(
+                f"the series {key} runs from t = {first:g} to {last:g}, and the simulation from 0 to {until:g}, "
+                f"so only its {'first' if first > 0 else 'last'} value is used. "
+                f"Set its `origin`{stated} to the date or the time in its rows that is t = 0"
+            )
+
+
 def _note_reading(
     table: Table,
     wanted: curves.Wanted,
@@ -137,7 +153,7 @@ def _curve(
     if options.cumulative:
         running_totals.warn_of_falls(table, values, place, "The rate there is negative")
         return _rate_of_rise(times, values)
-    if table.source and options.cumulative is None and rows:
+    if options.cumulative is None and rows:
         running_totals.warn_if_likely(table, next(iter(rows.values())).column, values, is_count=False)
     if table.source and (gaps := gaps_in(times)):
         more = f", and in {len(gaps) - 1:,} more places" if len(gaps) > 1 else ""

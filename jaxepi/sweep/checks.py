@@ -7,6 +7,7 @@ from jaxepi.errors import InputError, located, suggestion
 from jaxepi.files import remarks
 from jaxepi.files.times import gaps_in
 from jaxepi.fit.observed import counts_a_flow
+from jaxepi.model.series import warn_of_series_outside
 from jaxepi.sensitivity.section import check_sensitivity
 from jaxepi.sweep.evaluator import Evaluator, evaluator_for
 from jaxepi.sweep.file import Sweep
@@ -52,22 +53,9 @@ def warn_of_origins(sweep: Sweep) -> None:
 
 
 def warn_of_series_elsewhere(sweep: Sweep, evaluator: Evaluator) -> None:
-    """A series holds its end values beyond its rows, so one that the run never reaches is a constant."""
-    if not len(evaluator.times):
-        return
-    until = evaluator.times[-1]
-    for name, value in sweep.request.model.parameters.items():
-        is_used = name in evaluator.used_names and name not in sweep.request.swept
-        if not (is_used and isinstance(value, Mapping) and len(value.get("times", ())) > 1):
-            continue
-        first, *_, last = value["times"]
-        if first >= until or last <= 0:
-            stated = f", now {value['origin'][:10]}," if "origin" in value else ""
-            remarks.warn(
-                f"the series {name} runs from t = {first:g} to {last:g}, and the simulation from 0 to {until:g}, "
-                f"so only its {'first' if first > 0 else 'last'} value is used. "
-                f"Set its `origin`{stated} to the date or the time in its rows that is t = 0"
-            )
+    if len(evaluator.times):
+        used = set(evaluator.used_names) - set(sweep.request.swept)
+        warn_of_series_outside(sweep.request.model.parameters, used, evaluator.times[-1])
 
 
 def warn_of_missing_rows(sweep: Sweep) -> None:

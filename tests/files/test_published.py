@@ -1,11 +1,13 @@
 """Tables over time as agencies publish them: repeated rows, dates in parts, running totals, and a series by group."""
 
+import math
 from datetime import date, timedelta
+from functools import partial
 
 import pytest
 from readers import counts, fit, parameter, series
 
-from jaxepi import Model
+from jaxepi import Model, simulate
 from jaxepi.errors import InputError, InputWarning
 from jaxepi.files.dates import week_start
 from jaxepi.model.expression import MAX_DEPTH
@@ -320,3 +322,15 @@ def test_a_percentage_of_those_tested_may_be_named_by_its_header(saved):
     columns = {"day": [1, 2], "tested": [200, 400], "PERCENT POSITIVE": [5, 25]}
     for data in (saved("day,tested,PERCENT POSITIVE\n1,200,5\n2,400,25\n"), columns):
         assert fit(data, observe=observe).data["POSITIVE"] == (10, 100)
+
+
+def test_simulate_warns_of_a_series_elsewhere_and_of_a_running_total():
+    flows = [{"from": "S[age]", "to": "I[age]", "rate": "x[age]"}]
+    late = {"times": [2000, 2001], "values": [[0.1, 0.5], [0.2, 0.5]]}
+    model = Model(["S[age]", "I[age]"], ["I"], flows, {"x[age]": late}, strata={"age": 2})
+    run = partial(simulate, model, until=5, initial={"S[age]": 1})
+    with pytest.warns(InputWarning, match="runs from t = 2000 to 2001"):
+        assert run()["S"][-1] == pytest.approx(math.exp(-0.5) + math.exp(-1), rel=1e-4)
+    totals = {"series": {"t": range(8), "doses": range(8)}}
+    with pytest.warns(InputWarning, match="cumulative = true"):
+        run({"x[age]": totals})
