@@ -92,7 +92,7 @@ class EquilibriumPredictions(Predictions):
 
         return across(self._model._strata, in_group, known)  # type: ignore[no-any-return]
 
-    def measure(self, values: Mapping[str, Array], trace: Any, age_resolution: Any) -> tuple[Array, Array]:
+    def measure(self, values: Mapping[str, Array], solution: Any, age_resolution: Any) -> tuple[Array, Array]:
         steady, columns = self._question.steady, self._question.columns
         found = steady.answer(lambda point: measure(point, columns, steady.equations), values, age_resolution)
         predicted = self._predicted({**by_column(found.values, columns, steady.equations), **values})

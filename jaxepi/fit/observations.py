@@ -113,7 +113,7 @@ class Observations:
         return formula
 
     def predicted(self, values: Mapping[str, Array], saved: Array, windows: Windows) -> Array:
-        """From the inputs and a trace's values at `windows.times`: by window and observed column."""
+        """From the inputs and a solution's values at `windows.times`: by window and observed column."""
         equations, packing = self.simulation.equations, self.simulation.structure.saved
 
         def in_window(values: Mapping[str, Array], start: Array, end: Array, time: Array) -> Array:

@@ -23,7 +23,7 @@ class Predictions:
     times: np.ndarray = np.zeros(0)
     needs_panels = False
 
-    def measure(self, values: Mapping[str, Array], trace: Any, age_resolution: Any) -> tuple[Array, Array]:
+    def measure(self, values: Mapping[str, Array], solution: Any, age_resolution: Any) -> tuple[Array, Array]:
         """Inside the search's kernel: the predictions of the data, and a status."""
         raise NotImplementedError
 

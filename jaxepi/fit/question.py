@@ -76,8 +76,10 @@ class FitQuestion(Question):
         self._keeps_trajectories = simulate.trajectories
         self.seconds_per_point = 0.05 * len(ranges) * (1 + len(predictions.times) / 100)
 
-    def _measure(self, values: Mapping[str, Array], trace: Any, age_resolution: Any) -> tuple[Array, Array]:
-        predicted, status = self.predictions.measure(values, trace, age_resolution)
+    def _measure(
+        self, values: Mapping[str, Array], solution: Any, age_resolution: Any
+    ) -> tuple[Array, Array]:
+        predicted, status = self.predictions.measure(values, solution, age_resolution)
         dispersion = Scope.of(values)(self._dispersion)
         status = jnp.where((dispersion > 0) & (dispersion < jnp.inf), status, Status.invalid)
         return jnp.append(predicted, dispersion), status

@@ -57,15 +57,15 @@ class TrajectoryPredictions(Predictions):
             np.maximum(interval_starts(self.fit.times, ends), 0) if is_counted else ends, ends
         )
 
-    def measure(self, values: Mapping[str, Array], trace: Any, age_resolution: Any) -> tuple[Array, Array]:
-        predicted = self._observations.predicted(values, trace.saved, self._windows)
+    def measure(self, values: Mapping[str, Array], solution: Any, age_resolution: Any) -> tuple[Array, Array]:
+        predicted = self._observations.predicted(values, solution.saved, self._windows)
         return predicted[self._rows, self._observed], jnp.asarray(Status.ok)
 
-    def _amend(self, values: Mapping[str, Array], trace: Solution, _resolution: Any) -> Solution:
+    def _amend(self, values: Mapping[str, Array], solution: Solution, _resolution: Any) -> Solution:
         """A prediction that has no value, such as a share of nobody, is flagged so that the rest can be judged."""
-        predicted = self._observations.predicted(values, trace.saved, self._shown)
+        predicted = self._observations.predicted(values, solution.saved, self._shown)
         is_known = jnp.isfinite(predicted)
-        return trace._replace(saved=jnp.concatenate([jnp.where(is_known, predicted, 0), is_known], -1))
+        return solution._replace(saved=jnp.concatenate([jnp.where(is_known, predicted, 0), is_known], -1))
 
     def fitted(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         refined = self._refiner(points)
