@@ -35,12 +35,15 @@ class Windows(NamedTuple):
         return cls(times, np.searchsorted(times, starts), np.searchsorted(times, ends))
 
 
-def interval_starts(data_times: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def interval_starts(data_times: np.ndarray, ends: np.ndarray, has_first_count: bool = True) -> np.ndarray:
     """A row's count covers the time since the row before it, or since 0.
 
-    Between rows a window is as long as the next row's, and beyond them as the last's.
+    Between rows a window is as long as the next row's, and beyond them as the last's. A first row without a count only
+    marks where the second's begins, so windows up to it are no longer than that one.
     """
-    edges = np.union1d(0, data_times)
+    edges = np.union1d(0.0, data_times)
+    if not has_first_count and len(edges) > 2:
+        edges[0] = max(0, 2 * edges[1] - edges[2])
     after = np.clip(np.searchsorted(edges, ends), 1, len(edges) - 1)
     return np.where(ends == edges[after], edges[after - 1], ends - np.diff(edges)[after - 1])
 

@@ -44,18 +44,22 @@ class TrajectoryPredictions(Predictions):
                 "[fit]: data: a count covers the time up to its row, so one must come after t = 0"
             )
         self._rows, self._observed = np.nonzero(self.is_used)
-        self.series, self.remarks = np.arange(len(formulas)), _remarks(fit, seen.is_counted, self.is_used)
+        is_first = fit.times == np.union1d(0, fit.times)[1]
+        self._has_first_count = bool(self.is_used[is_first][:, seen.is_counted].any())
+        self.series = np.arange(len(formulas))
+        self.remarks = _remarks(fit, seen.is_counted, self._has_first_count)
         self._windows = self._windows_to(fit.times)
         self.times, self._ends = self._windows.times, np.union1d(fit.times, saved)
         self._shown, self._saved = self._windows_to(self._ends), np.searchsorted(self._ends, saved)
         self._refiner = Refiner(seen.simulation, self._shown.times, simulate.tolerance, self._amend)
         self._keeps_trajectories = simulate.trajectories
 
+    def _starts(self, ends: np.ndarray) -> np.ndarray:
+        return interval_starts(self.fit.times, ends, self._has_first_count)
+
     def _windows_to(self, ends: np.ndarray) -> Windows:
         is_counted = self._observations.is_counted.any()
-        return Windows.between(
-            np.maximum(interval_starts(self.fit.times, ends), 0) if is_counted else ends, ends
-        )
+        return Windows.between(np.maximum(self._starts(ends), 0) if is_counted else ends, ends)
 
     def measure(self, values: Mapping[str, Array], solution: Any, age_resolution: Any) -> tuple[Array, Array]:
         predicted = self._observations.predicted(values, solution.saved, self._windows)
@@ -70,7 +74,7 @@ class TrajectoryPredictions(Predictions):
     def fitted(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         refined = self._refiner(points)
         predicted, is_known = np.split(refined.saved, 2, axis=-1)
-        is_early = interval_starts(self.fit.times, self._ends) < -1e-12 * self._ends[-1]
+        is_early = self._starts(self._ends) < -1e-12 * self._ends[-1]
         predicted = np.where(
             (is_known == 1) & ~(is_early[:, None] & self._observations.is_counted), predicted, np.nan
         )
@@ -83,13 +87,12 @@ class TrajectoryPredictions(Predictions):
         return spaced[:, self._saved if self._keeps_trajectories else []]
 
 
-def _remarks(fit: Fit, is_counted: np.ndarray, is_used: np.ndarray) -> list[str]:
+def _remarks(fit: Fit, is_counted: np.ndarray, has_first_count: bool) -> list[str]:
     """On counts that may not cover the time that their author had in mind."""
     edges = np.union1d(0, fit.times)
     if np.any(fit.values[fit.times == 0][:, is_counted] > 0):
         return ["the count at t = 0 was left out, as it covers no time: set `origin` one interval earlier"]
-    is_first_used = is_used[fit.times == edges[1]][:, is_counted].any()
-    if is_first_used and len(edges) > 2 and edges[1] > 1.5 * np.diff(edges[1:]).max():
+    if has_first_count and len(edges) > 2 and edges[1] > 1.5 * np.diff(edges[1:]).max():
         return [
             "the first count is taken to cover all the time since t = 0: "
             "if it does not, add an empty row where it starts"

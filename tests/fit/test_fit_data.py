@@ -100,3 +100,9 @@ def test_a_count_covers_the_time_since_the_row_before():
 def test_refusals(change, said):
     with pytest.raises(InputError, match=said):
         Fit.from_dict(SECTION | {"data": FRAME} | change, MODEL)
+
+
+def test_windows_up_to_a_first_row_without_a_count_are_as_long_as_the_next():
+    times, ends = np.array([30.0, 37, 44]), np.array([10.0, 30, 37])
+    assert interval_starts(times, ends, has_first_count=False).tolist() == [3, 23, 30]
+    assert interval_starts(times, ends).tolist() == [-20, 0, 30]
