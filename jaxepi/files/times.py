@@ -120,13 +120,13 @@ class TimeColumn:
         return None
 
     def _remark_on_weeks(self, dates: Sequence[datetime | None], others: Sequence[datetime | None]) -> None:
-        """Weeks are ISO's unless the user says otherwise. MMWR's start a day earlier, or in some years six days later."""
+        """Weeks are ISO's by default. MMWR's start a day earlier, or in some years six days later."""
         table, advice = self._table, 'For weeks as the United States numbers them, write weeks = "mmwr"'
         doubts = [
-            f"the dates under {quoted(name)} do not lie in them"
+            f"the dates under {quoted(name)} do not agree with them"
             for name in table.names
             if name not in self.names and table.kind(name) == "date" and (days := _ranks_in_time(table, name))
-            if _lie_in_weeks(days, others) and not _lie_in_weeks(days, dates)
+            if _lie_in_weeks(name, days, others) and not _lie_in_weeks(name, days, dates)
         ]
         doubts += [
             f"{quoted(name)} may mean others"
@@ -258,8 +258,12 @@ def _ranks_in_time(table: Table, name: str) -> Sequence[Any]:
     return []
 
 
-def _lie_in_weeks(days: Sequence[datetime | None], starts: Sequence[datetime | None]) -> bool:
-    return all(0 <= (day - start).days < 7 for day, start in zip(days, starts, strict=True) if day and start)
+def _lie_in_weeks(name: str, days: Sequence[datetime | None], starts: Sequence[datetime | None]) -> bool:
+    """A Sunday ends an ISO week and starts an MMWR one, so the header's word for it counts."""
+    length = 1 if re.search(r"start|begin|commenc", name.lower()) else 7
+    return all(
+        0 <= (day - start).days < length for day, start in zip(days, starts, strict=True) if day and start
+    )
 
 
 def _period(table: Table, name: str) -> str | None:

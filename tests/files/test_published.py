@@ -285,8 +285,8 @@ def test_a_matrix_whose_rows_are_the_contacts_warns(saved):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("year,week,ending,x\n2015,1,2015-01-10,1\n2015,2,2015-01-17,2\n", "'ending' do not lie in them"),
-        ("year,week,start,x\n2024,1,2023-12-31,1\n2024,2,2024-01-07,2\n", "'start' do not lie in them"),
+        ("year,week,ending,x\n2015,1,2015-01-10,1\n2015,2,2015-01-17,2\n", "'ending' do not agree"),
+        ("year,week,start,x\n2015,1,2015-01-04,1\n2015,2,2015-01-11,2\n", "'start' do not agree"),
         ("year,epiweek,x\n2015,1,1\n2015,2,2\n", "'epiweek' may mean others"),
     ],
 )
