@@ -84,6 +84,4 @@ def _next_block(stream: IO[bytes] | BufferedIOBase) -> bytes:
 
 
 def _cannot_unpack(error: Exception) -> InputError:
-    return InputError(
-        f"the file cannot be unpacked ({str(error):.80}). Fetch it again, or unpack it yourself."
-    )
+    return InputError(f"the file cannot be unpacked ({error!s:.80}). Fetch it again, or unpack it yourself.")

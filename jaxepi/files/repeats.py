@@ -66,7 +66,7 @@ class Repeats(Generic[K]):
 
     @cached_property
     def _dividing(self) -> list[str]:
-        """The columns that name the parts of a sum. One that only describes them, as a band's width does, is left out."""
+        """The columns that name the parts of a sum. A band's width, say, only describes them."""
         cells = [(at, entry) for at, own in enumerate(self._shared) for entry in own]
         parts: list[Hashable] = [(at, entry.column) for at, entry in cells]
         found, count = [], len(set(parts))
@@ -80,14 +80,23 @@ class Repeats(Generic[K]):
                 parts, count = finer, more
         return found
 
-    def parts(self) -> Callable[[Entry], Hashable] | None:
-        """Gives the place or the kind that a cell is for. It is None if no columns tell all the cells apart."""
+    def _part(self) -> Callable[[Entry], Hashable]:
         columns = [self._table.texts(name) for name in self._dividing]
+        return lambda entry: (entry.column, *(texts[entry.row] for texts in columns))
 
-        def part(entry: Entry) -> Hashable:
-            return entry.column, *(texts[entry.row] for texts in columns)
+    @cached_property
+    def _are_told_apart(self) -> bool:
+        part = self._part()
+        return all(len(set(map(part, own))) == len(own) for own in self._shared)
 
-        return part if all(len(set(map(part, own))) == len(own) for own in self._shared) else None
+    def parts(self) -> Callable[[Entry], Hashable] | None:
+        """Gives the place or the kind that a cell is for.
+
+        It is None if no columns tell all the cells apart, or only such as number the rows and so never recur.
+        """
+        part, cells = self._part(), [entry for own in self._entries.values() for entry in own]
+        do_recur = 2 * len(set(map(part, cells))) <= len(cells)
+        return part if do_recur and self._are_told_apart else None
 
     def advice(self) -> str:
         """What to write, for a message about rows that should have been one."""
@@ -130,7 +139,7 @@ class Repeats(Generic[K]):
         for name in (name for name in self._dividing if name not in self._labels):
             self._warn_of_overlapping_bands(name)
             self._warn_of_unlike_parts(name, has_times)
-        if self._dividing and self.parts() is None:
+        if self._dividing and not self._are_told_apart:
             self._warn_of_copies()
         if not counts_absent_as_zero:
             self._warn_of_absent_rows()

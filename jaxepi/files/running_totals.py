@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxepi.files import headers, remarks
 from jaxepi.files.repeats import Entry
+from jaxepi.files.size import Limit
 from jaxepi.files.table import Table
 from jaxepi.files.text import quoted
 
 G = TypeVar("G", bound=Hashable)
 
+_COMPLETED = Limit(cells=4_000_000)  # once each part has a cell at each time
 _TELLING_ROWS = 6  # with fewer, values that never fall are too common to suggest a running total
 _CORRECTIONS = 0.05  # the share of its rise that a published running total may take back
 
@@ -37,6 +39,7 @@ def completed(
         for entry in own:
             cells[group, part and part(entry)].setdefault(time, []).append(entry)
     parts = Counter(group for group, _ in cells)
+    _COMPLETED.check(sum(count * len(times[group]) for group, count in parts.items()), 1)
     found: dict[tuple[G, float], list[Entry]] = {key: [] for key in entries}
     for (group, _), rows in cells.items():
         known = sorted(time for time, own in rows.items() if all(entry.value is not None for entry in own))

@@ -334,3 +334,8 @@ def test_simulate_warns_of_a_series_elsewhere_and_of_a_running_total():
     totals = {"series": {"t": range(8), "doses": range(8)}}
     with pytest.warns(InputWarning, match="cumulative = true"):
         run({"x[age]": totals})
+
+
+def test_the_names_of_rows_are_no_places_whose_totals_stay(saved):
+    path = saved("day,record,cases\n1,a,10\n1,b,1\n2,c,20\n2,d,3\n")
+    assert series(path, repeated="sum", cumulative=True)[1] == [0, 12, 0]
