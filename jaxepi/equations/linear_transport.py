@@ -144,6 +144,7 @@ class LinearTransport:
         return Transport(self._equations, scope, amounts, moves, weights, dict.fromkeys(weights, 0.0))
 
     def _at_rates(self, scope: Scope, age: Array, density: Array) -> Array:
+        """u A and u W, as if no stay ever ended."""
         transport = self._transport(scope, self._rates)
         operator, states = transport.operator(_MOST_SWITCHES), transport.states
         coefficients = operator.coefficients(age[None], age, jnp.zeros(0, bool))
@@ -218,11 +219,14 @@ class LinearTransport:
         return outputs
 
     def _stacked(self, transport: Transport, by_state: Array, outputs: Mapping[Expr, Array]) -> Array:
+        """One vector for all groups. `by_state` is in the transport's own order, and `outputs` are this group's."""
         states = {member: transport.states.of_group(by_state, member) for member in self.states.strata}
         return jnp.concatenate([self.states.stacked(states), self.outputs.stacked(outputs)])
 
 
 class _Passage(NamedTuple):
+    """Of people through states whose stays have ended. The arrays hold the states, and then the outputs."""
+
     passes: Array | int
     gains: Array
     probe: Array

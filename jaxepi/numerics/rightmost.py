@@ -82,11 +82,11 @@ def rightmost_zeros(
 
     (zero, pair), unknown_below = best(found.known), found.high
     for one in (pair, zero):  # within the margin, a line stands for the zero that it was drawn past
-        is_its_line = (one.real < unknown_below) & (
-            unknown_below <= line_past(one + 0.1 * ROUNDING * function.scale)
-        )
+        # The compiler may have rounded that line differently inside the loop.
+        its_line = line_past(one + 0.1 * ROUNDING * function.scale)
+        is_its_line = (one.real < unknown_below) & (unknown_below <= its_line)
         unknown_below = jnp.where(is_its_line, one.real, unknown_below)
-    zero = Complex(zero.real, jnp.where(is_pair(zero, function.scale), zero.imag, 0 * zero.imag))
+    zero = Complex(zero.real, zero.imag * is_pair(zero, function.scale))
     return RightmostZeros(zero, pair, unknown_below)
 
 

@@ -69,8 +69,8 @@ class CharacteristicMatrix:
         return np.asarray(rates[:, :, is_dynamic] + rates[:, :, is_given] @ given)
 
 
-def characteristic_matrix(model: Linearised) -> CharacteristicMatrix:
-    """Every family must be uncoupled."""
+def characteristic_matrix(model: Linearised) -> tuple[CharacteristicMatrix, np.ndarray]:
+    """With the points at which it describes the model. Every family must be uncoupled."""
     states = [
         state
         for family in model.families
@@ -97,7 +97,10 @@ def characteristic_matrix(model: Linearised) -> CharacteristicMatrix:
     for path in paths:  # one of no length acts at once
         if len(instant := np.flatnonzero(path.lengths == 0)):
             constant[instant] += path.exit[instant, :, None] * path.entry[instant, None]
-    return CharacteristicMatrix(constant, is_dynamic, is_conserved, tuple(paths))
+    is_described = np.ones(len(model), bool)
+    for profile, _, _ in states:
+        is_described &= ~profile.has_failed
+    return CharacteristicMatrix(constant, is_dynamic, is_conserved, tuple(paths)), is_described
 
 
 def _add_instant_terms(

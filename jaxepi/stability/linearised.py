@@ -33,6 +33,9 @@ from jaxepi.steady.states import SteadyState
 
 EMPTY = 1e-100  # stands for the size of an empty compartment, where a rate may be 0/0 or have a kink
 _NEGLIGIBLE = 1e-70  # a coefficient that is smaller has `EMPTY` as a factor
+_FEW_VARIABLES = (
+    64  # with more, points are linearised one by one and by XLA, since their roots take far longer
+)
 
 
 def flushed(coefficients: np.ndarray) -> np.ndarray:
@@ -64,7 +67,10 @@ class LinearModel:
         self.families = [FamilyModel(equations, members, variables) for members in equations.families]
         at_once = (flow for flow in equations.flows if flow.source not in self._inflows)
         self._linearisation = Linearisation(equations, variables, at_once)
-        self._coefficients = Kernel(self._coefficients_at, 1 if len(variables) > 64 else 64)
+        if len(variables) <= _FEW_VARIABLES:
+            self._coefficients = Kernel(self._coefficients_at, 64)
+        else:
+            self._coefficients = Kernel(self._coefficients_at, 1, agreement=None)
 
     @property
     def transported(self) -> int:
@@ -147,6 +153,7 @@ class FamilyModel:
         return Conditions(read, values[..., self.inputs])
 
     def _derivatives(self, point: tuple[Conditions, Array, Array], at_jump: bool, by_density: bool) -> Array:
+        """What `Family.matrices` and `Family.gains` give, for one row of ages."""
         conditions, ages, density = point
         function = self.transport.jump if at_jump else self.transport.rates
 

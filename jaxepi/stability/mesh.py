@@ -58,6 +58,8 @@ class Carrier(Protocol):
 
 
 class FamilyCarrier:
+    """The `Carrier` of a family's people."""
+
     def __init__(self, family: Family, variables: int) -> None:
         """`family` is at one point."""
         # Its calls are few and small, so they are left to XLA on the processor.

@@ -20,6 +20,7 @@ from jaxepi.stability.series import NODES, TERMS, decaying_moments, fitted, vari
 _SOURCE_EDGES = np.array([4.0, 9, 16, 28, 45])
 # Past the last smooth panel, at these multiples of its end, further ones show whether the curves ever change again.
 _BEYOND = 4.0 ** np.arange(1, 9)
+_NOBODY = 1e-8  # a survival
 _MOST_BEND = 2  # how far the cumulative hazard may be from linear on a panel
 
 
@@ -43,6 +44,7 @@ class AgeProfile(NamedTuple):
     exit: np.ndarray  # by row: the same, of the share that it gets at the end of a fixed stay
     is_settled: np.ndarray
     is_ended: np.ndarray
+    has_failed: np.ndarray  # the series or the propagator gave out while people were left
 
     def take(self, points: np.ndarray) -> "AgeProfile":
         return AgeProfile(self.rows, self.columns, *(values[points] for values in self[2:]))
@@ -78,6 +80,8 @@ def _profile(family: Family, state: int, smooth: SmoothPanels | None) -> AgeProf
     oldest = np.where(tail.is_before, edges[:, 1:], 0).max(1)
     # Curves that settle at a breakpoint are constant from there. Others only seem so, to within rounding.
     is_exact = tail.is_ended | (tail.is_settled & (breakpoints == oldest[:, None]).any(1))
+    survival = np.exp(-(fit.hazards * widths).sum(1))
+    gave_out = ~tail.is_ended & ~(is_searched & fit.is_whole)
     integrals = fit.integrals * tail.is_before[..., None, None]
     return AgeProfile(
         rows=family.model.outputs[is_row],
@@ -90,11 +94,12 @@ def _profile(family: Family, state: int, smooth: SmoothPanels | None) -> AgeProf
         neglected=tail.error[:, 1:] * (oldest * ~is_exact)[:, None],
         derivatives=integrals[:, :, 1:, 1:].sum(1),
         stay=integrals[:, :, 1:, 0].sum(1) @ (family.model.outputs[is_row] == family.model.sizes[state]),
-        survival=np.exp(-(fit.hazards * widths).sum(1)),
+        survival=survival,
         pool=tail.pool,
-        exit=exit * tail.is_ended[:, None, None],
+        exit=np.where(tail.is_ended[:, None, None] & np.isfinite(exit), exit, 0),
         is_settled=tail.is_settled,
         is_ended=tail.is_ended,
+        has_failed=(gave_out & (survival > _NOBODY)) | ~np.isfinite(exit).all((1, 2)),
     )
 
 
@@ -130,6 +135,7 @@ def _in_order(edges: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def _one_person(family: Family, state: int, count: int) -> np.ndarray:
+    """So many copies of a density of 1 in this state alone."""
     return np.tile(np.eye(len(family.model.sizes))[state], (count, 1))
 
 
@@ -147,6 +153,7 @@ def _curves(family: Family, state: int, edges: np.ndarray) -> np.ndarray:
 
 
 def _exit(family: Family, state: int) -> np.ndarray:
+    """By point and output: its share of those who reach the end of a fixed stay, and the derivatives of that."""
     ends = family.discontinuities.ends[:, state]
     exit = np.zeros((len(ends), len(family.model.outputs), 1 + len(family.model.inputs)))
     if len(owners := np.flatnonzero(np.isfinite(ends))):
@@ -169,8 +176,14 @@ class _Fit(NamedTuple):
     integrals: np.ndarray  # of the values times the survival
     means: np.ndarray  # by point alone: of their magnitudes, over the time that people stay
 
+    @property
+    def is_whole(self) -> np.ndarray:
+        """By point: whether all its panels are usable."""
+        return np.asarray((self.is_usable == (self.widths > 0)).all(1))
+
 
 def _fitted(values: np.ndarray, widths: np.ndarray) -> _Fit:
+    """The *bend* is the cumulative hazard since a panel's start, less what its mean hazard accounts for."""
     hazard_series = fitted(values[:, :, 0, 0])
     bend = widths[..., None] * variation_from_mean(hazard_series)
     fails = ~np.isfinite(values).all((2, 3, 4)) | ~(np.abs(bend).max(-1) <= _MOST_BEND)
@@ -209,9 +222,8 @@ def _tail(fit: _Fit, reaches_end: np.ndarray, is_searched: np.ndarray) -> _Tail:
     differs = (np.abs(fit.values - last[:, None, :, :, None]).max(-1) > rounding[:, None]).any((2, 3))
     changes_later = np.logical_or.accumulate((differs & fit.is_usable)[:, ::-1], 1)[:, ::-1]
 
-    is_whole = (fit.is_usable == (fit.widths > 0)).all(1)
-    is_ended = is_whole & reaches_end
-    is_settled = is_whole & is_searched & ~is_ended & ~changes_later[points, final]
+    is_ended = fit.is_whole & reaches_end
+    is_settled = fit.is_whole & is_searched & ~is_ended & ~changes_later[points, final]
     pool = np.where(is_settled[:, None, None] & (np.abs(last) > rounding), last, 0)
     pool[:, 0, 0] = fit.hazards[points, final]
     error = np.where(is_settled[:, None], 0, np.abs(last[..., 0])) + rounding[..., 0]

@@ -41,7 +41,7 @@ class StabilityQuestion(Question):
         self._finder = RootFinder(self._model)
         self.columns = KINDS
         self.used_names = frozenset(self._steady.resolver.used)
-        self.seconds_per_point, self.worth_native = self._finder.seconds_per_point, self._finder.worth_native
+        self.seconds_per_point, self._points_at_once, self.worth_native = self._finder.workload
         self._equilibrium = Kernel(self._at_rest, 8 if equations.strata else 64)
 
     def _at_rest(
@@ -63,8 +63,8 @@ class StabilityQuestion(Question):
                 self._equilibrium, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
             )
             wanted, roots = np.flatnonzero(status <= Status.inaccurate), Roots.none(points.count, np.inf)
-            for start in range(0, len(wanted), self._finder.points_at_once):
-                some = wanted[start : start + self._finder.points_at_once]
+            for start in range(0, len(wanted), self._points_at_once):
+                some = wanted[start : start + self._points_at_once]
                 set_rows(roots, some, self._finder(points.take(some), rows(rest, some)))
             columns = _columns(roots)
         is_confirmed = roots.confirms(roots.root) | (roots.unknown_below == -np.inf)
