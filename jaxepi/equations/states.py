@@ -20,7 +20,8 @@ from jaxepi.model.strata import Stratum
 class States:
     """One state for each member and each group of the strata that `moves` cross.
 
-    Along any other stratum nobody moves, so each of its groups has all these states to itself.
+    A *stratum* is one way to divide people into groups, such as by town. Along a stratum that no move crosses, each
+    group is a separate copy of these states, over which `across` maps the solver.
 
     If people only ever move one group on in some stratum, as they do in age bands, the states are sorted by that
     stratum into `levels` equal runs. The matrix of moves is then block bidiagonal.
@@ -31,17 +32,20 @@ class States:
     ) -> None:
         self.members = members
         self.blocks = Blocks(equations.crossed_strata(moves), equations, scope)
-        ordered = [stratum for stratum in self.blocks.moving if self._is_only_climbed(stratum, moves)]
+        ordered = [stratum for stratum in self.blocks.moving if self._is_crossed_in_order(stratum, moves)]
         sorting = max(ordered, key=len, default=None)
         self.levels = len(sorting) if sorting else 1
         positions = [_positions_in(sorting, self.blocks.strata(member)) for member in members]
+        # For each state, its index in the list of all groups, member after member.
         self._order = np.argsort(np.concatenate(positions), kind="stable")
         owners = np.repeat(np.arange(len(members)), list(map(len, positions)))
-        self.kinds = np.eye(len(members))[owners[self._order]]  # by state and member, 1 or 0
+        self.kinds = np.eye(len(members))[
+            owners[self._order]
+        ]  # by state and member: 1 if the state is the member's
         # The states of each member, in the order of its groups.
         self.places = {member: np.argsort(self._order)[owners == at] for at, member in enumerate(members)}
 
-    def _is_only_climbed(self, stratum: Stratum, moves: Sequence[Flow]) -> bool:
+    def _is_crossed_in_order(self, stratum: Stratum, moves: Sequence[Flow]) -> bool:
         """Whether all members have the stratum, and every move leads to the same group of it or to the next."""
         routes = (flow.route for flow in moves if flow.route and stratum in flow.route.target)
         subscripts = (route.subscripts[route.target.index(stratum)] for route in routes)
@@ -52,7 +56,7 @@ class States:
         return len(self._order)
 
     def joined(self, values: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
-        """Each group's array of this shape, side by side on a last axis. A member that is not given has zeros."""
+        """One array of the shape `(*shape, states)`, from this group's value for each member, or 0 if it has none."""
         parts = []
         for member in self.members:
             value = jnp.broadcast_to(values.get(member, 0.0), shape)
@@ -62,7 +66,7 @@ class States:
     def joined_lists(
         self, values: Mapping[str, Sequence[Any]], shape: tuple[int, ...], count: int, blank: Any
     ) -> Array:
-        """The same for a list of such arrays, padded to `count`. The last two axes are by entry and state."""
+        """As `joined`, for a list of values for each member, padded with `blank`: `(*shape, count, states)`."""
         stacked = {}
         for member, some in values.items():
             padded = [*some, *[blank] * (count - len(some))]
@@ -80,13 +84,18 @@ class States:
         return own(block.reshape((*map(len, strata), *block.shape[1:])), strata, self.blocks.scope)
 
     def destinations(self, flow: Flow, spread: Array | float) -> Array:
-        """Where a flow leads, by state and state. `spread` is that of one of its branches."""
+        """The matrix of the shares of a flow that go from each state (row) to each state (column).
+
+        A flow without a `route` keeps people in their group. One with a route is a sum of `Flow.branches`, and the
+        matrix is that of the branch whose shares by target group are `spread`.
+        """
         sources, targets = self.places[str(flow.source)], self.places[str(flow.target)]
         if flow.route is None:
             matrix = np.zeros((len(self), len(self)), jnp.result_type(float))
             matrix[sources, targets] = 1
             return jnp.asarray(matrix)
-        # All states that the flow does not concern read a last row and column of zeros.
+        # Scatter the rows to their states and then the columns, each by a gather and a transpose. States that the
+        # flow does not concern read the added row or column of zeros.
         found = jnp.pad(self.blocks.matrix(flow, spread).reshape(len(sources), len(targets)), (0, 1))
         for places in (sources, targets):
             entries = np.full(len(self), len(places))
@@ -96,7 +105,7 @@ class States:
 
 
 def _positions_in(stratum: Stratum | None, strata: Sequence[Stratum]) -> np.ndarray:
-    """For each group of `strata`, its position in one of them."""
+    """For each group of `strata`, its position in `stratum`, which is one of them. All are 0 if that is None."""
     if stratum is None:
         return np.zeros(group_count(strata), int)
     return np.indices(list(map(len, strata)))[strata.index(stratum)].ravel()

@@ -1,6 +1,11 @@
-"""The Lyapunov functionals of [simulate]."""
+"""The question `lyapunov` of [simulate]: a paper's functional at the saved times of a run.
+
+One kernel finds the steady state to which the functional refers, and checks the theorem's assumptions. Where they
+hold, a second simulates the run and saves the functional in place of the sizes, so that the tolerance applies to it.
+"""
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +35,19 @@ from jaxepi.status import Status
 from jaxepi.steady.problem import Steady
 from jaxepi.steady.question import refined_in_age
 
-# A start at the steady state has a functional of 0, so errors count against this share of the population too.
-_LEAST_SCALE = 1e-7
-_OFFSET = (
-    "least scale"  # the input that holds that many people. It is added to what is refined, and then taken off
-)
+# A start at the steady state has a functional of 0, against which no relative error can be judged. So this share of
+# the population is added to the functional while it is refined, and taken off afterwards.
+_OFFSET_SHARE = 1e-7
+_OFFSET = "least scale"  # the name of the input that holds that offset, in people
+
+
+class _Reference(NamedTuple):
+    """The steady state from which a functional measures the distance."""
+
+    inputs: dict[str, Any]  # that describe it to the simulation, and the offset
+    is_endemic: Any
+    violation: Any  # the `Violation` of the theorem's assumptions, if any
+    status: SolverStatus
 
 
 class LyapunovQuestion(Question):
@@ -55,27 +68,24 @@ class LyapunovQuestion(Question):
             self._functional = functional = functional_for(model, inputs)
             self._steady = Steady(model, inputs, simulate.initial)
         self._simulation = Simulation(model, inputs, simulate, recorded=functional.recorded)
-        self._times, self._at_rest = times, Kernel(self._reference, 64)
+        self._times, self._reference_kernel = times, Kernel(self._reference, lanes=64)
         self._refiner = Refiner(self._simulation, times, simulate.tolerance, self._amend, reads_past=True)
         self.columns, self.trajectory_columns = KINDS, functional.columns
         self.used_names = frozenset(self._simulation.resolver.used)
         self.seconds_per_point = 5e-4 * len(times)
 
-    def _reference(
-        self, values: Mapping[str, Array], age_resolution: AgeResolution
-    ) -> tuple[tuple, SolverStatus]:
-        """The inputs that describe the steady state, whether it is endemic, and what assumption fails."""
-        free, state, count = self._steady.at(values, age_resolution).states()
-        population = sum(free.values[compartment] for compartment in free.inflows)
+    def _reference(self, values: Mapping[str, Array], age_resolution: AgeResolution) -> _Reference:
+        disease_free, state, endemic_count = self._steady.at(values, age_resolution).states()
+        population = sum(disease_free.values[compartment] for compartment in disease_free.inflows)
         violation = self._functional.violation(Scope.of(values), jnp.asarray(population))
-        return (
-            steady_inputs(state) | {_OFFSET: _LEAST_SCALE * population},
-            count > 0,
-            violation,
-        ), state.status
+        inputs = steady_inputs(state) | {_OFFSET: _OFFSET_SHARE * population}
+        return _Reference(inputs, endemic_count > 0, violation, state.status)
 
     def _amend(self, values: Mapping[str, Array], solution: Solution, resolution: Resolution) -> Solution:
-        """Saves each functional, and then for each whether it is infinite."""
+        """The run with other saved columns: each functional plus the offset, and then a flag for each.
+
+        An infinite value would spoil the estimate of the error, so it is saved as 0, with a flag of 1.
+        """
         past = past_of(self._simulation, values, solution, resolution, self._times[-1])
         found = jnp.stack(self._functional(PathTerms(past, jnp.asarray(self._times))), -1)
         is_infinite = found == jnp.inf
@@ -84,24 +94,30 @@ class LyapunovQuestion(Question):
 
     def __call__(self, points: Points) -> Answers:
         names = self.trajectory_columns
-        found = np.full((points.count, len(self._times), len(names)), np.nan)
+        functionals = np.full((points.count, len(self._times), len(names)), np.nan)
         # Near a steady state a functional is a small difference, which single precision would lose.
         with jax.enable_x64(True):
-            (steady, is_endemic, violation), (status, cause) = refined_in_age(
-                self._at_rest, points, self._steady, lambda found: found[1].code == Status.inaccurate, 1
+            inputs, is_endemic, violation, (status, cause) = refined_in_age(
+                self._reference_kernel,
+                points,
+                self._steady,
+                is_unsettled=lambda reference: reference.status.code == Status.inaccurate,
+                first=1,
             )
             rows = np.flatnonzero((status <= Status.inaccurate) & (violation == Violation.none))
             if len(rows):
-                refined = self._refiner(points.given(steady).take(rows))
+                refined = self._refiner(points.given(inputs).take(rows))
+                # After a run has failed, the flags are NaN like all that is saved.
                 values, is_infinite = np.split(refined.saved, 2, -1)
-                values = np.maximum(values - steady[_OFFSET][rows, None, None], 0)
-                found[rows] = np.where(is_infinite == 0, values, np.nan)
+                values = np.maximum(values - inputs[_OFFSET][rows, None, None], 0)
+                functionals[rows] = np.where(is_infinite == 0, values, np.nan)
                 violation[rows] = np.where((is_infinite == 1).any((1, 2)), Violation.zero, Violation.none)
                 cause[rows] = np.where(refined.status > status[rows], refined.cause, cause[rows])
                 status[rows] = np.maximum(status[rows], refined.status)
-        found[~is_endemic, :, 1:] = np.nan
+        # Any functionals after the first are defined for the endemic state only.
+        functionals[~is_endemic, :, 1:] = np.nan
         note = np.where(
             (violation != Violation.none) & (status <= Status.inaccurate), np.array(NOTES)[violation], ""
         )
-        paths = dict(zip(names, np.moveaxis(found, -1, 0), strict=True))
+        paths = dict(zip(names, np.moveaxis(functionals, -1, 0), strict=True))
         return Answers(status, {NOTE.name: note}, paths, cause=cause)

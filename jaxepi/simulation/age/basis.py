@@ -55,7 +55,9 @@ class Basis:
             self._take_out_survival(compartment)
 
     def _values(self, curve: Expr) -> Array:
-        return self._projection.panels.spread(self._on_panels(self._mesh.onset.finite.get(curve, curve)))
+        return self._projection.panels.spread(
+            self._on_panels(self._mesh.desingularised.finite.get(curve, curve))
+        )
 
     def _take_out_survival(self, compartment: Compartment) -> None:
         projection, scope = self._projection, self._mesh.scope

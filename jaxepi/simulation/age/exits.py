@@ -1,4 +1,4 @@
-"""The exact exit from cells by an `after`.
+"""The outflow at a fixed age (an `after`) from a family that is discretised by cells in age, without their smearing.
 
 Cells smear a front, and with it the time at which people reach an `after` at the age L. So those who leave are read
 from the past inflows, as on a delay line:
@@ -39,7 +39,8 @@ from jaxepi.simulation.setting import Setting
 class ExactExits:
     """The delay lines of a family's `after`s, and the probabilities P, by entry, node and cell.
 
-    If no `after` can have one, `lines` is empty and it adds nothing.
+    `lines` names the delay of each `after` that is treated so, and `keys` the state that holds each member's P. If no
+    `after` can be, both are empty and it adds nothing.
     """
 
     def __init__(
@@ -56,12 +57,14 @@ class ExactExits:
         self._is_resting = any(member.origin.resting_hazard for member in members.values())
         self._has_density = any(member.origin.density for member in members.values())
         entered = {flow.target for flow in equations.continuous if not equations.carries_age(flow)}
+        # The members that are entered at age 0 or start from a density, with the strata that tell their entries apart.
         self._entries = {
             name: [stratum for stratum in equations.strata_of[name] if stratum in strata]
             for name, member in members.items()
             if name in entered or member.origin.density
         }
-        # Before time 0, P counts from the entry in a steady state, and from time 0 for a density. It cannot do both.
+        # For those present at time 0, P runs from their entry if the start is a steady state, but from time 0 if it is
+        # a given density. A family that mixes the two starts has no lines.
         is_possible = self._entries and not (self._is_resting and self._has_density)
         self.lines = {
             after: f"{after.source} line"
@@ -78,17 +81,20 @@ class ExactExits:
             self.delays[line] = setting.delay(jnp.minimum(setting.scope(after.age), 1 / tiny()), rank + place)
         for name in self._entries:
             self._members[name].channels.append(Channel(f"{name} inflow", is_scaled))
-        # A node's state is a density times a width. In units of the mean width, P's is about 1 in any unit of time.
+        # A node holds a density times a width of ages. P is divided by the nodes' mean width, so that its states are
+        # about 1 in any unit of time.
         nodes = setting.resolution.mesh.nodes * len(self._upwind.speeds)
-        self._unit = lax.stop_gradient(self._mesh.edges[-1] / nodes) + tiny()
-        self.inflows = {name: flags / self._unit for name, flags in self._own_entries(setting).items()}
-        for name, shares in self._first_shares(setting).items():
+        self._mean_width = lax.stop_gradient(self._mesh.edges[-1] / nodes) + tiny()
+        self.inflows = {
+            name: flags / self._mean_width for name, flags in self._entry_indicators(setting).items()
+        }
+        for name, initial in self._initial_probabilities(setting).items():
             member, key = self._members[name], self.keys[name]
-            member.first_state[key] = shares[:, None, None] * member.basis.unit_density()
+            member.first_state[key] = initial[:, None, None] * member.basis.unit_density()
             member.followers[key] = member.cells
             member.unitless.append(key)
 
-    def _own_entries(self, setting: Setting) -> State:
+    def _entry_indicators(self, setting: Setting) -> State:
         """For each member, by entry: 1 if that entry is this group of the member, and else 0."""
         count = sum(map(group_count, self._entries.values()))
         flags, start = dict.fromkeys(self._members, jnp.zeros(count)), 0
@@ -98,11 +104,11 @@ class ExactExits:
             start += places.size
         return flags
 
-    def _first_shares(self, setting: Setting) -> State:
+    def _initial_probabilities(self, setting: Setting) -> State:
         """P at time 0, where it is taken to be the same at all ages.
 
-        For a first density, everyone is where they are. Otherwise these values are never read, and need only join
-        smoothly those that follow: so they are what is left after any doses at age 0.
+        With an initial density P runs from time 0, so it is 1 in the entry's own member and group, and else 0.
+        Otherwise it need only continue smoothly the P of later entrants, so it is what doses at age 0 make of that.
         """
         doses = self._jumps.doses
         if self._has_density or not doses or any(dose.amount.is_dynamic for dose in doses):
@@ -114,6 +120,8 @@ class ExactExits:
         }
 
     def _fluxes(self, inflows: Inflows) -> Fluxes:
+        """The fluxes of P through the cells' edges, with the jumps there applied. Worked out once for each time."""
+
         def found() -> Fluxes:
             state = inflows.now.state
             reaching = {
@@ -124,7 +132,7 @@ class ExactExits:
         return inflows.once((self, "fluxes"), found)
 
     def _before_the_start(self, name: str, delay: Array, now: Moment) -> Array:
-        """What stands for an entry's inflow one delay ago, while that is before time 0."""
+        """What stands for b(t - L) while t < L: the initial density at the age L - t, the steady inflow, or 0."""
         scope, density = now.setting.scope, self._members[name].origin.density
         if density:
             ages = (jnp.where(now.side < delay, delay - time, delay) for time in (now.time, now.side))
@@ -132,14 +140,15 @@ class ExactExits:
         return scope(resting_inflow(name)) if self._is_resting else jnp.zeros(())
 
     def outflow(self, after: AgeJump, inflows: Inflows) -> Array:
-        """The people who reach an `after` that has a line, in a unit of time."""
+        """out(t), for an `after` that has a line."""
         now, line, entered = inflows.now, self.lines[after], []
         for name, strata in self._entries.items():
-            first = self._before_the_start(name, self.delays[line], now)
-            then = now.delayed(line, f"{name} inflow", inflows.inflow_if_known(name), first)
-            entered.append(whole(then, strata).ravel())
+            before_start = self._before_the_start(name, self.delays[line], now)
+            delayed_inflow = now.delayed(line, f"{name} inflow", inflows.inflow_if_known(name), before_start)
+            entered.append(whole(delayed_inflow, strata).ravel())
         at_the_end = jnp.where(self._jumps.at[after], self._fluxes(inflows).leaving[after], 0).sum(-1)
-        probabilities = jnp.where(self._mesh.has_width, self._unit * at_the_end, 1)
+        # If L is 0 the cells have no width, and all who enter leave at once.
+        probabilities = jnp.where(self._mesh.has_width, self._mean_width * at_the_end, 1)
         return jnp.sum(jnp.concatenate(entered) * probabilities)
 
     def transport(self, inflows: Inflows) -> TransportRates:

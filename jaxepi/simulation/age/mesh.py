@@ -26,7 +26,7 @@ from jaxepi.numerics.edges import ages_of
 from jaxepi.numerics.precision import by_precision, tiny
 from jaxepi.simulation.age import spacing
 from jaxepi.simulation.age.outline import Outline
-from jaxepi.simulation.age.steep import Onset, is_steep, last_age, onset
+from jaxepi.simulation.age.steep import Desingularised, desingularised, is_steep, last_age
 from jaxepi.simulation.resolution import CellResolution
 from jaxepi.simulation.setting import Setting
 
@@ -45,8 +45,8 @@ class AgeMesh(NamedTuple):
     on_panels: Scope  # evaluates formulas at the panels' nodes
     is_reached: Array  # at those nodes: whether anyone lives to that age
     is_emptied: Array  # whether next to nobody reaches the last edge
-    onset: Onset
-    scope: Scope  # with the onset's inputs
+    desingularised: Desingularised
+    scope: Scope  # with the inputs of `desingularised`
     density: Density | None  # of the outline
     is_valid: Array
     error: Array  # of the curves' integrals, relative
@@ -57,7 +57,7 @@ class AgeMesh(NamedTuple):
         if compartment.after:
             is_reached &= self.panels.ages < self.scope(compartment.after.age)
         for rate in (flow.amount for flow in compartment.rates if not flow.amount.is_dynamic):
-            values = self.on_panels(self.onset.finite.get(rate, rate))
+            values = self.on_panels(self.desingularised.finite.get(rate, rate))
             is_sound &= jnp.all(~is_reached | ((values >= 0) & (values < jnp.inf)))
         return is_sound
 
@@ -81,7 +81,7 @@ def age_mesh(outline: Outline, setting: Setting) -> AgeMesh:
     after = over(jnp.max, setting.scope(outline.end), strata) if outline.end else jnp.asarray(jnp.inf)
 
     curves = [curve for curve in curves_of(outline.formulas) if curve is not ONE]
-    first = _onset(outline, curves, oldest, setting)
+    first = _desingularised(outline, curves, oldest, setting)
     scope, quadrature = setting.scope.given(first.inputs), resolution.quadrature
     if first.finite:
         quadrature = quadrature._replace(splits=max(quadrature.splits, _STEEP_SPLITS))
@@ -123,7 +123,7 @@ def age_mesh(outline: Outline, setting: Setting) -> AgeMesh:
         on_panels=exact.on_panels,
         is_reached=~(exact.presence < _UNREACHED) & (panels.widths > 0)[:, None],
         is_emptied=jnp.where(panels.ages <= end, exact.presence, 1).min() < _NEXT_TO_NOBODY,
-        onset=first,
+        desingularised=first,
         scope=scope,
         density=density,
         is_valid=jnp.all(jnp.isfinite(edges)) & (density.is_valid if density else True),
@@ -144,12 +144,12 @@ def _oldest(outline: Outline, density: Density | None, setting: Setting) -> Arra
     return lax.stop_gradient(oldest + density.oldest if density else oldest)
 
 
-def _onset(outline: Outline, curves: list[Expr], oldest: Array, setting: Setting) -> Onset:
+def _desingularised(outline: Outline, curves: list[Expr], oldest: Array, setting: Setting) -> Desingularised:
     """Its span shrinks with the step's tolerance, so that its effect shows in the error estimate."""
     span = 0.05 * setting.limits.step_tolerance * jnp.minimum(oldest, setting.horizon)
     span = lax.stop_gradient(jnp.maximum(span, 100 * setting.event_tolerance))
     formulas = [*curves, outline.hazard] if any(map(is_steep, curves)) else []
-    return onset(setting.scope, formulas, outline.hazard, span)
+    return desingularised(setting.scope, formulas, outline.hazard, span)
 
 
 def _sampled(

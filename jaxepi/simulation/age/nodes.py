@@ -132,12 +132,16 @@ class CellMember(Member):
 
     def stand_ins(self, scope: Scope) -> dict[Expr, Array]:
         """A cohort meets steep curves as the cells and the pool do: finite at age 0, and slowed in old age."""
-        onset = self.mesh.onset
-        if not (onset.finite and scope.side):
+        desingularised = self.mesh.desingularised
+        if not (desingularised.finite and scope.side):
             return {}
-        side = Scope(scope.side.known | onset.inputs)
-        scope = Scope(scope.known | onset.inputs, side=side)
-        values = {curve: scope(onset.finite[curve]) for curve in self.cells.curves if curve in onset.finite}
+        side = Scope(scope.side.known | desingularised.inputs)
+        scope = Scope(scope.known | desingularised.inputs, side=side)
+        values = {
+            curve: scope(desingularised.finite[curve])
+            for curve in self.cells.curves
+            if curve in desingularised.finite
+        }
         is_old = side(AGE) > self._slowed_from
         return values | {
             curve: jnp.where(is_old, slowed, values[curve]) for curve, slowed in self._slowed.items()

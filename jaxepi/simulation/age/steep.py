@@ -1,7 +1,8 @@
 """Steep curves in age, which no polynomial follows: infinite at age 0, all but a jump, or a profile of many rows.
 
 Whether a curve counts as steep is read from its formula, so that all points of a sweep share a kernel. To count one
-that is not costs time, and no accuracy. `basis` takes a steep hazard out of the cells, and `onset` makes it finite.
+that is not costs time, and no accuracy. The module `basis` factors the survival under a steep hazard out of the cells'
+polynomials. Here, `desingularised` makes a curve finite at age 0.
 """
 
 from collections.abc import Sequence
@@ -25,21 +26,29 @@ _BOUNDED = (  # the operations that are finite wherever their arguments are
     *("exp", "expm1", "log1p", "sqrt", "sin", "cos", "tanh", *COMPARISONS, *LOGIC, *PROFILES),
 )
 _HIGHEST_POWER = 4  # that the polynomials of the coarsest cells hold
-_SAMPLES = 128  # of a hazard, in each of the two passes of `last_age`
+_PASSES, _SAMPLES = 2, 128  # of `last_age`, and the samples of the hazard in each
 _NODES, _WEIGHTS = gauss(20)
 # From values at those nodes to their integrals from 0 to each node.
 _RUNNING = legendre.legval(2 * _NODES - 1, legendre.legint(lagrange(_NODES), lbnd=-1)) / 2
 _SPAN = name("first span")
+# The m of a = span x^m, in double and in single precision: as high as it can be before the first node's age underflows.
+_GRADING_POWERS = 24, 6
+_SMALL_EXPOSURE = 1e-4  # below this x, (1 - exp(-x))/x is taken from its series
+# Across so short a span a finite curve hardly changes. One that falls by more than this factor is infinite at 0.
+_SINGULAR_RATIO = 1.01
 
 
 @lru_cache(maxsize=4096)
 def is_steep(curve: Expr) -> bool:
     """Whether the formula's tree allows it to be, for some values of the parameters."""
-    turns = set(algebra.landmarks([curve], AGE)) - set(algebra.breakpoints([curve], AGE)[0])
-    return bool(turns) or any(_may_be_steep(node) for node in walk(curve) if node.has_age)
+    # A smooth function of `a - c` may have a narrow edge or peak at c. At a breakpoint a cell ends anyway.
+    breakpoints, _ = algebra.breakpoints([curve], AGE)
+    centres = set(algebra.landmarks([curve], AGE)) - set(breakpoints)
+    return bool(centres) or any(_may_be_steep(node) for node in walk(curve) if node.has_age)
 
 
 def _may_be_steep(node: Expr) -> bool:
+    """True of a quotient whose divisor is 0 at age 0, a high or negative power, and whatever is not `_BOUNDED`."""
     match node.op:
         case "divide":
             at_zero = rewrite(node.args[1], lambda part: ZERO if part is AGE else part)
@@ -50,7 +59,10 @@ def _may_be_steep(node: Expr) -> bool:
 
 
 def last_age(scope: Scope, hazard: Expr, bound: Array, depth: float) -> Array:
-    """The age at which the cumulative hazard passes `depth`, or `bound`. A steep one overflows soon after."""
+    """An age by which the cumulative hazard has passed `depth`, or else `bound`. A steep one overflows soon after.
+
+    Each pass takes lower Riemann sums up to the last bound, and lowers that to where they pass `depth`.
+    """
 
     def narrowed(_: int, bound: Array) -> Array:
         ages = bound * (np.arange(1, _SAMPLES + 1) / _SAMPLES).astype(bound.dtype)
@@ -58,10 +70,10 @@ def last_age(scope: Scope, hazard: Expr, bound: Array, depth: float) -> Array:
         lower_sums = jnp.cumsum(jnp.minimum(rates[:-1], rates[1:])) * (bound / _SAMPLES)
         return jnp.where(lower_sums > depth, ages[1:], bound).min()
 
-    return lax.stop_gradient(lax.fori_loop(0, 2, narrowed, lax.stop_gradient(bound)))
+    return lax.stop_gradient(lax.fori_loop(0, _PASSES, narrowed, lax.stop_gradient(bound)))
 
 
-class Onset(NamedTuple):
+class Desingularised(NamedTuple):
     """Curves that are infinite at age 0, made constant over a short first span of ages.
 
     The constants are means weighted by survival, so as many leave by each exit within the span, and infect as many,
@@ -69,33 +81,37 @@ class Onset(NamedTuple):
     """
 
     span: Array  # 0 where no curve is infinite
-    inputs: dict[Expr, Array]
+    inputs: dict[Expr, Array]  # the values of the span and of the means
     finite: dict[Expr, Expr]  # for each steep curve, its stand-in, which reads the `inputs`
 
 
-def onset(scope: Scope, curves: Sequence[Expr], hazard: Expr, span: Array) -> Onset:
-    """The mean of each steep curve g over the span: ∫ g s da / ∫ s da, with the survival s under the hazard.
+def desingularised(scope: Scope, curves: Sequence[Expr], hazard: Expr, span: Array) -> Desingularised:
+    """The mean of each steep curve g over the span: ∫ g s da / ∫ s0 da.
 
+    s is the survival under the hazard, and s0 that under the constant hazard with the same integral over the span.
     With a = span x^m, a power of a that is infinite at 0 becomes a high power of x, which Gauss's rule suits.
     """
     steep = [curve for curve in dict.fromkeys(curves) if is_steep(curve)]
     if not steep:
-        return Onset(jnp.zeros(()), {}, {})
-    power = by_precision(24, 6)  # m: as high as leaves the first node's age a number
-    shares, jacobian = (array.astype(span.dtype) for array in (_NODES**power, power * _NODES ** (power - 1)))
-    early = scope.given({AGE: jnp.maximum(span * shares, tiny() ** 2)})
-    rates = early(hazard) * jacobian * span
+        return Desingularised(jnp.zeros(()), {}, {})
+    power = by_precision(*_GRADING_POWERS)
+    relative_ages, jacobian = (
+        array.astype(span.dtype) for array in (_NODES**power, power * _NODES ** (power - 1))
+    )
+    at_nodes = scope.given({AGE: jnp.maximum(span * relative_ages, tiny() ** 2)})
+    rates = at_nodes(hazard) * jacobian * span
     survival, exposure = jnp.exp(-matmul(rates, _RUNNING)), matmul(rates, _WEIGHTS)
-    # The mean survival under the constant hazard that stands in: (1 - exp(-x))/x, or its series.
-    is_slight = exposure < 1e-4
-    stay = jnp.where(is_slight, 1 - exposure / 2, -jnp.expm1(-exposure) / jnp.where(is_slight, 1, exposure))
+    # The mean of s0 is (1 - exp(-x))/x, with x the exposure.
+    is_small = exposure < _SMALL_EXPOSURE
+    mean_survival = jnp.where(
+        is_small, 1 - exposure / 2, -jnp.expm1(-exposure) / jnp.where(is_small, 1, exposure)
+    )
 
     inputs, finite, is_infinite = {}, {}, jnp.asarray(False)
     for index, curve in enumerate(steep):
-        values, mean = early(curve), name(f"first mean {index}")
-        inputs[mean] = matmul(values * jacobian * survival, _WEIGHTS) / stay
+        values, mean = at_nodes(curve), name(f"first mean {index}")
+        inputs[mean] = matmul(values * jacobian * survival, _WEIGHTS) / mean_survival
         finite[curve] = apply("where", apply("less", AGE, _SPAN), mean, curve)
-        # Across so short a span, a finite curve changes by far less than a hundredth.
-        is_infinite |= jnp.abs(values[len(values) // 2]) > 1.01 * jnp.abs(values[-1])
+        is_infinite |= jnp.abs(values[len(values) // 2]) > _SINGULAR_RATIO * jnp.abs(values[-1])
     span = jnp.where(is_infinite, span, 0)
-    return Onset(span, inputs | {_SPAN: span}, finite)
+    return Desingularised(span, inputs | {_SPAN: span}, finite)

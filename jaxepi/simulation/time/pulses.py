@@ -1,6 +1,7 @@
 """Pulses: u(t+) = u(t-) P, in which a share of each age class moves at once.
 
 Those who start again from age 0 become a cohort of their target. Those who keep their age go to the same class there.
+A point is `invalid` if a share is outside [0, 1], or if people arrive who are already past their target's `after`.
 """
 
 from functools import partial
@@ -20,11 +21,18 @@ from jaxepi.simulation.perturbation import perturbed
 from jaxepi.simulation.time.slots import EventState, Slots
 from jaxepi.status import Status
 
+# Under differentiation, a pulse that takes everyone leaves this share, in double and in single precision. A delay line
+# keeps the logarithm of survival, through which a derivative could not pass at 0.
+_LEAST_STAYING = 1e-8, 1e-5
+
 
 def pulsed(
     population: EventState, pulses: tuple[Pulse, ...], now: Instant, is_due: Array, slots: Slots
 ) -> EventState:
-    """Carry out one entry of the model's list, if it is due: a pulse from each of its sources to one target."""
+    """The population after one pulse as the model wrote it, or unchanged unless it `is_due`.
+
+    `pulses` has a term for each of its sources, all with one target. All amounts are read from `now`, before the pulse.
+    """
 
     def leaving(pulse: Pulse, amount: Expr) -> Array:
         return jnp.where(is_due, now.integral(str(pulse.source), amount), 0)
@@ -50,10 +58,9 @@ def pulsed(
 
 
 def _thinned(population: EventState, pulse: Pulse, now: Instant, is_due: Array) -> EventState:
-    """Without those who leave the pulse's source."""
+    """Without those who leave the pulse's source. Its cumulative hazards gain -ln of the share that stays."""
     member, state, status = now.run.members[str(pulse.source)], dict(population.state), population.status
-    # To differentiate a pulse that takes everyone, some must be left: enough for a delay line to hold their logarithm.
-    least = 0 if pulse.source in now.run.equations.infected else by_precision(1e-8, 1e-5)
+    least = 0 if pulse.source in now.run.equations.infected else by_precision(*_LEAST_STAYING)
     staying = {}
     for age_class in member.classes:
         share = jnp.broadcast_to(age_class.scope(now)(pulse.amount), state[age_class.key].shape)
@@ -61,8 +68,8 @@ def _thinned(population: EventState, pulse: Pulse, now: Instant, is_due: Array) 
         status = status.unless(
             is_valid, Status.invalid, Cause.OUT_OF_RANGE, f"the `fraction` of {pulse.place}"
         )
-        rest = 1 - jnp.where(is_due, age_class.values(pulse.amount, now), 0)
-        staying[age_class.key] = perturbed(rest, jnp.full_like(rest, least))
+        remaining = 1 - jnp.where(is_due, age_class.values(pulse.amount, now), 0)
+        staying[age_class.key] = perturbed(remaining, jnp.full_like(remaining, least))
     for key, age_class in member.carried.items():
         state[key] *= staying[age_class.key]
     for key, age_class in member.exposures.items():
@@ -71,7 +78,11 @@ def _thinned(population: EventState, pulse: Pulse, now: Instant, is_due: Array) 
 
 
 def _with_ages_kept(population: EventState, pulse: Pulse, now: Instant, is_due: Array) -> EventState:
-    """With the arrivals of a pulse that keeps their age. Only cohorts may be older than the target's `after`."""
+    """With the arrivals of a pulse that keeps their age.
+
+    Whoever is older than the target's `after` should leave it at once. A cohort can, but a class of fixed ages cannot,
+    so it is a fault if more than the tolerance's share of the target arrives in one.
+    """
 
     def share(amount: Expr, age_class: AgeClass) -> Array:
         return jnp.where(is_due, age_class.values(amount, now), 0)
@@ -80,7 +91,7 @@ def _with_ages_kept(population: EventState, pulse: Pulse, now: Instant, is_due: 
     arrivals = carried(pulse, run.members, now.state, share, now.scope)
     population = population.plus(arrivals)
     overdue = sum(jnp.sum(jnp.where(one.is_past_after, arrivals[one.key], 0)) for one in run.classes[target])
-    is_sound = overdue <= run.setting.limits.tolerance * jnp.abs(run.size(population.state, target))
+    is_valid = overdue <= run.setting.limits.tolerance * jnp.abs(run.size(population.state, target))
     return population._replace(
-        status=population.status.unless(is_sound, Status.invalid, Cause.OVERDUE, pulse.place)
+        status=population.status.unless(is_valid, Status.invalid, Cause.OVERDUE, pulse.place)
     )
