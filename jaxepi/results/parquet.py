@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+# Its import adds to Arrow's table of functions, which a thread that writes a file reads without a lock.
+import pyarrow.compute
 import pyarrow.parquet as pq
 
 from jaxepi.question.column import Column

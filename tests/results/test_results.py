@@ -1,6 +1,8 @@
 """What a run stores, and reading it back."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import duckdb
@@ -146,3 +148,8 @@ def test_the_summary_counts_what_went_wrong_and_warns_of_a_backward_bifurcation(
         "backward bifurcation: at 1 point ",
     ):
         assert words in said
+
+
+def test_arrows_functions_are_all_registered_before_any_thread_writes():
+    script = "import sys, jaxepi.results.parquet; print('pyarrow.compute' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
