@@ -143,6 +143,8 @@ def apply(op: str, *args: Expr, data: Any = None) -> Expr:
             return value
     if op in ("subtract", "log") and any(arg.has_state for arg in args):
         return _without_cancellation(op, *args) or Expr(op, args, data)
+    if op == "divide" and args[1].has_age:
+        args = args[0], _as_divisor(args[1])
     return Expr(op, args, data)
 
 
@@ -170,6 +172,15 @@ def _without_cancellation(op: str, *args: Expr) -> Expr | None:
     else:
         return None
     return -apply("expm1", logarithm) if args[0] is ONE else apply("expm1", logarithm)
+
+
+def _as_divisor(node: Expr) -> Expr:
+    """With no cancellation in its factors. Integrals begin at an age where a/(1 - exp(-a)) would divide by 0."""
+    if node.op == "subtract" and node.has_age:
+        return _without_cancellation(node.op, *node.args) or node
+    if node.op in ("multiply", "power", "sqrt", "negative"):
+        return Expr(node.op, tuple(map(_as_divisor, node.args)), node.data)
+    return node
 
 
 def _is_negative(node: Expr) -> bool:

@@ -112,3 +112,19 @@ def test_a_narrow_window_is_found_from_any_present_value(rate, lowest):
 def test_a_start_may_be_a_density_in_seconds():
     model = model_of("S I", flow("S", "I", rate="2*I"), flow("I", None, rate=1))
     assert jaxepi.r0(model, initial={"S": "exp(-a/2e9)/2e9"}) == pytest.approx(2, rel=1e-7)
+
+
+@pytest.mark.parametrize("keep_age", [False, True])
+def test_a_rate_that_is_zero_over_zero_at_age_0_has_its_limit(keep_age):
+    flows = [
+        flow(None, "S", total=1),
+        flow("S", "V", after=1e-12, keep_age=keep_age),
+        flow("V", None, rate="0.1*a/(1 - exp(-a))"),
+        flow("V", "I", rate="I"),
+        flow("I", None, rate=1),
+    ]
+
+    def survival(age):
+        return np.exp(-quad(lambda a: -0.1 * a / np.expm1(-a), 0, age)[0])
+
+    assert jaxepi.r0(model_of("S V I", *flows)) == pytest.approx(quad(survival, 0, 40)[0], rel=1e-8)
