@@ -39,9 +39,8 @@ class States:
         # For each state, its index in the list of all groups, member after member.
         self._order = np.argsort(np.concatenate(positions), kind="stable")
         owners = np.repeat(np.arange(len(members)), list(map(len, positions)))
-        self.kinds = np.eye(len(members))[
-            owners[self._order]
-        ]  # by state and member: 1 if the state is the member's
+        # By state and member: 1 if the state is the member's.
+        self.kinds = np.eye(len(members))[owners[self._order]]
         # The states of each member, in the order of its groups.
         self.places = {member: np.argsort(self._order)[owners == at] for at, member in enumerate(members)}
 
