@@ -14,6 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jaxepi.files import headers, remarks
 from jaxepi.files.bands import bands_of
+from jaxepi.files.labels import folded
 from jaxepi.files.table import Table
 from jaxepi.files.text import listing, quoted
 
@@ -64,6 +65,12 @@ class Repeats(Generic[K]):
         found = found or [name for name in counts if counts[name] <= most < table.rows]
         return sorted(found, key=lambda name: (not headers.says_kind(name), counts[name]))
 
+    def _kinds(self, name: str) -> list[str]:
+        """A column's cells, with each place or kind spelt as it first is."""
+        texts, first = self._table.texts(name), dict[str, str]()
+        spelt = {text: first.setdefault(folded(text).rstrip(".*"), text) for text in dict.fromkeys(texts)}
+        return [spelt[text] for text in texts]
+
     @cached_property
     def _dividing(self) -> list[str]:
         """The columns that name the parts of a sum. A band's width, say, only describes them."""
@@ -71,7 +78,7 @@ class Repeats(Generic[K]):
         parts: list[Hashable] = [(at, entry.column) for at, entry in cells]
         found, count = [], len(set(parts))
         for name in (*self._labels, *self.telling):
-            texts = self._table.texts(name)
+            texts = self._kinds(name)
             finer: list[Hashable] = [
                 (part, texts[entry.row]) for part, (_, entry) in zip(parts, cells, strict=True)
             ]
@@ -81,7 +88,7 @@ class Repeats(Generic[K]):
         return found
 
     def _part(self) -> Callable[[Entry], Hashable]:
-        columns = [self._table.texts(name) for name in self._dividing]
+        columns = [self._kinds(name) for name in self._dividing]
         return lambda entry: (entry.column, *(texts[entry.row] for texts in columns))
 
     @cached_property
@@ -205,7 +212,7 @@ class Repeats(Generic[K]):
     def _warn_of_absent_rows(self) -> None:
         """A sum may lack a place or a kind that others have, or one of the finer bands of its group."""
         for name in self._dividing:
-            cells = self._table.texts(name)
+            cells = self._kinds(name)
             sums = [(own[0].row, {cells[entry.row] for entry in own}) for own in self._entries.values()]
             fullest = {
                 kind: kinds for _, kinds in sorted(sums, key=lambda one: len(one[1])) for kind in kinds

@@ -21,6 +21,7 @@ _CORRECTIONS = 0.05  # the share of its rise that a published running total may 
 
 
 def completed(
+    table: Table,
     entries: Mapping[tuple[G, float], Sequence[Entry]],
     part: Callable[[Entry], Hashable] | None,
     missing: float | None,
@@ -40,6 +41,7 @@ def completed(
             cells[group, part and part(entry)].setdefault(time, []).append(entry)
     parts = Counter(group for group, _ in cells)
     _COMPLETED.check(sum(count * len(times[group]) for group, count in parts.items()), 1)
+    _warn_of_an_early_end(table, cells, times, may_interpolate)
     found: dict[tuple[G, float], list[Entry]] = {key: [] for key in entries}
     for (group, _), rows in cells.items():
         known = sorted(time for time, own in rows.items() if all(entry.value is not None for entry in own))
@@ -54,6 +56,32 @@ def completed(
                 found[group, time].append(entry._replace(value=value))
     # A message names the first cell of a time, which should be one that is in the file.
     return {key: _stated_first(own, entries[key]) for key, own in found.items()}
+
+
+def _warn_of_an_early_end(
+    table: Table,
+    cells: Mapping[tuple[G, Hashable], Mapping[float, Sequence[Entry]]],
+    times: Mapping[G, Sequence[float]],
+    does_stay: bool,
+) -> None:
+    """Of a part whose rows end. If its total `does_stay` in the sum, only a new name does harm."""
+    latest_start: dict[G, float] = {}
+    for (group, _), rows in cells.items():
+        latest_start[group] = max(min(rows), latest_start.get(group, min(rows)))
+    for (group, _), rows in cells.items():
+        end = max(rows)
+        lost = sum(time > end for time in times[group])
+        if latest_start[group] > end if does_stay else lost > 1:
+            outcome = (
+                "Another starts later. If that is its new name, it is counted twice: give both one name"
+                if does_stay
+                else f"The {lost:,} later sums are left out. Add its rows, or leave it out with `where`"
+            )
+            remarks.warn(
+                f"{table.title}: one of the running totals that are added up ends at "
+                f"{table.place(rows[end][0].row)}. {outcome}"
+            )
+            return
 
 
 def _stated_first(cells: list[Entry], stated: Sequence[Entry]) -> list[Entry]:

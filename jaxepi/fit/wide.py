@@ -123,7 +123,7 @@ class WideData:
             part = (
                 self._repeats(source, entries).parts() if self._options.repeated in ("sum", "mean") else None
             )
-            entries = running_totals.completed(entries, part, missing, may_interpolate=False)
+            entries = running_totals.completed(self._table, entries, part, missing, may_interpolate=False)
         elif missing is not None:
             entries = {
                 key: [entry._replace(value=missing) if entry.value is None else entry for entry in own]

@@ -57,7 +57,7 @@ def read_series(
     labels = groups.by.values()
     if options.cumulative:
         part = Repeats(table, entries, used, labels).parts() if options.repeated else None
-        entries = running_totals.completed(entries, part, options.missing, may_interpolate=True)
+        entries = running_totals.completed(table, entries, part, options.missing, may_interpolate=True)
     else:
         entries = curves.without_empty_cells(table, entries, options)
     points: dict[Group, dict[float, float]] = defaultdict(dict)

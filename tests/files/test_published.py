@@ -339,3 +339,15 @@ def test_simulate_warns_of_a_series_elsewhere_and_of_a_running_total():
 def test_the_names_of_rows_are_no_places_whose_totals_stay(saved):
     path = saved("day,record,cases\n1,a,10\n1,b,1\n2,c,20\n2,d,3\n")
     assert series(path, repeated="sum", cumulative=True)[1] == [0, 12, 0]
+
+
+def test_a_running_total_under_two_names_is_not_counted_twice_in_silence(saved):
+    text = "day,place,cases\n1,Lima,10\n" + "".join(f"{day},{{0}},{10 * day}\n" for day in (2, 3, 4))
+    text += "".join(f"{day},Cusco,{day}\n" for day in range(1, 5))
+    keys = {"repeated": "sum", "cumulative": True, "missing": 0}
+    assert series(saved(text.format("LIMA")), **keys)[1] == [0, 11, 11, 11, 0]
+    with pytest.warns(InputWarning, match="ends at line 2.*counted twice"):
+        series(saved(text.format("Lima City")), **keys)
+    ended = saved(text.format("Lima") + "5,Lima,50\n6,Lima,60\n")
+    with pytest.warns(InputWarning, match="ends at line 9.*2 later sums"):
+        assert counts(ended, **keys) == {1: None, 2: 11, 3: 11, 4: 11}
