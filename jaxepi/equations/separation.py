@@ -18,8 +18,9 @@ from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, ZERO, Expr, name, total
 
-# An input that a solver gives: the least value of m. A hazard such as (1 + cos t)/2 + (1 - exp(-a)) has parts that are
-# both positive, but (2 + cos t) - exp(-a) has not. So B takes this much from m wherever a rate has been split.
+# An input that a solver gives: about the least value of m. Splitting a hazard such as (2 + cos t) - exp(-a) leaves a
+# negative part in age. So wherever a rate has been split, this much is added to the hazard in B, which is then positive
+# again, and the solver must take it off m.
 LEAST_HAZARD = name("least hazard in time")
 
 
@@ -42,6 +43,7 @@ def separated(family: Sequence[Compartment]) -> Separation | None:
     if len(parts) < len(family):
         return None
     first = parts[0]
+    # Where people move and keep their age, m must be the same in all members and groups, or it would not commute.
     if len(family) > 1 or any(flow.keeps_age for flow in family[0].exits):
         differs_by_member = any(part.in_time != first.in_time for part in parts)
         may_differ_by_group = any(formula.has_state or formula.indices for formula in first.in_time)
@@ -51,6 +53,11 @@ def separated(family: Sequence[Compartment]) -> Separation | None:
 
 
 def _separated_member(member: Compartment) -> Separation | None:
+    """Split each rate that changes into a term without age, for m, and fixed curves in age, for B.
+
+    None if a term mixes the two, if a jump or a move that keeps the age changes in time, or if a pulse reads or keeps
+    the age.
+    """
     if any(pulse.keeps_age or pulse.amount.has_age for pulse in member.pulses):
         return None
     if any(jump.amount.is_dynamic for jump in member.jumps):
@@ -70,6 +77,7 @@ def _separated_member(member: Compartment) -> Separation | None:
         in_time.append(terms.get(ONE, ZERO))
         if curves := [curve * factor for curve, factor in terms.items() if curve is not ONE]:
             in_age[rate] = total(curves)
+    # These parts matter only as a hazard, so one exit stands for them all, whatever its target.
     if in_age:
         exits.append(replace(next(iter(in_age)), amount=total((*in_age.values(), LEAST_HAZARD)), route=None))
     return Separation((replace(member, exits=tuple(exits)),), total(in_time), member.pulses)

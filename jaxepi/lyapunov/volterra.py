@@ -43,6 +43,7 @@ class Volterra:
         below = Piecewise.antiderivative(edges, lambda fall: -integrand(-fall) * jnp.exp(-fall))
 
         def shape(log_ratio: Array) -> Array:
+            # Past the last edge, go on along a straight line in ln x.
             far_below = jnp.minimum(log_ratio + _FAR, 0) * integrand(-edges[-1]) * jnp.exp(-edges[-1])
             return jnp.where(log_ratio > 0, above(log_ratio), below(-log_ratio) + far_below)
 
@@ -53,7 +54,10 @@ class Volterra:
         return replace(self, steady=factor * self.steady)
 
     def __call__(self, log_amount: Array, log_survival: Array | float = 0.0) -> Array:
-        """About the steady value x* times a survival. It is infinite where the amount is 0 and x* is not."""
+        """The function of an amount x, about the steady value x* times a survival, as for a density at some age.
+
+        It is infinite where x is 0 and x* is not.
+        """
         log_ratio = log_amount - log_survival - jnp.log(self.steady)
         curved = jnp.where(
             log_amount == -jnp.inf, jnp.inf, self.steady * jnp.exp(log_survival) * self.shape(log_ratio)

@@ -35,6 +35,9 @@ class Stationary:
 
     Nothing but its start fixes the size of a closed population, so it has a steady state for each start. The one that
     is meant is that to which `initial` leads.
+
+    `rest` are the equations at rest. `closed` are the members of the closed populations, if the size of any matters,
+    and `first_state` has their formulas in `initial`.
     """
 
     def __init__(self, equations: Equations, resolver: Resolver, initial: Mapping[str, Any] | None) -> None:
@@ -58,9 +61,11 @@ class Stationary:
         unsized = [
             one for one in sized_by_start(self.rest) if self.first_state.keys().isdisjoint(one.uninfected)
         ]
-        is_whole = is_wholly_closed(self.rest)
-        if unsized and not (is_whole and set(self.first_state) - set(self.rest.infected)):
-            which = "" if is_whole else f" of {', '.join(unsized[0].members)}"
+        is_all_closed = is_wholly_closed(self.rest)
+        # Where all is closed, some populations may start empty, as long as someone starts uninfected.
+        has_uninfected = bool(set(self.first_state) - set(self.rest.infected))
+        if unsized and not (is_all_closed and has_uninfected):
+            which = "" if is_all_closed else f" of {', '.join(unsized[0].members)}"
             raise NoSteadyState(
                 f"the population{which} is closed, so its disease-free state depends on where it starts: "
                 "give `initial` (in a sweep file, under [simulate])"
@@ -70,10 +75,12 @@ class Stationary:
         """The start counts people and not their ages, which will not do where their ages decide where they end up."""
         for member in (member for member, formula in self.first_state.items() if formula.has_age):
             compartment = self.rest.compartments[member]
-            ends = {flow.target for flow in compartment.exits if not self.rest.needs_infection(flow.amount)}
+            targets = {
+                flow.target for flow in compartment.exits if not self.rest.needs_infection(flow.amount)
+            }
             if compartment.family or compartment.doses:
                 reason = "of keep_age, at_age or moves between groups"
-            elif compartment.is_aged and len(ends) > 1 and member not in self.rest.infected:
+            elif compartment.is_aged and len(targets) > 1 and member not in self.rest.infected:
                 reason = f"people leave {member} for more than one place"
             else:
                 continue
@@ -101,7 +108,7 @@ class StationaryPoint:
         self.scope, self._start = self._point.scope, self._people_at_start(scope)
 
     def _people_at_start(self, scope: Scope) -> Start:
-        """Of a closed population. A number that is not valid makes the point invalid."""
+        """The people in closed populations at time 0. A negative or infinite number makes the point invalid."""
         if not self._stationary.closed:
             return None
         start = {name: _people(scope, formula) for name, formula in self._stationary.first_state.items()}
@@ -112,24 +119,24 @@ class StationaryPoint:
         return start
 
     @cached_property
-    def _free(self) -> tuple[Balance, SolverStatus]:
+    def _disease_free_balance(self) -> tuple[Balance, SolverStatus]:
         return disease_free_balance(self._point, self._start)
 
     def r0(self) -> Result:
-        return reproduction_number(self._point, *self._free)
+        return reproduction_number(self._point, *self._disease_free_balance)
 
     def growth_rate(self) -> Result:
-        return growth_rate(growing(self._stationary.equations), self._point, self._free[0])
+        return growth_rate(growing(self._stationary.equations), self._point, self._disease_free_balance[0])
 
     def disease_free(self) -> SteadyState:
-        return state_of(self._point, *self._free)
+        return state_of(self._point, *self._disease_free_balance)
 
     def endemic(self, free: SteadyState) -> tuple[SteadyState, Array]:
-        """The equilibrium, and the number of endemic states. `free` is the disease-free state."""
+        """The endemic state with most infection, or else the disease-free state `free`, and how many are endemic."""
         return endemic_state(self._point, self._start, free)
 
     def states(self) -> tuple[SteadyState, SteadyState, Array]:
-        """The disease-free state, the equilibrium, and the number of endemic states."""
+        """The disease-free state, and then the two results of `endemic`."""
         free = self.disease_free()
         return free, *self.endemic(free)
 
