@@ -91,7 +91,7 @@ class _State(NamedTuple):
 class _Trial(NamedTuple):
     position: _Position  # at the end of its panel, before any jump there
     integrals: PanelIntegrals
-    is_counting: Array  # by row
+    is_significant: Array  # by row
     ratio: Array  # of its error to what it may be
 
 
@@ -125,7 +125,7 @@ class _March:
     def __init__(self, tolerance: StepTolerance, entering: Array) -> None:
         self._tolerance, self._operator, self._dense = tolerance, tolerance.operator, tolerance.dense
         self._stretches = Stretches(self._operator)
-        self._has_several = len(self._operator.kinds) > 1
+        self._has_several = len(self._operator.membership) > 1
         self.is_perturbed = self._has_several and self._dense is None
         self.budget = tolerance.budget + _TRIES_FOR_AN_EDGE * self._stretches.edge_count
 
@@ -165,7 +165,7 @@ class _March:
     def _first_state(self, survey: RoughSurvey) -> _State:
         outset, dense = self._outset, self._dense
         if dense is None:
-            width, record = jnp.where(survey.is_blank, 1, _FIRST_SHARE * survey.oldest.max()), None
+            width, record = jnp.where(survey.is_first_march, 1, _FIRST_SHARE * survey.oldest.max()), None
         else:
             width = dense.timescale
             record = PanelRecord.empty(dense.room + self._stretches.edge_count, outset.sums.values)
@@ -182,9 +182,9 @@ class _March:
         new = self._jumped(trial.position, panel, old.stretch)
         if record is not None and self._dense is not None:
             # Past the oldest age that counts, the polynomials are loose, and a growing function would magnify that.
-            integrands = jnp.where(trial.is_counting[:, None], trial.integrals.integrands, 0)
+            integrands = jnp.where(trial.is_significant[:, None], trial.integrals.integrands, 0)
             record = record.with_step(self._dense, panel, integrands, trial.integrals.values, is_accepted)
-            is_needed = self._tolerance.counts(
+            is_needed = self._tolerance.is_significant_in(
                 _most_added(trial.integrals, panel), survey.sizes, self._dense.depth
             )
             new = new._replace(has_room=old.has_room & ~(record.is_overfull & is_needed.any()))
@@ -209,17 +209,19 @@ class _March:
         found = quadrature(step, weights, panel, unseen)
 
         parts = jnp.abs(lax.stop_gradient(found.values))
-        adds = tolerance.counts(_most_added(found, panel), old.sums.sizes + parts) & (old.sums.sizes < vast())
-        is_counting = tolerance.counting_rows(step, adds, panel, survey)
+        adds = tolerance.is_significant_in(_most_added(found, panel), old.sums.sizes + parts) & (
+            old.sums.sizes < vast()
+        )
+        is_significant = tolerance.significant_rows(step, adds, panel, survey)
         density = step.end.normalised()
-        peaks = jnp.maximum(old.peaks, operator.of_kind(jnp.abs(lax.stop_gradient(density.values))))
+        peaks = jnp.maximum(old.peaks, operator.compartment_sums(jnp.abs(lax.stop_gradient(density.values))))
         known_peaks = jnp.maximum(peaks, survey.peaks)
         ratio = jnp.maximum(
             tolerance.ratio_in_integrals(step, found, old.sums.sizes, panel, survey),
-            tolerance.ratio_in_densities(step, known_peaks, is_counting, panel, survey),
+            tolerance.ratio_in_densities(step, known_peaks, is_significant, panel, survey),
         )
 
-        is_present = (step.on_nodes.magnitudes > _PRESENT * known_peaks) & is_counting[:, None]
+        is_present = (step.on_nodes.magnitudes > _PRESENT * known_peaks) & is_significant[:, None]
         # Not at the start: beside age 0, a formula such as 1 - exp(-a) - a*exp(-a) is negative by rounding alone.
         faults = (at_nodes.faults & is_present.any(1)[:, None])[1:].any(0) & (panel.width > 0)
         new = old._replace(
@@ -232,7 +234,7 @@ class _March:
             fading=fading,
             last=LastPanel.of(panel, found.integrands, at_nodes.losses[-1] + operator.discounts),
         )
-        return _Trial(new, found, is_counting, ratio)
+        return _Trial(new, found, is_significant, ratio)
 
     def _jumped(self, position: _Position, panel: PanelAges, stretch: Array) -> _Position:
         """After the jump at the end of a panel, if there is one."""
@@ -271,14 +273,14 @@ class _March:
         oldest = age_range()[1]
         values, errors = (jnp.where(position.age >= oldest, one, 0) for one in tail(position.last))
         sizes = jnp.abs(lax.stop_gradient(values))
-        counts = self._tolerance.counts(sizes, position.sums.sizes)
+        counts = self._tolerance.is_significant_in(sizes, position.sums.sizes)
         return position._replace(sums=position.sums.plus(values, sizes, errors, counts, oldest))
 
     def _surveyed(self, position: _Position, earlier: RoughSurvey) -> RoughSurvey:
         sums = position.sums
         # After an overflow, all that is unfinished counts as divergent: what still grows, or has not begun.
         is_unfinished = (sums.oldest == position.age) | ~self._stretches.is_last(position.stretch)
-        is_unfinished |= self._operator.of_kind(sums.sizes).sum(1, keepdims=True) == 0
+        is_unfinished |= self._operator.compartment_sums(sums.sizes).sum(1, keepdims=True) == 0
         diverges = (
             earlier.diverges | (sums.sizes >= vast()) | (self._has_overflowed(position) & is_unfinished)
         )

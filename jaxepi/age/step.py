@@ -83,7 +83,7 @@ def advance(
     unseen: Unseen | None,
 ) -> DensityStep:
     """The density across a panel. `unseen` is what could lie between its nodes."""
-    method = _by_quadrature if len(operator.kinds) == 1 else _by_collocation
+    method = _by_quadrature if len(operator.membership) == 1 else _by_collocation
     step = method(operator, start, panel, at_nodes)
     if unseen is None:
         return step

@@ -47,7 +47,9 @@ class AgeOperator(NamedTuple):
     is_stepwise: bool  # whether the coefficients are constant between breakpoints and jumps
     discounts: Array  # by state: a further constant loss
     may_grow: bool  # whether a discount may be negative
-    kinds: np.ndarray  # by state and compartment: 1 if the state is a group of that compartment, and else 0
+    membership: (
+        np.ndarray
+    )  # by state and compartment: 1 if the state is a group of that compartment, and else 0
     levels: int  # the states form so many equal runs, and people move only within a run or on to the next
     links: Array | np.ndarray  # by state and state: whether a move or a jump can lead from one to the other
 
@@ -55,14 +57,14 @@ class AgeOperator(NamedTuple):
         """The breakpoints and the ages of the jumps in rising order, and the index of each jump among them."""
         return interleaved(self.jump_ages, self.breakpoints, is_first_in_ties=False)
 
-    def of_kind(self, values: Array) -> Array:
+    def compartment_sums(self, values: Array) -> Array:
         """For each state on the last axis, the sum over all groups of its compartment."""
-        states, compartments = self.kinds.shape
+        states, compartments = self.membership.shape
         if states == compartments:
             return values
-        kinds = self.kinds.astype(values.dtype)
-        sums = (values[..., None] * kinds).sum(-2)
-        return (sums[..., None, :] * kinds).sum(-1)
+        membership = self.membership.astype(values.dtype)
+        sums = (values[..., None] * membership).sum(-2)
+        return (sums[..., None, :] * membership).sum(-1)
 
 
 class AgeIntegrals(NamedTuple):

@@ -40,7 +40,7 @@ class States:
         self._order = np.argsort(np.concatenate(positions), kind="stable")
         owners = np.repeat(np.arange(len(members)), list(map(len, positions)))
         # By state and member: 1 if the state is the member's.
-        self.kinds = np.eye(len(members))[owners[self._order]]
+        self.membership = np.eye(len(members))[owners[self._order]]
         # The states of each member, in the order of its groups.
         self.places = {member: np.argsort(self._order)[owners == at] for at, member in enumerate(members)}
 

@@ -96,7 +96,7 @@ class Transport:
             discounts=self.states.joined(self._discounts, ()),
             # A discount that is traced may have either sign.
             may_grow=not all(isinstance(one, float) and one >= 0 for one in self._discounts.values()),
-            kinds=self.states.kinds,
+            membership=self.states.membership,
             levels=self.states.levels,
             links=reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
         )

@@ -1,4 +1,8 @@
-"""Each paper's functional, as a sum of `terms`.
+"""Each paper's Lyapunov functional, as a sum of the terms in `lyapunov.terms`.
+
+Below, a star marks a steady value, and H(x) = x - x* - x* ln(x/x*) is Volterra's function. For a density u,
+H[u; w] is the integral over age of α(a) H(u(a)), where α(a) is what someone of age a will yet add to the integral of
+w u, at the steady rates. J is the integral of the infectivity times the density of I.
 
 A paper gives one functional for the disease-free state and one for the endemic state. A Volterra function about 0 is
 the amount itself, so the endemic form turns into the other when the disease-free state is taken as the steady one.
@@ -28,7 +32,9 @@ class Functional:
     columns: tuple[str, ...] = ("lyapunov",)  # any after the first are for the endemic state only
     recorded: tuple[str, ...] = ("V",)  # the compartments whose densities it reads
     needs_product = False  # whether the incidence must have the form S*g(I)
-    incidence: tuple[Expr, ...] = ()  # where the user may shape it: its formula, and the infection in that
+    incidence: tuple[
+        Expr, ...
+    ] = ()  # if the user may choose it: its formula, and the leaf for I or J in that
 
     def __init__(self, formulas: ModelFormulas) -> None:
         self.formulas = formulas
@@ -57,14 +63,17 @@ class _Li(Functional):
         self.incidence = formulas["incidence"], size("I")
 
     def infected(self, terms: PathTerms) -> Array:
-        """The integral of 1 - g(I*)/g(u) from I* to I."""
+        """G(I), the integral of 1 - g(I*)/g(u) from I* to I."""
         incidence = incidence_of(terms.scope, *self.incidence)
         volterra = Volterra.for_force(terms.steady["I"], lambda cases: incidence(terms.steady["S"], cases))
         return volterra(terms.log_size("I"))
 
 
 class VaccineAge(_Li):
-    """L11 and L12 of Li et al. (2016), and V of Yang et al. (2015), Theorem 3.11."""
+    """L11 and L12 of Li et al. (2016), and V of Yang et al. (2015), Theorem 3.11.
+
+    They are H(S) + H[V; waning] + G(I), and the same with H(I) in place of G(I).
+    """
 
     columns = ("lyapunov", "lyapunov_yang")
 
@@ -73,12 +82,20 @@ class VaccineAge(_Li):
         formulas.require_curves("waning")
 
     def __call__(self, terms: PathTerms) -> list[Array]:
-        shared = terms.of_size("S") + terms.of_weighted_density("V", self.formulas["waning"])[0]
+        susceptible = terms.of_size("S")
+        vaccinated, _ = terms.of_weighted_density("V", self.formulas["waning"])
+        shared = susceptible + vaccinated
         return [shared + self.infected(terms), shared + terms.of_size("I")]
 
 
 class VaccineStages(_Li):
-    """L21 and L22 of Li et al. (2016). The past of S is in the density of P."""
+    """L21 and L22 of Li et al. (2016).
+
+    That is H(S) + G(I) + r (H(V) + the integral of α H(P) over the stay in P).
+
+    r is the share of V that returns to S, and α the survival to the end of P. The paper integrates over the past of
+    S, which is what the density of P holds.
+    """
 
     recorded = ("P",)
 
@@ -95,7 +112,11 @@ class VaccineStages(_Li):
 
 
 class TwoAges(Functional):
-    """V1 + V2 + V3 of Boudjema and Touaoula (2018), Theorems 4.1 and 6.3."""
+    """V1 + V2 + V3 of Boudjema and Touaoula (2018), Theorems 4.1 and 6.3.
+
+    With the incidence f(S, J), that is H(S) + f(S*, J*)/J* H[I; infectivity] + H[V; waning]. In the terms of S and V,
+    H is the generalised function that `Volterra.for_force` makes from f(., J*).
+    """
 
     recorded = ("V", "I")
 
@@ -121,7 +142,7 @@ class TwoAges(Functional):
 
 
 class NewbornLeaky(Functional):
-    """L and U of Peralta et al. (2015), equations (22) and (32)."""
+    """L and U of Peralta et al. (2015), equations (22) and (32): H(S) + H(I) + the integral of H(V) over age."""
 
     def __init__(self, formulas: ModelFormulas) -> None:
         super().__init__(formulas)
@@ -133,7 +154,11 @@ class NewbornLeaky(Functional):
 
 
 class Sveir(Functional):
-    """U and W of Wang et al. (2011). The past of E is in the density of I, or in the history of a lag."""
+    """U and W of Wang et al. (2011): H(S) + H(V) + H(E) + (beta S* + beta_vaccinated V*) times a term for the past.
+
+    The paper integrates over the past of E. Here that is H[I; infectivity], plus the integral of H(E) over the delay
+    of each lag of E that J reads, times its factor in J.
+    """
 
     recorded = ("I",)
 
@@ -142,14 +167,14 @@ class Sveir(Functional):
         formulas.require("vaccination", "maturation", "onset", "beta", "beta_vaccinated")
         formulas.require_curves("recovery", "disease_death")
         lags = [leaf for leaf in formulas["J"].leaves if leaf.op == "lag" and leaf.args[0] is size("E")]
-        self.infectivity, self.exposed = formulas.infectivity(formulas["J"], [size("E"), *lags])
+        self.infectivity, self.factors_on_exposed = formulas.infectivity(formulas["J"], [size("E"), *lags])
 
     def __call__(self, terms: PathTerms) -> list[Array]:
         scope, steady = terms.scope, terms.steady
         delayed = (
             jnp.zeros(()) if self.infectivity is ZERO else terms.of_weighted_density("I", self.infectivity)[0]
         )
-        for signal, factor in self.exposed.items():
+        for signal, factor in self.factors_on_exposed.items():
             if signal.op == "lag":
                 delay = scope(signal.args[1])
                 delayed += scope(factor) * over_delay(

@@ -18,6 +18,12 @@ from jaxepi.numerics.deflation import NEGLIGIBLE, ROUNDING, Analytic, is_pair, n
 
 _MOST_ROUNDS = 40
 _MOST_IDLE_ROUNDS = 10  # in a row that find nothing
+# A line is drawn right of a zero by more than its error: by shares of its real part and of its modulus, and by so many
+# times the rounding at the origin.
+_MARGIN_OF_REAL_PART, _MARGIN_OF_MODULUS, _MARGIN_IN_ROUNDINGS = 1e-7, 1e-9, 10
+# While no line is known to have all zeros on its left, the next lies just right of the imaginary axis, and from there
+# each lies a factor and a step further right. The first and the step are shares of the function's scale.
+_FIRST_LINE, _LINE_FACTOR, _LINE_STEP = 1e-6, 10, 1e-3
 
 
 class RightmostZeros(NamedTuple):
@@ -31,10 +37,11 @@ class RightmostZeros(NamedTuple):
 class _Round(NamedTuple):
     number: Array
     idle: Array  # rounds since a zero was found right of `low`
-    known: Complex
-    guesses: Complex
-    low: Array  # a line right of which the count was not 0
-    high: Array  # one right of which it was
+    known: Complex  # the zeros found so far, padded with NaN to the capacity
+    guesses: Complex  # for Newton's method in the next round
+    # Lines are vertical, and given by their real part.
+    low: Array  # a line right of which some zeros were still unknown
+    high: Array  # one right of which none was
     target: Array  # the line just past the best pair
 
 
@@ -46,20 +53,21 @@ def rightmost_zeros(
     `capacity` is a power of 2. If more zeros than that lie as far right as the pair, the pair is not confirmed.
     """
 
-    def best(known: Complex) -> tuple[Complex, Complex]:
-        counts = ~(skips_origin & (abs(known) <= NEGLIGIBLE * function.scale))
-        return rightmost(known, counts), rightmost(known, counts & is_pair(known, function.scale))
+    def rightmost_zero_and_pair(known: Complex) -> tuple[Complex, Complex]:
+        is_eligible = ~(skips_origin & (abs(known) <= NEGLIGIBLE * function.scale))
+        return rightmost(known, is_eligible), rightmost(known, is_eligible & is_pair(known, function.scale))
 
     def line_past(zero: Complex) -> Array:
         """Far enough from the zero for its error not to matter. With no zero, it is the abscissa."""
-        margin = 1e-7 * jnp.abs(zero.real) + 1e-9 * abs(zero) + 10 * ROUNDING * function.scale
+        margin = _MARGIN_OF_REAL_PART * jnp.abs(zero.real) + _MARGIN_OF_MODULUS * abs(zero)
+        margin += _MARGIN_IN_ROUNDINGS * ROUNDING * function.scale
         return jnp.fmax(zero.real + margin, function.abscissa)
 
     def search(last: _Round) -> _Round:
         known = newton(function, last.known, last.guesses)
         has_gained = ((known.real != last.known.real) & (known.real > last.low)).any()
         low = jnp.where(has_gained, -jnp.inf, last.low)
-        past_zero, past_pair = map(line_past, best(known))
+        past_zero, past_pair = map(line_past, rightmost_zero_and_pair(known))
         line = _next_line(low, last.high, past_zero, past_pair, function.scale)
         count, guesses = count_zeros(function, asymptote, known, lax.stop_gradient(line))
         return _Round(
@@ -75,12 +83,12 @@ def rightmost_zeros(
     def goes_on(last: _Round) -> Array:
         return (last.high > last.target) & (last.number < _MOST_ROUNDS) & (last.idle < _MOST_IDLE_ROUNDS)
 
-    none, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, float)
+    no_rounds, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, float)
     guesses = Complex.concatenated(guesses, Complex.missing(max(GUESSES - len(guesses), 0)))
-    first = _Round(none, none, Complex.missing(capacity), guesses, -infinity, infinity, -infinity)
+    first = _Round(no_rounds, no_rounds, Complex.missing(capacity), guesses, -infinity, infinity, -infinity)
     found = lax.while_loop(goes_on, search, first)
 
-    (zero, pair), unknown_below = best(found.known), found.high
+    (zero, pair), unknown_below = rightmost_zero_and_pair(found.known), found.high
     for one in (pair, zero):  # within the margin, a line stands for the zero that it was drawn past
         # The compiler may have rounded that line differently inside the loop.
         its_line = line_past(one + 0.1 * ROUNDING * function.scale)
@@ -92,7 +100,7 @@ def rightmost_zeros(
 
 def _next_line(low: Array, high: Array, past_zero: Array, past_pair: Array, scale: Array) -> Array:
     """The line that would confirm the pair. If that has failed, the one for the rightmost zero. Then bisection."""
-    further_right = jnp.where(low < 0, 1e-6 * scale, 10 * low + 1e-3 * scale)
+    further_right = jnp.where(low < 0, _FIRST_LINE * scale, _LINE_FACTOR * low + _LINE_STEP * scale)
     between = jnp.where(high < jnp.inf, (low + high) / 2, further_right)
     is_zero_open = (low < past_zero) & (past_zero < high)
     return jnp.where(low < past_pair, past_pair, jnp.where(is_zero_open, past_zero, between))

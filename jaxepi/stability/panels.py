@@ -68,7 +68,7 @@ class PanelFinder:
         def in_group(scope: Scope) -> SmoothPanels:
             operator = _slowed(self._transport.operator(scope), depth / OLDEST)
             request = DenseRequest(_ROOM, tolerance, depth, depth, timescale)
-            found = densities(operator, jnp.ones((1, len(operator.kinds))), request)
+            found = densities(operator, jnp.ones((1, len(operator.membership))), request)
             by_state = (dict.fromkeys(states.strata, one) for one in (found.edges, found.is_complete))
             return SmoothPanels(*map(states.stacked, by_state))
 

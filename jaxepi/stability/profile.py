@@ -14,7 +14,7 @@ goes into the series. The panels end in one of three ways:
                a root can be found
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def _profile(family: Family, state: int, smooth: SmoothPanels | None) -> AgeProf
     )
 
 
-def _without_zeros(values: np.ndarray, exit: np.ndarray) -> tuple[np.ndarray, ...]:
+def _without_zeros(values: np.ndarray, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any, Any]:
     """`_curves` and `_exit` without the rows and columns that are 0 throughout, and flags for those that are kept.
 
     Most outputs and inputs of a family with groups belong to its other states. The hazard and the values always stay.

@@ -4,6 +4,8 @@ A compartment has a fixed number of slots, each with a number of people and thei
 as on any age class, and they take a dose or an `after` all at once, at an event. Where people keep their age as they
 move, a cohort has the same slot in every member and group that it can reach. A run that finds no free slot is marked,
 and starts again with more.
+
+A *dose* moves a share of those who reach a given age, and an `after` moves them all.
 """
 
 from collections.abc import Callable
@@ -25,9 +27,8 @@ from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.perturbation import IS_PERTURBED, is_perturbation
 from jaxepi.simulation.run import Run
 
-_DWINDLED = (
-    1e-20  # a cohort with a smaller share of its compartment frees its slot, and no longer limits the step
-)
+# A cohort with a smaller share of its compartment is dropped. That frees its slot, and it no longer limits the step.
+_LEAST_SHARE = 1e-20
 
 
 class EventState(NamedTuple):
@@ -45,11 +46,12 @@ class EventState(NamedTuple):
         return self._replace(state=added(self.state, changes))
 
 
+# Gives the signals that belong to a population, at the time of the event.
 Observer = Callable[[EventState], Instant]
 
 
 class Slots:
-    """Its methods are traced whether or not anything is due, and change nothing where it is not."""
+    """The entries and jumps of a run's cohorts. Each is traced whether or not it is due, and masked where it is not."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.setting = run, run.setting
@@ -59,7 +61,7 @@ class Slots:
         return self.run.cohorts[str(compartment)].key
 
     def first(self, state: State) -> tuple[dict[str, Array], list[Array]]:
-        """The `births` and `dosed` of empty slots."""
+        """The `births` and `dosed` of empty slots. `dosed` is -1, which is no cohort's time of entry."""
         births = {cohorts.key: jnp.zeros_like(state[cohorts.key]) for cohorts in self.run.cohorts.values()}
         return births, [births[self._key(dose.source)] - 1 for dose in self.doses]
 
@@ -72,27 +74,30 @@ class Slots:
     def enter(
         self, population: EventState, target: str | None, people: Array, time: Array, is_due: Array
     ) -> EventState:
-        """People enter together, at age 0. If that needs a cohort, they take the emptiest slot."""
+        """People enter together, at age 0. If that needs a cohort, they take the emptiest slot.
+
+        Where that still holds an earlier cohort, the result `overflows`.
+        """
         if target is None:
             return population
         if target not in self.run.cohorts:
             return population.plus(dict.fromkeys(self.run.members[target].entry, people))
         scheme, births = self.run.scheme_of[target], population.births[self._key(target)]
         occupancy = preference = self._occupancy(population, target)
-        if self.run.equations.compartments[
-            target
-        ].family:  # those who enter several members at once are one cohort
+        # Those who enter several members of a family at one time are one cohort, so its slot is preferred.
+        if self.run.equations.compartments[target].family:
             preference = jnp.where((occupancy != 0) & (births == time), -1, occupancy)
         is_taken = (jnp.arange(len(births)) == jnp.argmin(preference)) & over(jnp.any, is_due, scheme.strata)
         is_lost = jnp.any(is_taken & (occupancy != 0) & (births != time))
-        return population.plus({self._key(target): jnp.where(is_taken, people, 0)})._replace(
-            births=population.births
-            | dict.fromkeys(map(self._key, scheme.members), jnp.where(is_taken, time, births)),
+        new_births = dict.fromkeys(map(self._key, scheme.members), jnp.where(is_taken, time, births))
+        population = population.plus({self._key(target): jnp.where(is_taken, people, 0)})
+        return population._replace(
+            births=population.births | new_births,
             overflows=population.overflows | self.setting.of_all(jnp.any, is_lost),
         )
 
     def counted(self, population: EventState, flow: Flow, people: Array) -> EventState:
-        """With so many plain people added to the flow's total, if it has a name."""
+        """With `people` added to the flow's running total, if it is named. They are not in the infected's units."""
         if not flow.name:
             return population
         return population.plus({self.run.totals[flow.name]: self.run.as_named(flow, people)})
@@ -102,7 +107,10 @@ class Slots:
         return self.setting.of_all(jnp.any, is_due) if flow.route else is_due
 
     def _dose_times(self, index: int, population: EventState) -> Array:
-        """By slot, and infinite once a cohort has had it. A dose comes before an `after` of the same age."""
+        """By slot, the time of one of the `doses`, or infinity once the cohort has had it.
+
+        Its higher rank brings it forward by a little more than an `after` of the same age, so that it comes first.
+        """
         dose = self.doses[index]
         births = population.births[self._key(dose.source)]
         times = births + self.setting.scope(dose.age) - self.setting.early(self.run.next_rank + 1)
@@ -114,19 +122,23 @@ class Slots:
         return births + self.run.afters[compartment] - self.setting.early(self.run.next_rank)
 
     def move_on(self, population: EventState, observe: Observer) -> EventState:
-        """Cohorts that have reached the age of a dose or an `after` take it."""
+        """Carry out the doses that are due, drop the negligible cohorts, and carry out the `after`s that are due."""
         if self.doses:
             population = self._take_doses(population, observe(population))
         for name, cohorts in self.run.cohorts.items():
             now, people = observe(population), population.state[cohorts.key]
-            has_dwindled = jnp.abs(people) < _DWINDLED * now.size(name)
-            has_dwindled &= ~(self.setting.scope(IS_PERTURBED) & is_perturbation(people))
-            people = jnp.where(has_dwindled, 0, people)
+            people = self._unless_negligible(people, now.size(name))
             population = population._replace(state=population.state | {cohorts.key: people})
             if after := self.run.equations.compartments[name].after:
                 is_due = self._departures(name, population) <= now.time + self.setting.event_tolerance
                 population = self._jump(population, after, jnp.where(is_due, people, 0), now)
         return population
+
+    def _unless_negligible(self, people: Array, size: Array) -> Array:
+        """By slot, the people or 0. A perturbation of zero is kept however small, since it carries a derivative."""
+        is_negligible = jnp.abs(people) < _LEAST_SHARE * size
+        is_negligible &= ~(self.setting.scope(IS_PERTURBED) & is_perturbation(people))
+        return jnp.where(is_negligible, 0, people)
 
     def _take_doses(self, population: EventState, now: Instant) -> EventState:
         """Doses at one age all act on those who were there before any of them."""
@@ -142,10 +154,8 @@ class Slots:
         """A jump takes its share of those who are `reaching` its age, by slot."""
         taken = partial(_share, reaching, at_dose(now.scope, jump))
         people = taken(jump.amount)
-        population = population._replace(
-            state=population.state
-            | {self._key(jump.source): population.state[self._key(jump.source)] - people}
-        )
+        key = self._key(jump.source)
+        population = population._replace(state=population.state | {key: population.state[key] - people})
         population = self.counted(population, jump, now.convert(people.sum(), jump.source, None))
         if self.run.equations.carries_age(jump):
             return population.plus({self._key(jump.target): arriving(jump, taken, now.scope)})
@@ -157,7 +167,11 @@ class Slots:
         )
 
     def jump_times(self, population: EventState, later: Array) -> tuple[list[Array], list[Array]]:
-        """The next times at which cohorts jump, and arrays of the times at which their rates do, past ones too."""
+        """The times at which a step must end for the cohorts' sake. An empty slot gives infinity.
+
+        The first list has the next time of each dose and `after`. The second has arrays of all times, past ones too,
+        at which a cohort reaches a breakpoint of its rates. Whatever is due by `later` has been carried out.
+        """
         jumps, breakpoints = [], []
         for name, cohorts in self.run.cohorts.items():
             births, is_held = population.births[cohorts.key], self._occupancy(population, name) != 0
@@ -165,7 +179,8 @@ class Slots:
                 breakpoints.append(jnp.where(is_held, births + ages[:, None], jnp.inf).ravel())
             if name in self.run.afters:
                 departures = jnp.where(is_held, self._departures(name, population), jnp.inf)
-                if self.run.equations.compartments[name].family:  # other members may hold the slot for longer
+                # In a family, other members may still hold the slot after this one's people have left.
+                if self.run.equations.compartments[name].family:
                     has_left = (departures <= later) & (population.state[cohorts.key] == 0)
                     departures = jnp.where(has_left, jnp.inf, departures)
                 jumps.append(departures.min())
