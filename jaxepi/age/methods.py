@@ -6,7 +6,8 @@
     all else                                                          adaptive panels        `propagator`
 
 The first two lay out a grid of ages once for a point, and evaluate the rates on it whenever the signals change. The
-others follow the family's `AgeOperator` from age 0. Each gives a `Sojourn`.
+others follow the family's `AgeOperator` from age 0. Each gives a `Sojourn`: what one entrant yields, as the
+expected time, integrals and exits over the whole stay. *Splits* are the adaptive subdivisions that a resolution allows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -53,6 +54,8 @@ def method_for(
 
 
 class _OnGrid:
+    """The first two methods, for a compartment that is a family by itself."""
+
     may_overflow = False
 
     def __init__(self, compartment: Compartment, grid: Steps | Curved, has_fixed_ages: bool) -> None:
@@ -64,7 +67,9 @@ class _OnGrid:
 
 
 class _GridSojourn(Sojourn):
-    moving = ()
+    """The integrals on a grid at given signals. Those of the compartment's own `curves` are worked out at once."""
+
+    moving = ()  # no stratum, as nobody changes their group
 
     def __init__(
         self,
@@ -96,6 +101,8 @@ class _GridSojourn(Sojourn):
 
 
 class _ByOperator:
+    """The last two methods, between which `FamilySojourn` chooses."""
+
     has_fixed_ages = False
 
     def __init__(
@@ -109,7 +116,8 @@ class _ByOperator:
         scope = self._scope.given(signals).hoist(one for flow in subfamily.exits for one in flow.formulas)
         amounts = dict.fromkeys(subfamily.exits, amount_in(scope))
 
-        def followed(weights: Mapping[str, Sequence[Expr]], weighing: Signals) -> FamilySojourn:
+        def sojourn_with(weights: Mapping[str, Sequence[Expr]], weighing: Signals) -> FamilySojourn:
+            """One entrant to each group of each entry, with each member's weights at the signals `weighing`."""
             discounts = dict.fromkeys(members, discount)
             transport = Transport(
                 equations, scope.given(weighing), amounts, subfamily.moves, weights, discounts
@@ -119,8 +127,8 @@ class _ByOperator:
             return FamilySojourn(transport, entering, self._age_resolution, weighing, with_weight)
 
         def with_weight(member: str, weight: Expr, weighing: Signals) -> FamilySojourn:
-            return followed({one: [weight] if one == member else [] for one in members}, weighing)
+            return sojourn_with({one: [weight] if one == member else [] for one in members}, weighing)
 
         compartments = (equations.compartments[member] for member in members)
         wanted = {one.name: weights_of(one, subfamily.exits, subfamily.reads_state) for one in compartments}
-        return followed(wanted, signals)
+        return sojourn_with(wanted, signals)

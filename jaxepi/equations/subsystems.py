@@ -56,7 +56,7 @@ class Subsystem:
 
     @cached_property
     def families(self) -> tuple[tuple[Compartment, ...], ...]:
-        """The other members, with those together among which people keep their age."""
+        """The members whose age matters, gathered into the families among which people keep their age."""
         found: dict[tuple[str, ...], list[Compartment]] = {}
         for member in self.members.values():
             if member.is_aged:
@@ -77,7 +77,7 @@ def outflows(flows: Iterable[Flow]) -> Iterator[Expr]:
 
 
 def uninfected_subsystem(equations: Equations) -> Subsystem:
-    """The equations with nobody infected. The unknowns are the sizes, and all else of them that any flow reads."""
+    """The equations with nobody infected. The unknowns are the uninfected's sizes, integrals and lags."""
     infected = set(equations.infected)
     flows = [flow for flow in equations.flows if infected.isdisjoint((flow.source, flow.target))]
     # A dose that infects takes nobody here, but an outbreak must know how many people reach its age.
@@ -89,10 +89,12 @@ def uninfected_subsystem(equations: Equations) -> Subsystem:
     emptied = replace(equations, flows=tuple(flows), observed=()).mapped(
         lambda formula: algebra.without(formula, infected)
     )
+    # The flows of the infected count too, since an outbreak reads its coefficients from this subsystem.
     read = algebra.signals_in(*outflows((*emptied.flows, *_of_infected(equations))))
     densities = [jump.density for jump in emptied.jumps]
     others = tuple(signal for signal in read if signal.data not in infected and signal not in densities)
     sizes = (size(name) for name in equations.names if name not in infected)
+    # Listing them as `observed` keeps them among the signals, even if no flow that is left reads them.
     return Subsystem(replace(emptied, observed=others), tuple(dict.fromkeys((*sizes, *others, *densities))))
 
 
@@ -111,12 +113,13 @@ def infected_subsystem(equations: Equations) -> Subsystem:
     incidences = (flow.outflow(flow.amount) for flow in equations.infections)
     unknowns = list(dict.fromkeys(signal for one in incidences for signal in _causes(one, equations)))
     for signal in unknowns:  # a breadth-first search: the list grows as it is read
-        for formula in _inflows(signal, equations):
+        for formula in _driving_formulas(signal, equations):
             unknowns += [cause for cause in _causes(formula, equations) if cause not in unknowns]
     return Subsystem(equations, tuple(unknowns))
 
 
 def _of_infected(equations: Equations) -> list[Flow]:
+    """The flows with an infected source or target."""
     infected = set(equations.infected)
     return [flow for flow in equations.flows if not infected.isdisjoint((flow.source, flow.target))]
 
@@ -133,7 +136,7 @@ def _causes(formula: Expr, equations: Equations) -> Iterator[Expr]:
             yield leaf
 
 
-def _inflows(signal: Expr, equations: Equations) -> Iterator[Expr]:
+def _driving_formulas(signal: Expr, equations: Equations) -> Iterator[Expr]:
     """The formulas on whose past a signal depends."""
     if signal.op == "lag":
         yield signal.args[0]

@@ -2,9 +2,12 @@
 
 The *variables* y are the sizes, integrals and lags, and the inflow of each compartment with ages, in all groups.
 The size of a compartment without ages is *dynamic*: y' = G y + T. Any other variable is given by the rest: y = G y + T.
-G acts at once, and T is what comes out of the transport through age or through a lag.
+Here y is a small disturbance, G is the Jacobian of the flows that act at once, and T is what comes out of the
+transport through age or through a lag.
 
-Coefficients at all ages would take too much memory, so a `Family` computes them on demand.
+`LinearModel` and `FamilyModel` are made once from the equations, and hold the kernels. `Linearised` and `Family` hold
+their numbers at some points. Coefficients at all ages would take too much memory, so a `Family` computes them on
+demand. Where a flow has no derivative at the equilibrium, `Linearised.is_finite` is false.
 """
 
 from __future__ import annotations
@@ -33,9 +36,9 @@ from jaxepi.steady.states import SteadyState
 
 EMPTY = 1e-100  # stands for the size of an empty compartment, where a rate may be 0/0 or have a kink
 _NEGLIGIBLE = 1e-70  # a coefficient that is smaller has `EMPTY` as a factor
-_FEW_VARIABLES = (
-    64  # with more, points are linearised one by one and by XLA, since their roots take far longer
-)
+# With more variables, points are linearised one by one and by XLA, since finding their roots takes far longer anyway.
+_FEW_VARIABLES = 64
+_LANES = 64  # points that a kernel runs side by side
 
 
 def flushed(coefficients: np.ndarray) -> np.ndarray:
@@ -44,12 +47,12 @@ def flushed(coefficients: np.ndarray) -> np.ndarray:
 
 
 class AtRest(NamedTuple):
-    """By variable."""
+    """The equilibrium, by variable."""
 
     values: Any
-    is_conserved: (
-        Any  # for a size or an inflow: whether a root of 0 only says that a total with its people is fixed
-    )
+    # Whether it is the size or the inflow of a compartment in a fixed total. Such a total gives a root of 0, which
+    # says nothing about stability.
+    is_conserved: Any
 
 
 class LinearModel:
@@ -65,10 +68,10 @@ class LinearModel:
         self.is_dynamic = variables.where(lambda node: node.op == "size" and node.data not in self._inflows)
         self.is_lag = variables.where(lambda node: node.op == "lag")
         self.families = [FamilyModel(equations, members, variables) for members in equations.families]
-        at_once = (flow for flow in equations.flows if flow.source not in self._inflows)
-        self._linearisation = Linearisation(equations, variables, at_once)
+        without_age = (flow for flow in equations.flows if flow.source not in self._inflows)
+        self._linearisation = Linearisation(equations, variables, without_age)
         if len(variables) <= _FEW_VARIABLES:
-            self._coefficients = Kernel(self._coefficients_at, 64)
+            self._coefficients = Kernel(self._coefficients_at, _LANES)
         else:
             self._coefficients = Kernel(self._coefficients_at, 1, agreement=None)
 
@@ -78,7 +81,7 @@ class LinearModel:
         return int(self.is_lag.sum()) + sum(len(family.transport.states) for family in self.families)
 
     def at_rest(self, parameters: Mapping[str, Array], state: SteadyState) -> AtRest:
-        """For a kernel, inside `across`."""
+        """The variables' values in a steady state, where a lag equals its formula. It must run inside `across`."""
         equations, scope = self._equations, Scope.of(parameters)
         values = {one: jnp.maximum(state.signals[without_lags(one)], EMPTY) for one in equations.signals}
         for lag in equations.lags:
@@ -87,15 +90,15 @@ class LinearModel:
 
         is_conserved = dict.fromkeys(values, jnp.asarray(False))
         for name in (name for name in equations.names if name in self._conserved):
-            # Among cases that are not there, a root of 0 says that R0 = 1.
-            is_there = (values[size(name)] > EMPTY) | (name not in equations.infected)
-            is_conserved |= dict.fromkeys((size(name), receiver(equations, name)), is_there)
+            # Not an infected compartment that is empty: a root of 0 there is a true one, and says that R0 = 1.
+            is_counted = (values[size(name)] > EMPTY) | (name not in equations.infected)
+            is_conserved |= dict.fromkeys((size(name), receiver(equations, name)), is_counted)
         return AtRest(self.variables.stacked(values), self.variables.stacked(is_conserved))
 
     def _coefficients_at(
         self, point: tuple[Mapping[str, Array], Array]
     ) -> tuple[Array, Array, list[Discontinuities]]:
-        """G, with what enters each lag in the lag's row; the delays; and each family's discontinuities."""
+        """G, the delays by variable, and each family's discontinuities. A lag's row has its formula's derivative."""
         (parameters, values), equations, variables = point, self._equations, self.variables
 
         def in_group(parameters: Mapping[str, Array]) -> tuple[Array, Array]:
@@ -113,6 +116,7 @@ class LinearModel:
         return matrix, delays, ages
 
     def linearised(self, points: Points, rest: AtRest) -> Linearised:
+        """At the equilibria `rest`. The lags' rows are moved out of G, since they act only after their delays."""
         matrix, delays, ages = self._coefficients(replace(points, values=(points.values, rest.values)))
         matrix = flushed(matrix)
         lags = Lags(np.flatnonzero(self.is_lag), delays[:, self.is_lag], matrix[:, self.is_lag])
@@ -140,15 +144,15 @@ class FamilyModel:
         self.inputs, self.outputs = indices(transport.inputs.strata), indices(transport.outputs.strata)
         self.sizes = indices([size(member) for member in members])
         self.inflows = indices([receiver(equations, member) for member in members])
-        # The groups of each of its sizes and integrals.
+        # For each size and integral of the family, the slice of the variables that holds its groups.
         self.integrals = [
             variables.places[node] for node in transport.outputs.strata if node in transport.signals
         ]
-        self.derivatives = Kernel(self._derivatives, 64)
+        self.derivatives = Kernel(self._derivatives, _LANES)
         self.panels = PanelFinder(transport)
 
     def conditions(self, parameters: Mapping[str, Any], values: Any) -> Conditions:
-        """Of one point, or of a batch."""
+        """The parameters and the variables' `values` that the transport reads, of one point or of a batch."""
         read = {name: value for name, value in parameters.items() if name in self.transport.parameters}
         return Conditions(read, values[..., self.inputs])
 
@@ -161,13 +165,13 @@ class FamilyModel:
             if by_density:
                 return jax.jacfwd(lambda density: function(conditions, age, density))(density)  # type: ignore[no-any-return]
 
-            def twice(inputs: Array) -> tuple[Array, Array]:
+            def gains_and_copy(inputs: Array) -> tuple[Array, Array]:
                 gains = function(conditions._replace(inputs=inputs), age, density)
                 return gains, gains
 
             if not len(self.inputs):
                 return function(conditions, age, density)[:, None]
-            by_input, gains = jax.jacfwd(twice, has_aux=True)(conditions.inputs)
+            by_input, gains = jax.jacfwd(gains_and_copy, has_aux=True)(conditions.inputs)
             return jnp.column_stack([gains, by_input])
 
         return jax.vmap(at_age)(ages)
@@ -185,29 +189,36 @@ class Family:
         return Family(self.model, self.points.take(indices), rows(self.discontinuities, indices))
 
     def distinct(self) -> tuple[Family, np.ndarray]:
-        """The points whose coefficients differ, and which of them each point is like."""
+        """One point for each set of coefficients, and for each original point the index of its set."""
         columns = [
             values.reshape(len(values), values[0].size) for values in jax.tree.leaves(self.points.values)
         ]
         _, firsts, places = np.unique(np.hstack(columns), axis=0, return_index=True, return_inverse=True)
         return self.take(firsts), places.ravel()
 
-    def matrices(self, owners: np.ndarray, ages: np.ndarray, at_jump: bool = False) -> np.ndarray:
-        """For a row of ages at each of these points: A above W, with a column for each state."""
-        densities = np.zeros((len(owners), len(self.model.sizes)))
-        return self._derivatives(owners, ages, densities, at_jump=at_jump, by_density=True)
+    def matrices(self, point_indices: np.ndarray, ages: np.ndarray, at_jump: bool = False) -> np.ndarray:
+        """The linear map from the densities to their derivatives in age and to the outputs: A transposed, above W.
+
+        `ages` has a row for each of the `point_indices`. The result is by that row, age, state or output, and state.
+        If `at_jump`, it is the map of the jumps at those ages.
+        """
+        densities = np.zeros((len(point_indices), len(self.model.sizes)))
+        return self._derivatives(point_indices, ages, densities, at_jump=at_jump, by_density=True)
 
     def gains(
-        self, owners: np.ndarray, ages: np.ndarray, densities: np.ndarray, at_jump: bool = False
+        self, point_indices: np.ndarray, ages: np.ndarray, densities: np.ndarray, at_jump: bool = False
     ) -> np.ndarray:
-        """The same times a density for each row, in a first column, and then its derivative by each input."""
-        return self._derivatives(owners, ages, densities, at_jump=at_jump, by_density=False)
+        """`matrices` times the `densities`, of which each of the `point_indices` has a row.
+
+        On the last axis comes first that product, and then its derivative by each input.
+        """
+        return self._derivatives(point_indices, ages, densities, at_jump=at_jump, by_density=False)
 
     def _derivatives(
-        self, owners: np.ndarray, ages: np.ndarray, densities: np.ndarray, **static: bool
+        self, point_indices: np.ndarray, ages: np.ndarray, densities: np.ndarray, **static: bool
     ) -> np.ndarray:
-        values = rows(self.points.values, owners), ages, densities
-        return self.model.derivatives(replace(self.points, values=values, count=len(owners)), **static)  # type: ignore[no-any-return]
+        values = rows(self.points.values, point_indices), ages, densities
+        return self.model.derivatives(replace(self.points, values=values, count=len(point_indices)), **static)  # type: ignore[no-any-return]
 
 
 class Lags(NamedTuple):
@@ -218,7 +229,7 @@ class Lags(NamedTuple):
 
 @dataclass(frozen=True)
 class Linearised:
-    """A batch of points."""
+    """The linear equations at a batch of points."""
 
     rest: AtRest
     constant: np.ndarray  # G, by point

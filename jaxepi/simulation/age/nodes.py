@@ -55,7 +55,7 @@ class CellMember(Member):
             is_past = jumps.is_past[self.name]
             self.cells.is_past_after, self.pool.is_past_after = is_past[:-1], is_past[-1]
         self.is_at_entry = {dose: jumps.at[dose][0] for dose in compartment.doses}
-        self.is_valid = mesh.is_valid & mesh.has_sound_rates(compartment) & jumps.is_valid(compartment)
+        self.is_valid = mesh.is_valid & mesh.has_valid_rates(compartment) & jumps.is_valid(compartment)
         self.undershoots = {
             integral: jnp.all(self.cells.known[weight] >= 0)
             for integral in compartment.integrals
