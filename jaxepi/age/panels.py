@@ -87,13 +87,16 @@ class Panels(NamedTuple):
             return jnp.zeros_like(self.widths)
         most = self.widths * self.spread(weight).max(-1)
         seen = self.integrals(jnp.abs(self.scope(scope)(curve)) * weight).sum() + tiny()
+        # The curve's range over the panel bounds a hidden feature. The cap is a relative error of 1.
         at_most = jnp.fmin((bounds(curve).high - bounds(curve).low) * most, seen)
         return lax.stop_gradient(jnp.where(hides & (most > 0), at_most, 0))
 
     def spread(self, values: Array) -> Array:
+        """Broadcast to one value for each panel and node."""
         return jnp.broadcast_to(values, (len(self.edges) - 1, len(NODES)))
 
     def integrals(self, values: Array) -> Array:
+        """By panel."""
         return self.widths * matmul(self.spread(values), _SUMS)[:, 0]
 
     def errors(self, values: Array) -> Array:
@@ -110,7 +113,7 @@ class Panels(NamedTuple):
 
 class _Reached(NamedTuple):
     age: Array
-    left: Array  # of the cumulative hazard
+    left: Array  # the cumulative hazard that is still needed to pass the depth
     rate: Array  # at the last rung of the ladder
 
 
@@ -125,7 +128,7 @@ def reach(scope: Scope, hazard: Expr, depth: float) -> Array:
         rate = jnp.asarray(scope.given({AGE: end})(hazard))
         least = jnp.minimum(rate, old.rate)
         least = jnp.where(least > tiny(), jnp.minimum(least, 1 / tiny()), tiny())
-        width = 0.75 * end  # from the rung before
+        width = 0.75 * end  # from the rung before, which is at a quarter of this one
         return _Reached(old.age + jnp.clip(old.left / least, 0, width), old.left - least * width, rate), None
 
     youngest = jnp.asarray(_LADDER[0])
@@ -146,15 +149,15 @@ def fitted(
     hazard: Expr,
     end: Array,
     age_resolution: AgeResolution,
-    is_outline: bool = False,
+    omits_rows: bool = False,
 ) -> Panels:
     """Panels from 0 to `end` on which the curves, times the survival under `hazard`, integrate well.
 
     The worst panel is split, until all are accurate or the resolution's `splits` are used up. The caller must
-    estimate the error. An outline has no edges at the rows of a long profile.
+    estimate the error. If it `omits_rows`, the rows of a long table in age get no edges of their own.
     """
     formulas = [*curves, hazard]
-    places, switches = algebra.breakpoints(formulas, AGE, is_outline)
+    places, switches = algebra.breakpoints(formulas, AGE, omits_rows)
     centres = [centre for centre in algebra.landmarks(formulas, AGE) if centre not in places]
     fixed = jnp.append(ages_of(scope, places, switches), lax.stop_gradient(ages_of(scope, centres)))
     geometric = age_resolution.growth ** -np.arange(age_resolution.geometric)[::-1]

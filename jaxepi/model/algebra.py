@@ -267,16 +267,16 @@ def switch_of(node: Expr, variable: Expr) -> Switch | None:
 
 
 def breakpoints(
-    formulas: Collection[Expr], variable: Expr, is_outline: bool = False
+    formulas: Collection[Expr], variable: Expr, omits_rows: bool = False
 ) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     """Where formulas jump or bend in age or time: places in closed form, and formulas that change sign there.
 
-    An outline leaves out the rows of long profiles.
+    If it `omits_rows`, those of long profiles are left out.
     """
     places, event_functions = [], []
     for node in nodes_reading(formulas, variable):
         switch = switch_of(node, variable)
-        if not switch or not _reads_only(switch.argument, variable) or (is_outline and is_long_profile(node)):
+        if not switch or not _reads_only(switch.argument, variable) or (omits_rows and is_long_profile(node)):
             continue
         for function in switch.event_functions:
             root = root_of(function, variable)

@@ -30,6 +30,11 @@ _SIMPLE_TOLERANCE, _STALLED_TOLERANCE, _MULTIPLE_TOLERANCE = 1e-10, 1e-8, 6e-7
 _FREE_STEPS = 12  # before which the steps need not shrink
 _WANDERING_STEPS = 40  # after which they must
 _MOST_STEPS = 500  # enough for a multiplicity of 30
+# As shares of the function's scale: the step after which a value of 0 is believed, and the step that has run away.
+_SHORT_STEP, _RUNAWAY_STEP = 1e-3, 1e6
+_SAME_ZERO = 10  # a new zero within so many tolerances of a known one is that one
+_MULTIPLICITY_ERROR = 0.1  # how far the estimate of a multiplicity may be from a whole number
+_MULTIPLE_ROUNDING = 100  # a multiple zero near the origin is allowed so many times the usual rounding
 
 
 class Analytic(NamedTuple):
@@ -49,7 +54,7 @@ class Deflated(NamedTuple):
 
 
 def deflated(function: Analytic, known: Complex, place: Complex) -> Deflated:
-    """The length of `known` must be a power of 2."""
+    """f/p and its logarithmic derivative, where p has the `known` zeros. Their length must be a power of 2."""
 
     def along_real_axis(real: Array) -> tuple[Complex, Complex]:
         there = Complex(real, place.imag)
@@ -113,7 +118,7 @@ def newton(function: Analytic, known: Complex, guesses: Complex) -> Complex:
     def iterate(now: _Iteration) -> _Iteration:
         sample = deflated(function, now.known, now.place)
         # A value of 0 may also have underflowed, but not at the end of a short step.
-        is_exact = (sample.value.one_norm() == 0) & (abs(now.last_step) < 1e-3 * function.scale)
+        is_exact = (sample.value.one_norm() == 0) & (abs(now.last_step) < _SHORT_STEP * function.scale)
         step = select(is_exact, Complex(0.0, 0.0), -sample.log_derivative.inverse())
         zero, count = _limit(function, now, step)
         known = lax.fori_loop(
@@ -121,6 +126,7 @@ def newton(function: Analytic, known: Complex, guesses: Complex) -> Complex:
         )
 
         place = now.place + step
+        # A step that would leave the domain goes halfway to its boundary.
         halfway = (function.abscissa + now.place.real) / 2
         place = Complex(jnp.where(place.real < function.abscissa, halfway, place.real), place.imag)
         onward = _Iteration(known, now.guess, now.steps + 1, place, step)
@@ -130,20 +136,26 @@ def newton(function: Analytic, known: Complex, guesses: Complex) -> Complex:
 
 
 def _with_new(function: Analytic, before: Complex, known: Complex, zero: Complex) -> Complex:
-    """Unless it is among those from `before`. The error of a zero that was divided out leaves another beside it."""
-    radius = 10 * (_SIMPLE_TOLERANCE * zero.one_norm() + ROUNDING * function.scale)
+    """`known` with the zero added, unless it was known `before` this iteration.
+
+    A zero that is divided out with an error leaves a zero and a pole side by side, which could be found again.
+    """
+    radius = _SAME_ZERO * (_SIMPLE_TOLERANCE * zero.one_norm() + ROUNDING * function.scale)
     return select(((before - zero).one_norm() < radius).any(), known, with_zero(known, zero))
 
 
 def _limit(function: Analytic, now: _Iteration, step: Complex) -> tuple[Complex, Array]:
     """The zero to which the iteration has converged, and how often it counts. If it has not converged, that is 0."""
     length, modulus, rounding = abs(step), abs(now.place), ROUNDING * function.scale
+    # If the steps shrink by the ratio 1 - 1/m, this is m.
     estimate = now.last_step / (now.last_step - step)
     multiplicity = jnp.round(estimate.real)
-    is_multiple = (multiplicity >= 2) & ((estimate - multiplicity).one_norm() < 0.1)
+    is_multiple = (multiplicity >= 2) & ((estimate - multiplicity).one_norm() < _MULTIPLICITY_ERROR)
     has_stalled = length > abs(now.last_step)
     tolerance = jnp.where(has_stalled, _STALLED_TOLERANCE, _SIMPLE_TOLERANCE) * modulus + rounding
-    tolerance = jnp.where(is_multiple, _MULTIPLE_TOLERANCE * modulus + 100 * rounding, tolerance)
+    tolerance = jnp.where(
+        is_multiple, _MULTIPLE_TOLERANCE * modulus + _MULTIPLE_ROUNDING * rounding, tolerance
+    )
     multiplicity = jnp.where(is_multiple, multiplicity, 1)
 
     zero = now.place + step * multiplicity
@@ -160,7 +172,9 @@ def _is_promising(function: Analytic, now: _Iteration, step: Complex) -> Array:
     pairs = jnp.where(is_pair(now.known, function.scale), now.known.real, function.abscissa)
     to_beat, real = pairs.max(), now.place.real + step.real
     length, last_length = abs(step), abs(now.last_step)
+    # In reach: the free steps that are left, or two more, could pass the best pair at the present length.
     is_in_reach = real + jnp.maximum(_FREE_STEPS - now.steps, 2) * length > to_beat
     is_settling = (now.steps < _FREE_STEPS) | (length < 2 * last_length) | (real > to_beat)
     is_in_time = now.steps < jnp.where(length < last_length, _MOST_STEPS, _WANDERING_STEPS)
-    return is_in_reach & is_settling & is_in_time & (length < 1e6 * (function.scale + now.place.one_norm()))
+    is_bounded = length < _RUNAWAY_STEP * (function.scale + now.place.one_norm())
+    return is_in_reach & is_settling & is_in_time & is_bounded

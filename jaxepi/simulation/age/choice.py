@@ -24,7 +24,8 @@ def needs_mesh(compartment: Compartment, origin: Origin) -> bool:
     if compartment.has_kept_ages:
         return True
     if compartment.is_stepwise:
-        return len(compartment.breakpoints[0]) + 1 > _MOST_STRETCHES
+        breakpoints, _ = compartment.breakpoints
+        return len(breakpoints) + 1 > _MOST_STRETCHES
     return chain_for(compartment, origin) is None
 
 
@@ -36,10 +37,15 @@ def scheme_for(
     is_scaled: bool,
     rank: int,
 ) -> AgeScheme:
-    """For the whole family of a compartment. `rank` is that of its first delay: see `Setting.early`."""
+    """For the whole family of a compartment.
+
+    `is_scaled` says whether it counts in the infected's units. `rank` is that of its first delay, and orders events
+    that fall together: see `Setting.early`.
+    """
     compartment, origin = equations.compartments[name], origins[name]
     if needs_mesh(compartment, origin):
         return Cells(equations, equations.family_of(name), origins, setting, is_scaled, rank)
     if chain := chain_for(compartment, origin):
         return Stages(compartment, chain, origin, setting, is_scaled, rank)
-    return DelayLines(compartment, origin, setting, name in equations.infected, is_scaled, rank)
+    is_recounted = name in equations.infected  # since a few spurious cases could start an epidemic
+    return DelayLines(compartment, origin, setting, is_recounted, is_scaled, rank)

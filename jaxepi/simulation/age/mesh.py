@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxepi.age.curves import curves_of
 from jaxepi.age.density import Density
-from jaxepi.age.panels import Panels, fitted, reach
+from jaxepi.age.panels import OFF_ROUND, Panels, fitted, reach
 from jaxepi.equations.form import Compartment
 from jaxepi.model import algebra
 from jaxepi.model.across import over, whole
@@ -31,7 +31,6 @@ from jaxepi.simulation.age.steep import Desingularised, desingularised, is_steep
 from jaxepi.simulation.resolution import CellResolution
 from jaxepi.simulation.setting import Setting
 
-_PAST_THE_HORIZON = 1.0137  # an odd factor, which keeps the panels' edges off round breakpoints
 _STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
 _UNREACHED = 1e-12  # a rate may be anything at an age that a smaller share of people live to
 _NEXT_TO_NOBODY = 1e-5  # if fewer reach the last edge, it does not matter how fast they leave
@@ -164,7 +163,7 @@ def _cells_wanted(
 def _oldest(outline: Outline, density: Density | None, setting: Setting) -> Array:
     """An age that nobody passes in the run, or only a share exp(-depth) of them."""
     scope, depth = setting.scope, setting.resolution.mesh.quadrature.depth
-    oldest = _PAST_THE_HORIZON * setting.horizon
+    oldest = OFF_ROUND * setting.horizon
     if outline.resting_hazard:
         oldest = reach(scope, outline.resting_hazard, depth) + setting.horizon
     depth *= _INFECTED_DEPTH_FACTOR if outline.is_infected else 1

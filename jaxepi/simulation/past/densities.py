@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.age.panels import OFF_ROUND
 from jaxepi.equations.cohorts import without_lags
 from jaxepi.equations.flows import Change
 from jaxepi.equations.lowering import lower
@@ -32,12 +33,8 @@ from jaxepi.simulation.resolution import Resolution
 from jaxepi.simulation.section import Simulate
 from jaxepi.simulation.time.stepper import Solution
 
-_AGE_MARGIN = (
-    1.0137  # panels reach this far beyond the oldest age. The odd factor keeps their edges off round ages
-)
-_STEPS_PER_NODE = (
-    40  # through the past of a steady start, for each node of a cell, so that they refine with the run
-)
+# Steps through the past of a steady start, for each node of a cell, so that they refine with the run.
+_STEPS_PER_NODE = 40
 
 
 class Densities:
@@ -79,7 +76,7 @@ class Densities:
 
     def _of_family(self, past: Past, members: Sequence[str], resolution: Resolution) -> dict[str, Array]:
         """Each member's density, by time and age."""
-        oldest, origins = _AGE_MARGIN * float(self.ages.max()) + tiny(), past.structure.origins
+        oldest, origins = OFF_ROUND * float(self.ages.max()) + tiny(), past.structure.origins
         resting = [name for name in members if origins[name].resting_hazard is not None]
         in_run = at_rest = Characteristics(past, members, oldest)
         if resting and not in_run.is_autonomous:
