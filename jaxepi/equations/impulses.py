@@ -49,16 +49,17 @@ def with_doses_at_their_ages(equations: Equations) -> Equations:
     """With the age of each jump in place of the `a` that its share reads."""
 
     def at_age(formula: Expr, age: Expr) -> Expr:
+        """Unlike `algebra.replaced`, it leaves the `a` inside an integral, which is another variable."""
         if not formula.has_age:
             return formula
         if formula is AGE:
             return age
         return apply(formula.op, *(at_age(arg, age) for arg in formula.args), data=formula.data)
 
-    def settled(jump: AgeJump) -> AgeJump:
+    def at_own_age(jump: AgeJump) -> AgeJump:
         return jump.mapped(lambda formula: at_age(formula, jump.age))
 
-    jumps: dict[Flow, Flow] = {jump: settled(jump) for jump in equations.jumps}
+    jumps: dict[Flow, Flow] = {jump: at_own_age(jump) for jump in equations.jumps}
     return replace(equations, flows=tuple(jumps.get(flow, flow) for flow in equations.flows))
 
 

@@ -42,8 +42,10 @@ Extra = TypeVar("Extra")
 class Gains(NamedTuple):
     """The parts of g, in this group. In a Jacobian each has a last axis by variable."""
 
-    infections: tuple[Array, ...]  # the arrivals by each of the linearisation's `infections`
-    transmissions: dict[str, Array]  # by compartment: new cases, whose derivative is F
+    infections: tuple[
+        Array, ...
+    ]  # by flow in `Linearisation.infections`: its cases, even if they keep their age
+    transmissions: dict[str, Array]  # by compartment: new cases at age 0, whose derivative is F
     transitions: dict[str, Array]  # all else, whose derivative is V
     lags: dict[Expr, Array]  # the present value of the formula whose past each lag among the variables reads
 
@@ -105,7 +107,8 @@ class Linearisation:
             enters = flow.target is not None and not self.equations.carries_age(flow)
             if is_infection or enters:
                 arrivals = arriving(flow, partial(_outflow, flow, now), now)
-                infections += [arrivals] * is_infection
+            if is_infection:
+                infections.append(arrivals)
             if enters:
                 (transmissions if is_infection else transitions)[str(flow.target)] += arrivals
         lags = {node: jnp.asarray(now(node.args[0])) for node in self.variables.strata if node.op == "lag"}

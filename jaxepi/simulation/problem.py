@@ -42,6 +42,8 @@ Amend = Callable[[Mapping[str, Array], Solution, Resolution], Solution]
 
 
 class Simulation:
+    """A model's equations, its start, and the columns to save. It holds no number of any point."""
+
     def __init__(
         self,
         model: Model,
@@ -51,7 +53,7 @@ class Simulation:
         recorded: Sequence[str] = (),
         has_columns: bool = False,
     ) -> None:
-        """`observed` are formulas that are saved too, each by the place that a message should name.
+        """`observed` are further formulas to save. Each key says where the user wrote it, for messages of error.
 
         The whole past of the `recorded` compartments is kept for an `Amend`. A simulation that `has_columns` also saves
         the section's `rt` and `columns`.
@@ -59,7 +61,9 @@ class Simulation:
         self.resolver = Resolver(model, inputs)
         observed, own_columns = observed or {}, simulate.columns if has_columns else {}
         formulas = [self._observable(formula, place) for place, formula in observed.items()]
-        formulas += [self._observable(formula, f"columns.{word}") for word, formula in own_columns.items()]
+        formulas += [
+            self._observable(formula, f"columns.{column}") for column, formula in own_columns.items()
+        ]
         names = (*(f"observed {index}" for index in range(len(observed))), *own_columns)
         stated = stated_in(simulate, self.resolver)
         self.equations = lower(self.resolver, tuple(formulas))
@@ -111,7 +115,7 @@ class Simulation:
                 scheme.start_at_rest(RestingInstant(run, signals))
         return run, status
 
-    def states(self, values: Mapping[str, Array], resolution: Resolution) -> int:
+    def state_count(self, values: Mapping[str, Array], resolution: Resolution) -> int:
         """How many numbers a run carries."""
 
         def first(values: Mapping[str, Array]) -> State:
@@ -129,7 +133,10 @@ class Simulation:
         limits: Array,
         amend: Amend | None = None,
     ) -> Solution:
-        """Run once. `times` rise from 0 or later. `amend` may change what is saved, from the run's whole past."""
+        """Run once. `times` rise from 0 or later. `amend` may change what is saved, from the run's whole past.
+
+        A run that fails says so in its status. It keeps what it saved until then, but an amended one saves only NaN.
+        """
 
         def in_group(values: Mapping[str, Array]) -> Solution:
             run, status = self.prepare(values, times[-1], resolution, limits)
@@ -147,6 +154,6 @@ class Simulation:
 def _check_names(model: Model, own_columns: Collection[str], has_rt: bool) -> None:
     taken = ["point", "t", *model.compartments, *(CUMULATIVE.of(flow).name for flow in model.flow_names)]
     with located("columns"):
-        for word in own_columns:
-            check_name(word)
+        for column in own_columns:
+            check_name(column)
         refuse_twins(*taken, *([RT.name] if has_rt else []), *own_columns)

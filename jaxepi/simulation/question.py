@@ -38,7 +38,7 @@ def summaries(structure: Structure, run: Any, wanted: Container[str] | None = No
 class SimulateQuestion(Question):
     """The final sizes, totals and peaks of each point, and its trajectories."""
 
-    worth_native = 33
+    worth_native = 33  # runs are slow, so native code repays its compilation after few points
 
     def __init__(self, model: Model, inputs: tuple[str, ...], simulate: Simulate, times: np.ndarray) -> None:
         with located("[simulate]"):

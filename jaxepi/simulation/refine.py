@@ -193,7 +193,7 @@ def at_one_level(
     """One point, as a pure function. It has no second try, so its steps are one level finer than its cells."""
     limits, capacity = jnp.asarray(paired_limits(tolerance, level + 1)), min(level, MAX_CAPACITY)
     found = compared(simulation, amend, values, times, limits, level, capacity, is_implicit=False)
-    states = simulation.states(values, simulation.resolution(level + 1, capacity))
+    states = simulation.state_count(values, simulation.resolution(level + 1, capacity))
     if states <= _MOST_IMPLICIT_STATES[min(level, len(_MOST_IMPLICIT_STATES) - 1)]:
         # Under `vmap` the points that are not stiff come along, and are given no steps.
         limits = limits.at[:, Limits._fields.index("most_steps")].multiply(found.is_stiff)

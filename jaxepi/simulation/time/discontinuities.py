@@ -27,7 +27,10 @@ class Stop(NamedTuple):
 
 
 def smooth_order(run: Run) -> float:
-    """A delay line that feeds another smooths nothing, so a jump may pass through every delay and still be one."""
+    """The least order that is not tracked.
+
+    A delay line that feeds another smooths nothing, so a jump may pass through every delay and still be a jump.
+    """
     return 1.0 + len(run.delays)
 
 
@@ -49,7 +52,10 @@ def next_stop(
         return Stop(if_ahead(jnp.where(order < smooth, time, jnp.inf)), order + 1)
 
     def lowest_order(times: Array, orders: Array) -> tuple[Array, Array]:
-        """Of the stops that fall together first, and which of them have it. Its time is the one with a derivative."""
+        """The lowest order among the earliest stops, which may fall together, and flags for those that have it.
+
+        The step ends at the time of such a stop, so that its end has the derivative of the worst discontinuity.
+        """
         is_first = times <= lax.stop_gradient(times).min() + setting.event_tolerance
         orders = jnp.where(is_first, orders, smooth + 1)
         lowest = orders.min()
@@ -59,11 +65,13 @@ def next_stop(
     stops += [Stop(if_ahead(time), smooth) for time in smooth_stops]
     for window in windows:
         stops += map(Stop, *propagated(*window.delayed_starts()))
-        stops.append(propagated(here.time + window.delay, here.order))  # which has no row yet
+        # The discontinuity at the start of this step has no row yet.
+        stops.append(propagated(here.time + window.delay, here.order))
         stops.append(Stop(lax.stop_gradient(window.runs_out()), smooth))
 
     times, orders = (jnp.stack(column) for column in zip(*stops, strict=True))
     order, is_chosen = lowest_order(times, orders)
+    # The first of the chosen stops in this group, and then the same choice among the groups.
     time = next_jump
     for stop, is_this in zip(reversed(stops), is_chosen[::-1], strict=True):
         time = jnp.where(is_this, stop.time, time)
