@@ -31,8 +31,14 @@ Weight = Expr | Flow  # a jump stands for the count of those who reach it
 AtAges = Callable[[Scope], Scope]  # puts a scope at the ages in question
 Amount = Callable[[Expr, AtAges], Array]  # evaluates one of a flow's formulas there
 
+# Each pair is for double and for single precision.
+_SHARE_ROUNDING = 1e-15, 3e-7  # by which the shares of the doses at one age may add up to more than 1
+_OVERDUE_RATE = 1e20, 1e10  # over the length of the stay: so high that the time spent is lost in rounding
+_SHORTEST_SINGLE_STAY = 1e-6  # keeps that rate from overflowing in single precision
+
 
 def amount_in(scope: Scope) -> Amount:
+    """The `Amount` that evaluates formulas in this scope."""
     return lambda formula, at_ages: at_ages(scope)(formula)
 
 
@@ -54,11 +60,14 @@ class Transport:
         weights: Mapping[str, Sequence[Expr]],
         discounts: Mapping[str, Any],
     ) -> None:
-        """`flows` are all rates and jumps out of the members, and `moves` those after which people are followed on.
+        """`flows` are all rates and jumps out of the members, each with the means to evaluate it.
 
-        `weights` are wanted of each member, and `scope` evaluates them. `discounts` are further constant losses.
-        A member's slots hold its weights, and then the counts at its jumps. Its checks are one for all its weights,
-        and then one for each of its rates.
+        `moves` are those of them that carry people on to a member at the same age. The others are losses.
+        `weights` are those to be integrated, by member, and `scope` evaluates them. `discounts` are further constant
+        losses, by member.
+
+        A member's *slots* hold its weights, and then the counts at its jumps. Its *checks*, the flags for invalid
+        values, are one for all its weights, and then one for each of its rates.
         """
         self._amounts, self._moves, self._discounts = flows, moves, discounts
         self.states = States(equations, scope, tuple(weights), moves)
@@ -108,7 +117,7 @@ class Transport:
         return weight in self._slots[member]
 
     def share(self, jump: AgeJump, amount: Expr) -> Array:
-        """Of those who reach a jump, by one of its `amounts`."""
+        """The share of those who reach a jump that one of its `amounts` takes."""
         return self._amounts[jump](amount, lambda scope: at_dose(scope, jump))
 
     def is_unreliable(self, member: str, faults: Array) -> Array:
@@ -123,24 +132,29 @@ class Transport:
             found += [(flow, ~of_rates[at]) for at, flow in enumerate(_out_of(member, self._rates))]
         shares = {dose: self.share(dose, dose.amount) for dose in self._jumps if not dose.is_final}
         for dose, share in shares.items():
-            rivals = _out_of(str(dose.source), shares)
+            from_same_source = _out_of(str(dose.source), shares)
             taken = sum(
-                jnp.where(self._jump_ages.coincide(dose, other), shares[other], 0) for other in rivals
+                jnp.where(self._jump_ages.coincide(dose, other), shares[other], 0)
+                for other in from_same_source
             )
-            found.append((dose, (share >= 0) & (taken <= 1 + by_precision(1e-15, 3e-7))))
+            found.append((dose, (share >= 0) & (taken <= 1 + by_precision(*_SHARE_ROUNDING))))
         return found
 
     def _coefficients(
-        self, split: Callable[[Expr], Scaled], ages: Array, side: Array, passed: Array
+        self, split: Callable[[Expr], Scaled], ages: Array, side: Array, is_past: Array
     ) -> Coefficients:
-        """`split` takes a weight apart into its factor and its exponent."""
+        """`AgeOperator.coefficients`, with invalid values replaced and flagged.
+
+        `split` takes a weight apart into its factor and its exponent. `side` is an age in the same panel, which decides
+        comparisons, and `is_past` has a flag for each jump that lies behind.
+        """
         at_ages, shape = cache(lambda scope: scope.at(AGE, ages, side)), ages.shape
-        passable = filter(self._can_be_passed, self._jumps)
-        late: dict[Flow, Array] = {jump: self._late_rate(jump, passed) for jump in passable}
+        ends_of_stays = filter(self._can_be_overdue, self._jumps)
+        overdue: dict[Flow, Array] = {jump: self._overdue_rate(jump, is_past) for jump in ends_of_stays}
 
         def rate(flow: Flow, amount: Expr) -> Array:
-            if flow in late:
-                return late[flow]
+            if flow in overdue:
+                return overdue[flow]
             value_of = self._amounts[flow]
             return jnp.where(value_of(flow.amount, at_ages) >= 0, _finite(value_of(amount, at_ages)), 0)
 
@@ -149,34 +163,35 @@ class Transport:
             return ~((value >= 0) & (value < jnp.inf))
 
         losses: dict[str, Any] = dict.fromkeys(self.states.members, 0.0)
-        for flow in (flow for flow in (*self._rates, *late) if flow not in self._moves):
+        for flow in (flow for flow in (*self._rates, *overdue) if flow not in self._moves):
             losses[str(flow.source)] += rate(flow, flow.amount)
         weights, exponents, faults = {}, {}, {}
         for member, wanted in self._weights.items():
             factors, exponents[member], has_no_value = _evaluated(
                 list(map(split, wanted)), at_ages(self._scope)
             )
-            weights[member] = [*factors, *(late.get(jump, 0.0) for jump in _out_of(member, self._jumps))]
+            weights[member] = [*factors, *(overdue.get(jump, 0.0) for jump in _out_of(member, self._jumps))]
             faults[member] = [has_no_value, *map(is_invalid, _out_of(member, self._rates))]
         return Coefficients(
-            self._moved([*self._rates, *late], rate, shape),
+            self._move_matrix([*self._rates, *overdue], rate, shape),
             self.states.joined(losses, shape),
             self._by_slot(weights, shape),
             self._by_slot(exponents, shape),
             self.states.joined_lists(faults, shape, max(map(len, faults.values())), False),
         )
 
-    def _can_be_passed(self, jump: AgeJump) -> bool:
+    def _can_be_overdue(self, jump: AgeJump) -> bool:
         """Whether people can arrive in a compartment when they are older than the end of its stay."""
         return jump.is_final and any(move.target == jump.source for move in self._moves)
 
-    def _late_rate(self, jump: AgeJump, passed: Array) -> Array:
-        """Those people leave at once: at a rate so high that the time which they spend is lost in rounding."""
-        age = lax.stop_gradient(jnp.maximum(self._scope(jump.age), by_precision(age_range()[0], 1e-6)))
-        return jnp.where(self._jump_ages.flag(jump, passed), by_precision(1e20, 1e10) / age, 0)
+    def _overdue_rate(self, jump: AgeJump, is_past: Array) -> Array:
+        """The rate at which people who arrive past the end of a stay leave, all but at once. Before it, 0."""
+        shortest = by_precision(age_range()[0], _SHORTEST_SINGLE_STAY)
+        age = lax.stop_gradient(jnp.maximum(self._scope(jump.age), shortest))
+        return jnp.where(self._jump_ages.flag(jump, is_past), by_precision(*_OVERDUE_RATE) / age, 0)
 
     def _jump(self, is_now: Array) -> tuple[Array, Array]:
-        """J, and which slots count those who reach it."""
+        """`AgeOperator.jump`: the matrix J of the jumps at one age, and the slots that count those who reach them."""
         is_due: dict[Weight, Array] = {jump: self._jump_ages.is_due(jump, is_now) for jump in self._jumps}
 
         def share(jump: Any, amount: Expr) -> Array:
@@ -190,17 +205,18 @@ class Transport:
             member: [jnp.where(is_due[key], 1.0, 0.0) if key in is_due else 0.0 for key in keys]
             for member, keys in self._slots.items()
         }
-        return self._moved(self._jumps, share, ()) + stayed, self._by_slot(counts, ())
+        return self._move_matrix(self._jumps, share, ()) + stayed, self._by_slot(counts, ())
 
     def _unseen(self, features: CurveFeatures, low: Array, high: Array) -> Unseen:
+        """`AgeOperator.unseen`: bounds on the narrow features of rates and weights between two ages."""
         bounds = features.bounds(low, high)
 
         def height(formula: Expr, is_bounded: bool = True) -> Array | float:
             found = features.unseen_height(formula, bounds, is_bounded)
             return found if isinstance(found, float) else jnp.fmin(found, _largest())
 
-        # A move that is slight for its source may be all that its target gets, so any feature of it counts. So does
-        # any of a rate that reads signals, which need not be those of the weights.
+        # A move that is slight for its source may be all that its target gets, so a feature of it counts as infinitely
+        # high. So does one of a rate that reads signals, since the bounds are taken at the signals of the weights.
         of_rates = sum(
             height(one.amount, one not in self._moves and not one.amount.has_state) for one in self._rates
         )
@@ -209,7 +225,7 @@ class Transport:
             over(jnp.max, of_rates, self.states.strata_in(*self._curves)), self._by_slot(heights, ())
         )
 
-    def _moved(
+    def _move_matrix(
         self, flows: Collection[Flow], leaving: Callable[[Flow, Expr], Array], shape: tuple[int, ...]
     ) -> Array:
         """By state and state, for those of the flows that are moves. `leaving` gives arrays of this shape."""
@@ -245,5 +261,6 @@ def _largest() -> float:
 
 
 def _finite(values: Array) -> Array:
+    """Clipped to plus or minus `_largest()`, and with 0 for NaN."""
     replaced = jnp.where(jnp.isnan(values), 0, jnp.sign(lax.stop_gradient(values)) * _largest())
     return jnp.where(jnp.abs(values) < _largest(), values, replaced)

@@ -15,6 +15,9 @@ from jaxepi.simulation.resolution import Limits, Resolution
 
 _LEAD = 8  # in event tolerances: enough for the stepper to take a step between two events
 _GOLDEN = 0.618  # ranks are spaced by an odd share, so that sums of leads along a chain of delays rarely tie
+_END_MARGIN = 4  # in event tolerances
+# As shares of the horizon, in double and in single precision.
+_EVENT_TOLERANCE, _SHORTEST_DELAY = (1e-14, 3e-7), (1e-11, 2e-6)
 
 
 class Setting(NamedTuple):
@@ -34,12 +37,12 @@ class Setting(NamedTuple):
     @property
     def event_tolerance(self) -> Array:
         """Times closer than this are one time. It is some tens of roundings of the horizon, or a few in float32."""
-        return self.horizon * by_precision(1e-14, 3e-7)
+        return self.horizon * by_precision(*_EVENT_TOLERANCE)
 
     @property
     def end(self) -> Array:
         """Just past the horizon, so that the last saved time lies inside a step."""
-        return self.horizon + self.early(0) + 4 * self.event_tolerance
+        return self.horizon + self.early(0) + _END_MARGIN * self.event_tolerance
 
     def early(self, rank: int) -> Array:
         """How far an event of this rank is brought forward.
@@ -51,5 +54,5 @@ class Setting(NamedTuple):
 
     def delay(self, exact: Array, rank: int) -> Array:
         """A delay as the stepper takes it: `early`, and never quite zero, so that zero needs no case of its own."""
-        shortest = self.horizon * by_precision(1e-11, 2e-6)
+        shortest = self.horizon * by_precision(*_SHORTEST_DELAY)
         return exact + lax.stop_gradient(jnp.maximum(shortest - exact, -self.early(rank)))

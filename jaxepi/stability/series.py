@@ -8,9 +8,11 @@ from jaxepi.numerics.polynomials import gauss, lagrange
 TERMS = 16
 # Chebyshev points, drawn in a little so that none lies on a breakpoint.
 NODES = 0.5 - (0.5 - 1e-6) * np.cos(np.linspace(0, np.pi, TERMS))
-_FIT = lagrange(NODES).T
+_FIT = lagrange(NODES).T  # from the values at the nodes to the series
+# By polynomial and node: its integral from 0 to there.
 _ANTIDERIVATIVES = legendre.legval(2 * NODES - 1, legendre.legint(np.eye(TERMS), lbnd=-1)) / 2
 _DECAYED = 40.0  # exp(-40) is below rounding. Up to there, a Gauss rule with as many nodes is exact
+_ROUNDING = 4e-15  # a term below this share of the largest is an error of the fit
 
 
 def _polynomials(places: np.ndarray, terms: int = TERMS) -> np.ndarray:
@@ -30,15 +32,16 @@ _CORRELATIONS, _GAUSS = _correlations(), gauss(int(_DECAYED))
 
 def _chopped(series: np.ndarray) -> np.ndarray:
     """Without its rounding errors, so that a constant has one term."""
-    return np.where(np.abs(series) < 4e-15 * np.abs(series).max(-1, keepdims=True), 0, series)
+    return np.where(np.abs(series) < _ROUNDING * np.abs(series).max(-1, keepdims=True), 0, series)
 
 
 def fitted(values: np.ndarray) -> np.ndarray:
+    """The series that interpolates these values at `NODES`."""
     return _chopped((values.reshape(-1, TERMS) @ _FIT).reshape(values.shape))
 
 
 def misfit(series: np.ndarray) -> np.ndarray:
-    """An estimate of its error. One term would not do, since every other term of an even function is 0."""
+    """An estimate of its error, from the last two terms: every other term of an even function is 0."""
     return np.asarray(np.abs(series[..., -2:]).sum(-1))
 
 
@@ -48,7 +51,10 @@ def variation_from_mean(series: np.ndarray) -> np.ndarray:
 
 
 def correlation(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """The series in x of ∫ later(t + x) earlier(t) dt, for each pair from two lists along the last axis but one."""
+    """The series in x of ∫ later(t + x) earlier(t) dt, over t from 0 to 1 - x.
+
+    Each argument lists several series along its last axis but one, and the result has one for each pair.
+    """
     if not earlier.size:
         return np.zeros((*later.shape[:-1], 0, TERMS))
     return _chopped(earlier[..., None, :, :] @ np.tensordot(later, _CORRELATIONS, 1))

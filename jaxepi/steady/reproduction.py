@@ -7,7 +7,8 @@ eigenvalues as F G, the matrix on new cases, and is often smaller.
 
 With a rate of growth s, cases count for less by exp(-s*delay), and the same matrix is K(s) of the Euler-Lotka equation.
 
-There is no such matrix if a rate among the infected depends on their mix, as I1/(I1 + I2) does. That is tested for.
+There is no such matrix if a rate among the infected depends on their mix, as I1/(I1 + I2) does. The point is then
+`inaccurate`, which is found by taking the radius at two mixes.
 """
 
 from typing import NamedTuple
@@ -35,6 +36,9 @@ from jaxepi.steady.point import Point
 
 # The size at which rates among the infected are taken. They may be 0/0 with no cases at all.
 FEW_CASES = 1e-30
+# In double and in single precision, an R0 above this is infinite: only the regularisation, a tiny loss from every
+# compartment, bounds the cases of someone who never stops infecting.
+_LARGEST_R0 = 1e27, 1e17
 
 
 class Result(NamedTuple):
@@ -42,8 +46,8 @@ class Result(NamedTuple):
     status: SolverStatus
 
 
-class _Soundness(NamedTuple):
-    """Of the balance of the infected."""
+class _Diagnostics(NamedTuple):
+    """How far the balance of the infected can be trusted."""
 
     error: Array  # relative, of the integrals over age
     status: SolverStatus
@@ -70,6 +74,7 @@ def next_generation(
 
     rates = (flow.amount for flow in network.equations.rates if flow.source in network.members)
     if any(_reads_several(rate, drivers) for rate in rates):
+        # Another mix of the drivers must give the same radius.
         spread = jnp.abs(matrix.radius(1.0 + np.arange(len(matrix.drivers)))[0] / value - 1)
         spread = jnp.where((value == 0) | jnp.isinf(value), 0, spread)
         status = status.unless(spread <= accuracy(), Status.inaccurate, Cause.MIXED_CASES)
@@ -78,6 +83,8 @@ def next_generation(
 
 
 class _NextGeneration:
+    """K = G F, found as the Jacobian of the map from the drivers, through the new cases, to the drivers again."""
+
     def __init__(
         self,
         network: Network,
@@ -96,54 +103,62 @@ class _NextGeneration:
         self._linearisation = Linearisation(
             equations, self.drivers, (*equations.infections, *drains), network.members
         )
-        self._nobody = {one: jnp.zeros(()) for one in equations.signals if one.data in equations.infected}
-        self._uninfected = free.signals | ({} if growth is None else {GROWTH: growth})
+        self._no_cases = {one: jnp.zeros(()) for one in equations.signals if one.data in equations.infected}
+        self._disease_free = free.signals | ({} if growth is None else {GROWTH: growth})
 
     def radius(self, mix: np.ndarray) -> tuple[Array, Array, SolverStatus]:
-        """With the rates among the infected taken where the drivers are vanishingly few, in these proportions."""
-        point, errors = self._point, list[Array]()
-        few = dict.fromkeys(self._nobody, jnp.asarray(FEW_CASES))
-        limit = self._uninfected | few | self.drivers.own(jnp.asarray(FEW_CASES * mix), point.scope)
+        """The spectral radius, its relative error and its status.
 
-        def of_uninfected(integral: Expr, now: Scope) -> Array:
-            """Their densities stay as they are, and only the weight may feel the cases."""
+        The rates among the infected are taken where the drivers are vanishingly few, in the proportions `mix`.
+        """
+        point = self._point
+        errors: list[Array] = []  # `integral_of_uninfected` appends that of each integral
+        few = dict.fromkeys(self._no_cases, jnp.asarray(FEW_CASES))
+        at_few_cases = self._disease_free | few | self.drivers.own(jnp.asarray(FEW_CASES * mix), point.scope)
+
+        def integral_of_uninfected(integral: Expr, now: Scope) -> Array:
+            """An integral whose weight reads signals. The density stays disease-free, and the weight is disturbed."""
             entrants, weight = self._free.entrants, integral.args[0]
             signals = {one: now(one) for one in algebra.signals_in(weight)}
-            weighed = entrants.yields.weighing_at(self._uninfected | self._nobody | signals, errors)
+            weighed = entrants.yields.weighing_at(self._disease_free | self._no_cases | signals, errors)
             return entrants.total(weighed.integral(integral.data, weight), integral.data)
 
-        def caused(gains: Gains, now: Scope) -> tuple[tuple[Array, tuple[Array, ...]], _Soundness]:
-            found = self._infected(gains, now, limit)
+        def response(gains: Gains, now: Scope) -> tuple[tuple[Array, tuple[Array, ...]], _Diagnostics]:
+            """The drivers that these gains keep up, and the cases by flow, whose derivatives must not be negative."""
+            found = self._balance_of_cases(gains, now, at_few_cases)
             error = jnp.maximum(found.error, over(jnp.max, largest(errors), self._equations.strata))
-            soundness = _Soundness(error, found.validity(), found.is_regular)
-            return (self.drivers.stacked(found.signals), gains.infections), soundness
+            diagnostics = _Diagnostics(error, found.validity(), found.is_regular)
+            return (self.drivers.stacked(found.signals), gains.infections), diagnostics
 
-        unmoved = {one: value for one, value in self._uninfected.items() if not _feels_population(one)}
+        fixed = {one: value for one, value in self._disease_free.items() if not _has_nested_signals(one)}
         (matrix, infections), (error, status, is_regular) = self._linearisation.transferred(
-            caused, point.scope.given(unmoved | self._nobody), jnp.zeros(len(mix)), of_uninfected
+            response, point.scope.given(fixed | self._no_cases), jnp.zeros(len(mix)), integral_of_uninfected
         )
         value = spectral_radius(matrix)
+        # Under a growth rate, a sum that diverges only says that the rate is too low.
         if self._growth is not None:
             return jnp.where(is_regular & ~jnp.isnan(value), value, jnp.inf), error, status
         for flow, cases in zip(self._linearisation.infections, infections, strict=True):
             status = status.unless(jnp.all(cases >= 0), Status.invalid, Cause.BAD_FLOW, flow.place)
-        # Only the regularisation bounds the cases of someone who never stops infecting.
-        is_endless = value > by_precision(1e27, 1e17)
+        is_endless = value > by_precision(*_LARGEST_R0)
         return jnp.where(is_endless, jnp.inf, value), error, status.over(self._equations.strata)
 
-    def _infected(self, gains: Gains, now: Scope, limit: dict[Expr, Array]) -> Balance:
-        """G: the balance that these gains keep up, under the rates at `limit`."""
+    def _balance_of_cases(self, gains: Gains, now: Scope, at_few_cases: dict[Expr, Array]) -> Balance:
+        """G: the balance of the infected that these gains keep up, under the rates `at_few_cases`.
+
+        New cases that keep their age do not enter at age 0, so `kept_cases` follows them apart.
+        """
         network, point = self._network, self._point
-        driving = self._uninfected | {one: now(one) for one in self._equations.signals}
-        around = Around(self._uninfected | self._nobody, driving, limit)
+        driving = self._disease_free | {one: now(one) for one in self._equations.signals}
+        around = Around(self._disease_free | self._no_cases, driving, at_few_cases)
         kept = kept_cases(network, point, self._free, around, self._growth, self._hosts)
         arrivals = {name: gains.transmissions[name] + gains.transitions[name] for name in network.members}
         for flow, people in kept.arrivals.items():
             arrivals[str(flow.target)] += people
-        return kept.added_to(balance(network, point, limit, arrivals=arrivals, discount=self._growth))
+        return kept.added_to(balance(network, point, at_few_cases, arrivals=arrivals, discount=self._growth))
 
 
-def _feels_population(signal: Expr) -> bool:
+def _has_nested_signals(signal: Expr) -> bool:
     """Whether it is an integral whose weight reads other signals."""
     return signal.op == "integral" and signal.args[0].has_state
 

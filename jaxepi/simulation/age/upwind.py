@@ -39,10 +39,13 @@ def _unit_cell(count: int) -> _UnitCell:
 
 
 class Upwind:
-    """Takes states by node and cell. A state may have a first axis more, and `entering` then has it too."""
+    """The method on one mesh. A state is by node and cell, after any batch axis, which `entering` then has too."""
 
     def __init__(self, speeds: Array, survival: Array | None = None) -> None:
-        """`speeds` are one over each cell's width. The state may leave out a `survival` through each: see `basis`."""
+        """`speeds` are one over each cell's width.
+
+        If a steep hazard has been factored out of the polynomials (see `basis`), `survival` is that through each cell.
+        """
         self.speeds = speeds
         self._exit_speeds = speeds if survival is None else speeds * survival
 
