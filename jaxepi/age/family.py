@@ -33,7 +33,8 @@ def integrate(operator: AgeOperator, entering: Array, age_resolution: AgeResolut
 def weights_of(compartment: Compartment, exits: Iterable[Flow], has_signals: bool) -> list[Expr]:
     """What to integrate over a compartment, so that the rates among `exits` and its own integrals need no more.
 
-    Those are the curves that they are made of and, if the signals are known, each one that is no sum of curves.
+    A formula is as a rule a sum of fixed *curves* in age, each times a factor without age, so the curves are enough.
+    Any other formula is integrated whole, which is possible only if the caller `has_signals` for it to read.
     """
     rates = (flow for flow in exits if flow.source == compartment.name and not flow.timing)
     used = [amount for flow in rates for amount in flow.amounts]
@@ -48,7 +49,7 @@ def weights_of(compartment: Compartment, exits: Iterable[Flow], has_signals: boo
 class FamilySojourn(Sojourn):
     """The entrants are the rows of `entering`. The weights of the `transport` read `signals`.
 
-    `with_weight` follows them again, for a member's further weight at other signals.
+    Any other weight of a member, or the same at other signals, needs a new sojourn, which `with_weight` makes.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class FamilySojourn(Sojourn):
         found = integrate(transport.operator(age_resolution.splits), entering, age_resolution)
         self.moving, self.checks = tuple(states.blocks.moving), transport.checks(found.faults)
         self._count = len(entering)
+        # A weight that was not finite somewhere has a relative error of 1.
         self._integrals = {
             member: Estimate(
                 states.of_group(found.values, member),
@@ -75,16 +77,19 @@ class FamilySojourn(Sojourn):
         }
 
     def leaving(self, flow: Any, amount: Expr, scope: Scope, signals: Signals) -> Expectation:
-        """A number that is too small to count may come out below 0. The `checks` judge the sign, age by age."""
+        """The expected number who leave by one of a flow's amounts.
+
+        Error can take a tiny number below 0, so it is clipped. A truly negative rate is left to the `checks`.
+        """
         source = str(flow.source)
-        if flow.timing:
+        if flow.timing:  # a jump
             people, error = self._in_slot(source, flow)
             return Expectation(_not_negative(people) * self._transport.share(flow, amount), (error,))
         found = self.integral(source, amount, scope, signals)
         return found._replace(value=_not_negative(found.value)) if amount is flow.amount else found
 
     @property
-    def _nobody(self) -> Array:
+    def _zero(self) -> Array:
         return jnp.zeros(self._count)
 
     def _in_slot(self, member: str, weight: Weight) -> Estimate:

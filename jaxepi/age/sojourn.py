@@ -74,14 +74,15 @@ class Sojourn(ABC):
             value, error = self._of_weight(member, weight, signals)
             return Expectation(value, (error,))
         parts = (scope(factor) * curve.value for factor, curve in zip(terms.values(), known, strict=True))
-        return Expectation(sum(parts, self._nobody), tuple(curve.error for curve in known))
+        return Expectation(sum(parts, self._zero), tuple(curve.error for curve in known))
 
     @abstractmethod
     def leaving(self, flow: Flow, amount: Expr, scope: Scope, signals: Signals) -> Expectation:
         """Those who leave by a rate or at a jump. `amount` is one of the flow's `amounts`."""
 
     @property
-    def _nobody(self) -> Array:
+    def _zero(self) -> Array:
+        """0, in the shape of an expectation."""
         return jnp.zeros(())
 
     @abstractmethod
@@ -89,4 +90,5 @@ class Sojourn(ABC):
         """None unless it is one of the member's own curves, which are integrated in any case."""
 
     @abstractmethod
-    def _of_weight(self, member: str, weight: Expr, signals: Signals) -> Estimate: ...
+    def _of_weight(self, member: str, weight: Expr, signals: Signals) -> Estimate:
+        """The integral of any weight at these signals, which may take a new integration."""

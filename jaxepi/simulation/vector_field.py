@@ -1,8 +1,8 @@
 """The derivative of the state at one moment: the equations of `equations.form`, discretised in age.
 
-    b   `inflow`      the sum of all flows that bring people to age 0
-    A   `age.hazards` each class's hazard, and the moves in which people keep their age
-    f   `derivatives` transport + u A for every age class, where the transport is the scheme's, and takes in b
+    b    `inflow`       the sum of all flows that bring people to age 0
+    A    `age.hazards`  each class's hazard, and the moves in which people keep their age
+    u'   `derivatives`  transport + u A for every age class, where the transport is the scheme's, and takes in b
 
 A compartment without ages is a single pool, so for it that reads x' = b - h x, less any fluxes out of it.
 
@@ -48,7 +48,11 @@ class VectorField:
         }
 
     def once(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """A circle of `after`s asks for a thing again while it is being worked out. The first answer stays."""
+        """The result of `make()`, remembered under the key.
+
+        In a circle of `after`s, `make` may itself ask for the same key. The inner result is then the one that is kept,
+        so that source and target see the same number.
+        """
         found: Value = self._known[key] if key in self._known else self._known.setdefault(key, make())
         return found
 
@@ -64,12 +68,14 @@ class VectorField:
         return self.now.convert(people, rate.source, units)
 
     def _by_dose(self, dose: AgeJump, units: str | None, amount: Expr, of_entrants: bool = True) -> Array:
+        """Its share of those who age into it. A dose at age 0 takes its share `of_entrants` too."""
         source, reaching = str(dose.source), self.density(dose)
         if of_entrants:
             reaching += jnp.where(self._run.members[source].is_at_entry[dose], self.undosed_inflow(source), 0)
         return self.now.convert(reaching * at_dose(self.now.scope, dose)(amount), source, units)
 
     def _by_after(self, after: AgeJump, units: str | None, _: Expr) -> Array:
+        """All who reach the end of the stay, and in a family those who arrive when they are already past it."""
         source, people = str(after.source), self.density(after)
         if self._equations.compartments[source].family:
             people += self._moved(self._run.scheme_of[source]).overdue[source]
@@ -115,9 +121,8 @@ class VectorField:
             )
 
         def found() -> Array:
-            return _sum(self._arriving(flow) for flow in flows if flow not in doses) + _sum(
-                map(brought, doses)
-            )
+            by_other_flows = _sum(self._arriving(flow) for flow in flows if flow not in doses)
+            return by_other_flows + _sum(map(brought, doses))
 
         return self.once(("undosed", compartment), found)
 
@@ -131,7 +136,7 @@ class VectorField:
         return _sum(self.outflow(flux, compartment) for flux in drains) if drains else None
 
     def derivatives(self) -> Derivatives:
-        """f, and beside it what the stepper follows through a step."""
+        """Of each state. With them come the history's channels, the infected's growth and the comparisons' sides."""
         now, run, equations = self.now, self._run, self._equations
         rates: State = {}
         channels = {name: now.recorded(formula) for formula, name in run.watched.items()}
@@ -145,8 +150,10 @@ class VectorField:
             named = (flow for flow in equations.continuous if flow.name == name)
             rates[key] = _sum(run.as_named(flow, self.outflow(flow, None)) for flow in named)
         for name in run.structure.recorded:
-            anew = (flow for flow in equations.continuous if flow.target == name and not flow.keeps_age)
-            channels[f"into {name}"] = _sum(map(self._arriving, anew))
+            at_age_zero = (
+                flow for flow in equations.continuous if flow.target == name and not flow.keeps_age
+            )
+            channels[f"into {name}"] = _sum(map(self._arriving, at_age_zero))
 
         growth = {name: self._growth(name) for name in equations.infected}
         if run.structure.scaling.is_logarithmic:
@@ -171,14 +178,16 @@ class VectorField:
         return self.gain(compartment) - _sum(self.outflow(flow, compartment) for flow in exits)
 
     def _with_moving_scale(self, rates: State, growth: State) -> State:
-        """With s' = sum(growth)/sum(z), and z' less by s' z. See `scaling`."""
+        """The derivatives where the infected are held as z exp(s): s' = sum(growth)/sum(z), and z' loses s' z.
+
+        So the z keep their sum, and cannot underflow in a trough. See `scaling`.
+        """
         run, state, infected = self._run, self.now.state, self._equations.infected
         everyone = _sum(run.everywhere(self.now.size(name), name) for name in infected)
-        overall = _sum(run.everywhere(growth[name], name) for name in infected) / jnp.where(
-            everyone == 0, 1, everyone
-        )
+        total_growth = _sum(run.everywhere(growth[name], name) for name in infected)
+        scale_rate = total_growth / jnp.where(everyone == 0, 1, everyone)
         keys = [age_class.key for name in infected for age_class in run.classes[name]]
-        others = {key: rate for key, rate in rates.items() if key not in keys} | {SCALE: overall}
+        others = {key: rate for key, rate in rates.items() if key not in keys} | {SCALE: scale_rate}
         if run.structure.scaling.is_scale_alone:
             return others
-        return others | {key: rates[key] - overall * state[key] for key in keys}
+        return others | {key: rates[key] - scale_rate * state[key] for key in keys}

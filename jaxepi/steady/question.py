@@ -27,8 +27,8 @@ from jaxepi.steady.section import Outputs
 
 # Points in a sweep. From here on, a kernel with more fixed panels repays its compiling.
 _WORTH_ANOTHER_KERNEL = 20_000
-# A rough cost in seconds of one column, with closed forms. Panels take three times as long.
-_SECONDS_PER_COLUMN = 1e-7
+# A rough cost in seconds of one column, with closed forms. Panels take so many times as long.
+_SECONDS_PER_COLUMN, _PANEL_FACTOR = 1e-7, 3
 # XLA runs up to so many points side by side, and fewer if their matrices between groups would hold more entries.
 _MOST_LANES, _MOST_ENTRIES = 256, 2**16
 
@@ -72,12 +72,12 @@ class SteadyQuestion(Question):
         more: Sequence[Column] = (),
         is_optional: bool = False,
     ) -> None:
-        """`more` are further columns. Where R0 `is_optional`, a point that has none keeps its status."""
+        """`more` are further columns. If R0 `is_optional`, a point where it fails gets NaN and the status `ok`."""
         self.steady = steady = self._problem(model, inputs, outputs, initial)
         self._is_optional, self.used_names = is_optional, frozenset(steady.resolver.used)
-        words = dict.fromkeys(split(key)[0] for key in (*model.parameters, *inputs))
-        everything = [word for word in words if word in self.used_names]
-        elastic = everything if outputs.elasticities is True else map(spelt, outputs.elasticities or ())
+        parameter_names = dict.fromkeys(split(key)[0] for key in (*model.parameters, *inputs))
+        used_parameters = [name for name in parameter_names if name in self.used_names]
+        elastic = used_parameters if outputs.elasticities is True else map(spelt, outputs.elasticities or ())
         asked = [
             kinds.R0,
             *each(self.of_equilibrium * outputs.equilibrium, names_of(model)),
@@ -92,7 +92,10 @@ class SteadyQuestion(Question):
                 steady.require_parameter(column.subject)
         groups = group_count(steady.equations.strata)
         self.seconds_per_point = (
-            _SECONDS_PER_COLUMN * len(self.columns) * (3 if steady.needs_panels else 1) * groups**2
+            _SECONDS_PER_COLUMN
+            * len(self.columns)
+            * (_PANEL_FACTOR if steady.needs_panels else 1)
+            * groups**2
         )
         self._kernel = Kernel(self._answer, min(max(_MOST_ENTRIES // groups**2, 1), _MOST_LANES))
 
@@ -110,9 +113,8 @@ class SteadyQuestion(Question):
         table, (status, cause) = by_column(found.values, self.columns, self.steady.equations), found.status
         if not self._is_optional:
             return Answers(status, table, cause=cause)
-        return Answers(
-            0 * status, {name: np.where(status == Status.ok, table[name], np.nan) for name in table}
-        )
+        table = {name: np.where(status == Status.ok, table[name], np.nan) for name in table}
+        return Answers(np.zeros_like(status), table)
 
 
 class NoReproductionNumber(Question):

@@ -1,11 +1,14 @@
 """The event detector: it looks ahead of the steps, so that none passes over a switch or a bump of a formula in time.
 
+A *switch* is an operation that jumps or bends, and a *curve* is a smooth part of a formula that may have a narrow peak.
+
 A step sees a formula at its stages only. Bounds by interval arithmetic hold at every time between them, so they find
 a feature however narrow it is. The detector gives the loop two things: the time of the next switch, where a step must
 end, and the time up to which one step can follow every smooth curve. Each is kept until the run has reached it, so
 most steps evaluate no bounds.
 
-A Python function that hides its inside has no bounds. Steps are then kept as short as the spacing of the saved times.
+An opaque Python function, which cannot be read as a formula, has no bounds. Steps are then kept as short as the
+spacing of the saved times.
 """
 
 from typing import NamedTuple
@@ -40,6 +43,7 @@ _HUGE = 1e30  # a curve that is beyond this, or below its inverse, is judged by 
 _NEGLIGIBLE = 1e-2
 _GROWTH = 4  # from one smooth stretch to the first trial of the next
 _SHORTEST_STRETCH = 30  # event tolerances. A feature that is narrower still acts as a jump
+_ROUNDING = 1e-12, 1e-6  # in double and in single precision, no smaller relative change is a feature
 
 
 class Lookahead(NamedTuple):
@@ -47,7 +51,7 @@ class Lookahead(NamedTuple):
 
     next_switch: Array  # its time, or infinity if there is none before `searched_until`
     searched_until: Array
-    undecided: Array  # for each switch: see `March`
+    undecided: Array  # for each switch, the count of trials that bounds could not decide: see `March`
     smooth_until: Array  # the time up to which one step can follow every curve
     stretch: Array  # the length of time that ends there
     sizes: Array  # of each curve: the largest that it is known to have reached
@@ -131,7 +135,7 @@ class EventDetector:
         is_due = is_running & (old.searched_until <= start)
 
         def searched() -> Lookahead:
-            # A point that only comes along with others has no time to search.
+            # Under `vmap` this runs for points that are not due too. They are given an empty interval.
             until = jnp.where(is_due, limit, start)
             bracket = self._march(population).to_next_switch(start, until, until - start, old.undecided)
             time = bracket.high + self._shift(population, bracket)
@@ -144,6 +148,7 @@ class EventDetector:
         return when(is_due, searched, old)
 
     def _march(self, population: EventState) -> March:
+        """The search for the next switch, over all watchlists at once."""
         horizon, tolerance = lax.stop_gradient((self._setting.horizon, self._setting.event_tolerance))
         watched = [one for one in self._watched(population) if one.formulas.switches]
 
@@ -178,6 +183,7 @@ class EventDetector:
         tolerance, watched = self._setting.event_tolerance, self._watched(population)
 
         def halved(state: _Halving) -> _Halving:
+            # The first pass lengthens the last stretch, which has ended. Later ones halve the trial that failed.
             last = state.lookahead
             stretch = last.stretch * jnp.where(last.smooth_until <= start, _GROWTH, 0.5)
             stretch = jnp.minimum(jnp.maximum(stretch, _SHORTEST_STRETCH * tolerance), limit - start)
@@ -201,10 +207,11 @@ class EventDetector:
         self, watched: list[_Watched], start: Array, length: Array, sizes: Array
     ) -> tuple[Array, Array]:
         """Whether any curve may be narrow beside this stretch, and the curves' sizes with what it shows of them."""
-        rounding = by_precision(1e-12, 1e-6)
+        rounding = by_precision(*_ROUNDING)
         negligible = jnp.maximum(_NEGLIGIBLE * self._setting.limits.step_tolerance, rounding)
         has_feature, new_sizes = jnp.asarray(False), list[Array]()
         for formulas, scope, is_occupied in watched:
+            # On pieces of the stretch, and last on the whole of it.
             bounds = Bounds(scope, TIME, *pieces_and_whole(start, length))
             for curve in map(bounds, formulas.curves):
                 least = jnp.maximum(curve.low, -curve.high)  # of its absolute value, in each range

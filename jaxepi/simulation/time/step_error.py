@@ -42,9 +42,9 @@ _OF_MEAN_GROUP = 0.1 * LEAST_SHARE
 _LASTING_SLACK = 1e-4
 
 # Weights of the errors.
-# Where there is no scale, a step of which more than so many would fill the run is let off in proportion.
+# Where there is no scale, a step shorter than the horizon over this has its error reduced in proportion.
 _SHORT_STEPS = 1e4
-_SWITCH_WEIGHT = 0.1  # what is compared need only be followed well enough to show its crossings
+_SWITCH_WEIGHT = 0.1  # the sides of a comparison need only be followed well enough to show their crossings
 # Errors that cancel in an integral count enough to stop an instability, and no more.
 _OSCILLATION_WEIGHT = 0.003
 # Most of what an extrapolated history misses is corrected by the channel's present value.
@@ -66,11 +66,14 @@ class StepError:
         self._lasting_slack = _LASTING_SLACK * equations.has_kept_ages
         self._short_step_weight = jnp.minimum(1, step.length * (_SHORT_STEPS / run.setting.horizon))
 
+        # The estimated errors by state: as arrays with their signs, and as the largest magnitude in each.
         self._signed = {key: step.length * step.error(rates) for key, rates in step.stages.rates.items()}
         self._absolute = {key: jnp.abs(error).max() for key, error in self._signed.items()}
         for key, error in (step.newton_error or {}).items():
             self._absolute[key] += error.max()
 
+        # The sizes by compartment: at the step's start, the larger at either end, and the mean of that over groups.
+        # A population is the total of a connected component, in people.
         self._first_sizes = {name: jnp.abs(run.size(trial.start.state, name)) for name in run.members}
         self._sizes = {
             name: jnp.maximum(size, jnp.abs(run.size(trial.end_state, name)))
@@ -161,6 +164,7 @@ class StepError:
             # Cases may arrive where there are none, and then only the population can give a scale.
             if self._lasting_slack and equations.spontaneous:
                 slack = jnp.maximum(slack, self._lasting_slack)
+            # The slack is squared, so that this floor stays far below that of the uninfected.
             floor += slack**2 * population
         scale += floor
         if equations.compartments[name].after:
@@ -215,15 +219,13 @@ class StepError:
             return _OF_LARGEST_VALUE * self._largest[name]
         # A flow of cases is negligible if it would take the whole run to fill its compartment's floor.
         for compartment, floor in self._case_floors.items():
-            if name in (
-                f"into {compartment}",
-                *(channel.name for channel in run.members[compartment].channels),
-            ):
+            own_channels = (channel.name for channel in run.members[compartment].channels)
+            if name in (f"into {compartment}", *own_channels):
                 return floor / run.setting.horizon
         return 0.0
 
     def _of_switches(self) -> Array:
-        """The step must follow what is compared, or it could pass two crossings unseen."""
+        """Of the comparisons that read the population. A step that did not follow them could miss two crossings."""
         step = self._trial.step
         sides = step.stages.sides
         scale = jnp.abs(sides).max((0, 2)) + _least_scale()

@@ -71,7 +71,7 @@ class _Loop(NamedTuple):
     population: EventState
     history: History | None
     lookahead: Lookahead | None
-    crossings: CrossingState | None
+    crossings: CrossingState | None  # of *state events*: switches whose time depends on the population
     largest: State  # so far, of each compartment's size and each channel of the history
     peaks: Peaks
     saved: SavedRows
@@ -79,7 +79,7 @@ class _Loop(NamedTuple):
     is_running: Array
 
     def ended_unless(self, goes_on: Array) -> "_Loop":
-        """Also ended by a status that is not ok, or by a lack of capacity."""
+        """Stop running unless it `goes_on`, its status is ok, and nothing has overflowed its capacity."""
         goes_on &= (self.status.code == Status.ok) & ~self.population.overflows
         return self._replace(is_running=self.is_running & goes_on)
 
@@ -140,7 +140,7 @@ class Stepper:
         )
 
     def _after_events(self, loop: _Loop) -> tuple[_Loop, Instant]:
-        """Also the system as the events leave it, which is where the step starts."""
+        """The loop after the events that are due, and the system as they leave it, where the step starts."""
         run, time, windows = self._run, loop.progress.time, {}
         if loop.history:
             windows = {
@@ -243,6 +243,7 @@ class Stepper:
         status = loop.status.unless(~loop.population.overflows, Status.inaccurate, Cause.CAPACITY)
         status = status.unless(self._saver.is_complete(loop.saved), Status.inaccurate, Cause.STEP_LIMIT)
         last_step = jnp.stack([loop.progress.previous_time, loop.progress.time])
+        past = (loop.history.rows, loop.history.written) if loop.history and run.structure.recorded else None
         return Solution(
             saved=self._saver.table(loop.saved),
             peaks=peaks.size,
@@ -253,7 +254,5 @@ class Stepper:
             ending=jnp.clip(last_step, *self._saver.unfilled_interval(loop.saved)),
             overflows=loop.population.overflows,
             quadrature_error=self._setting.of_all(jnp.max, run.quadrature_error),
-            past=(loop.history.rows, loop.history.written)
-            if loop.history and run.structure.recorded
-            else None,
+            past=past,
         )
