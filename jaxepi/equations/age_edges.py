@@ -32,7 +32,11 @@ def _ages(formulas: Sequence[Expr], scope: Scope, states: States) -> Array:
 
 
 class CurveFeatures:
-    """Where some curves in age jump or bend, and what they could do between the nodes of a panel."""
+    """Where some curves in age jump or bend, and what they could do between the nodes of a panel.
+
+    `breakpoints` has, in rising order, the ages in closed form, those found by a search, and the centres of possible
+    narrow peaks. `is_stepwise` says that the curves are constant between them.
+    """
 
     def __init__(self, curves: Sequence[Expr], scope: Scope, states: States, most_switches: int) -> None:
         """Breakpoints that have no closed form are searched for, up to `most_switches` of them."""
@@ -42,18 +46,21 @@ class CurveFeatures:
         strata = states.strata_in(*switches)
         count = min(most_switches, _MOST_SWITCHES_IN_A_GROUP) if strata else most_switches
         found = switching_ages(scope, switches, count)
+        # Past this age, the search may have missed a breakpoint.
         self._sure_until = over(jnp.min, found.sure_until, strata)
 
         # In a tie, the breakpoints that move with the parameters come first, and so keep their derivatives.
-        moving = _ages([place for place in places if place.op != "constant"], scope, states)
+        of_parameters = _ages([place for place in places if place.op != "constant"], scope, states)
         searched = whole(found.places, strata).ravel()
         if strata:  # those of several groups are not in rising order
-            moving, searched = jnp.append(moving, searched), searched[:0]
+            of_parameters, searched = jnp.append(of_parameters, searched), searched[:0]
         centres = () if self.is_stepwise else algebra.landmarks(curves, AGE)
-        fixed = lax.stop_gradient(_ages([one for one in centres if one not in places], scope, states))
-        # A table may have thousands.
+        centre_ages = lax.stop_gradient(_ages([one for one in centres if one not in places], scope, states))
+        # Constant ages are sorted before tracing, since a table may have thousands.
         numbers = sorted(place.data for place in places if place.op == "constant")
-        known, _ = interleaved(jnp.append(moving, fixed), jnp.asarray(numbers, float), is_first_in_ties=True)
+        known, _ = interleaved(
+            jnp.append(of_parameters, centre_ages), jnp.asarray(numbers, float), is_first_in_ties=True
+        )
         self.breakpoints = interleaved(known, searched, is_first_in_ties=True)[0] if len(searched) else known
 
     def bounds(self, low: Array, high: Array) -> Bounds:
@@ -83,7 +90,7 @@ class JumpAges:
         self.ages = _ages([jump.age for jump in jumps], scope, states)
 
     def flag(self, jump: AgeJump, flags: Array) -> Array:
-        """The one for this jump in this group."""
+        """The flag of this jump in this group, out of `flags`, which are laid out as `ages` are."""
         strata = [self._states.strata_in(one.age) for one in self._jumps]
         shapes, at = [tuple(map(len, some)) for some in strata], self._jumps.index(jump)
         first = sum(map(math.prod, shapes[:at]))
@@ -94,6 +101,7 @@ class JumpAges:
         is_due = self.flag(jump, is_now)
         earlier = [] if jump.is_final else self._jumps[: self._jumps.index(jump)]
         for other in reversed(earlier):
+            # Doses interact if they share a source, or one leads to the other's.
             if jump.source in (other.source, other.target) or jump.target == other.source:
                 is_due = jnp.where(self.coincide(jump, other), self.flag(other, is_now), is_due)
         return is_due

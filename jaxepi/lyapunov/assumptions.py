@@ -18,6 +18,8 @@ Incidence = Callable[[Array, Array], Array]  # of the susceptibles, and of the i
 # Where the incidence is sampled, in units of the population. A fault between these samples is missed.
 _SUSCEPTIBLE, _INFECTIOUS = np.geomspace(1e-6, 1e4, 41), np.geomspace(1e-15, 1e7, 600)
 _ROUNDING = 1e-9  # the relative error that a value of the incidence is allowed
+# The samples are a tenth apart, so the error of a slope is some tens of times that of a value over its argument.
+_SLOPE_ROUNDING = 100
 
 
 class Violation(IntEnum):
@@ -75,7 +77,11 @@ class ModelFormulas:
         return weight, {signal: terms[signal] for signal in sorted(terms) if signal in allowed}
 
     def incidence_in_j(self) -> tuple[Expr, Expr, Expr]:
-        """The incidence as a formula of S and of one leaf, that leaf, and what the leaf stands for."""
+        """The incidence as a formula of S and of one leaf, that leaf, and what the leaf stands for.
+
+        The leaf is the name J, the infectiousness of all cases. If the user has written a size or an integral of I in
+        its place, it is that.
+        """
         formula = Resolver(self.model, (*self.inputs, "J")).meaning("incidence")
         others = sorted(
             leaf for leaf in formula.leaves if leaf.op in ("size", "integral") and leaf.data == "I"
@@ -107,13 +113,12 @@ def incidence_of(scope: Scope, formula: Expr, infection: Expr) -> Incidence:
 
 
 def violation_by(incidence: Incidence, population: Array, must_be_product: bool) -> Array:
-    """What is wrong with the incidence, over many magnitudes of both its arguments."""
+    """The first `Violation` that the incidence shows over many magnitudes of both its arguments, or `none`."""
     susceptible, infectious = population * _SUSCEPTIBLE[:, None], population * _INFECTIOUS
     values = incidence(susceptible, infectious)
     noise, slopes = _ROUNDING * jnp.abs(values), jnp.diff(values) / jnp.diff(infectious)
     is_rising = jnp.all(jnp.diff(values) >= -noise[:, 1:]) & jnp.all(jnp.diff(values, axis=0) >= -noise[1:])
-    # The samples are a tenth apart, so the error of a slope is some tens of times that of a value over its argument.
-    is_concave = jnp.all(jnp.diff(slopes) <= 100 * (noise / infectious)[:, 2:])
+    is_concave = jnp.all(jnp.diff(slopes) <= _SLOPE_ROUNDING * (noise / infectious)[:, 2:])
     per_head = values / susceptible
     is_product = jnp.all(jnp.abs(per_head - per_head[0]) <= _ROUNDING * jnp.abs(per_head[0]))
     is_product |= not must_be_product

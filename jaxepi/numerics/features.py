@@ -9,8 +9,8 @@ what a solver must test depends on how it samples:
     Gauss panels, held to about 1e-8    `may_hide`          exponentials and waves. An algebraic tail reaches a node
     Runge-Kutta steps, far looser       `is_concentrated`   all of `curves_in`, since such a tail can pass for noise
 
-Only the parts of a formula that do not read the population have bounds. A Python function that hides its inside has
-none, and cannot be tested.
+Only the parts of a formula that do not read the population have bounds. An opaque Python function, which cannot be
+read as a formula, has none, and cannot be tested.
 """
 
 from collections.abc import Iterable, Iterator
@@ -153,6 +153,7 @@ def _exponent_of(node: Expr) -> Expr:
 
 
 def _moves_far(exponent: Interval) -> Array:
+    """Whether it ranges so widely in a panel that the nodes could miss a bump, and is not saturated throughout."""
     distance = jnp.maximum(jnp.maximum(exponent.low, -exponent.high), 0)
     allowed = _EXPONENT_RANGE + _TAIL_ALLOWANCE * distance
     return (distance < _SATURATED) & (exponent.high - exponent.low > allowed)
