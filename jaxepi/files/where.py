@@ -110,7 +110,7 @@ class Where:
         kept = int(is_kept.sum())
         remarks.note(
             f"{source or 'the data'}: {kept:,} of {is_kept.size:,} rows are taken, where "
-            f"{' and '.join(conditions)}. {is_kept.size - kept:,} are left out"
+            f"{' and '.join(conditions)}. That leaves out {is_kept.size - kept:,}"
         )
         return np.asarray(is_kept), Selection(tuple(names), tuple(fixed))
 

@@ -51,7 +51,7 @@ def rows_in_span(
         left = table.rows - len(rows)
         remarks.note(
             f"{table.title}: {len(rows):,} of {table.rows:,} rows lie from {between[0]} to {between[1]}. "
-            f"{left:,} are left out"
+            f"That leaves out {left:,}"
         )
     known = {moment: row for row in rows[::-1] if (moment := time.times[row]) is not None}
     first, last = min(known), max(known)

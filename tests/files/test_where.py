@@ -150,5 +150,5 @@ def test_show_says_what_was_taken_and_what_was_left(saved, tmp_path, capsys):
     )
     commands.show(str(tmp_path / "model.toml"))
     said = capsys.readouterr().out
-    assert "2 of 4 rows are taken, where 'Region' is 'upper vale'. 2 are left out" in said
+    assert "2 of 4 rows are taken, where 'Region' is 'upper vale'. That leaves out 2" in said
     assert "x is read from 'cases', by the time in 'day'. 1 column is left out: 'year'" in said
