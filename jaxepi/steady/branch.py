@@ -11,7 +11,11 @@ The *ratio* R(p) = sum(C)/p is the infection that results over the infection tha
 0, and is 1 at each endemic state. That leaves one equation in one unknown, whose roots a scan can count.
 
 The unknowns are held as *shares*: c/p, which adds up to 1, and z. The branch may fold back in p where hosts collapse or
-one strain gives way to another. A state beyond such a fold is reached by setting the prevalence free.
+one strain gives way to another. A state beyond such a fold is reached by setting the prevalence *free*: by
+iterating Y itself, with p no longer held.
+
+*Hosts* are infected people whose uninfected kind is in the model too. A *reservoir* is any other infected compartment,
+such as bacteria in water.
 """
 
 import jax.numpy as jnp
@@ -32,18 +36,24 @@ from jaxepi.steady.units import unit_of
 # At which the ratio is scanned, after one that stands for 0.
 _PREVALENCES = 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1
 _BEYOND_ONE = 3, 30, 1e4  # a population can grow, and the shares of several add up
-# In the logarithm of the prevalence, from which it is set free. The last that works counts.
-_DROPS = (
-    6,
-    2.5,
-    1,
-    1e-3,
-)
-_NO_INFECTION = (
-    1e-12  # a ratio below which the shares of the infected mean nothing, and need not have converged
-)
+# A free search starts from the branch at each of these distances below a log prevalence. The last that works counts.
+_DROPS = 6, 2.5, 1, 1e-3
+# A ratio below which the shares of the infected mean nothing, and need not have converged.
+_NO_INFECTION = 1e-12
 _ROUGH_SHARE = 0.02  # of the residual: the mismatch in the shares at which a rough search knows that residual
 _THINNING = 100  # the factor by which an epidemic that is too large to have a balance is cut
+_LEAST_DIVISOR = 1e-20  # of a share's mismatch
+
+# Each pair is for double and for single precision.
+_FEW_HOSTS = 1e-10, 1e-6  # a prevalence at which a reservoir is in proportion to its hosts
+# The prevalence that stands for 0. In a closed population it must still outpace the regularisation.
+_LEAST_PREVALENCE, _LEAST_IF_CLOSED = (1e-20, 1e-12), (1e-16, 1e-12)
+_FIRST_DECADE, _END_DECADE = (-30, -18), (21, 13)  # of a scan without hosts, which takes every power of 10
+# No strain or group falls below the first share, so each can invade when the others give it room. One that ends below
+# the second is absent.
+_LEAST_SHARE, _ABSENT_SHARE = (1e-20, 1e-9), (1e-16, 1e-7)
+_LEAST_MISMATCH = 1e-10, 1e-5  # that a rough search is asked for
+_RATIO_TOLERANCE = 1e-9, 1e-3  # of R(p) - 1 at an endemic state
 
 
 def _least_endemic() -> float:
@@ -52,7 +62,7 @@ def _least_endemic() -> float:
 
 
 class EndemicBranch:
-    """At one point. Every method takes the logarithm of the prevalence."""
+    """The branch at one point of a sweep. A prevalence is always given as its logarithm."""
 
     def __init__(self, point: Point, start: Start, free: SteadyState) -> None:
         """`free` is the disease-free state."""
@@ -76,7 +86,7 @@ class EndemicBranch:
 
     def _with_reservoirs(self, units: Array, resting: Array, is_reservoir: np.ndarray) -> Array:
         """A reservoir's unit is what it would hold with all hosts infected, were it in proportion to them."""
-        few = by_precision(1e-10, 1e-6)
+        few = by_precision(*_FEW_HOSTS)
 
         def filled(_: Array, trial: Array) -> Array:
             return jnp.where(is_reservoir, self._image(trial)[1], trial)
@@ -91,9 +101,10 @@ class EndemicBranch:
     def log_prevalences(self) -> Array:
         """The places of a scan, rising."""
         if not self.has_scale:
-            return jnp.asarray(np.log(10) * np.arange(by_precision(-30, -18), by_precision(21, 13)))
-        # In a closed population, the least infection must still outpace the regularisation.
-        least = by_precision(1e-16 if self._start else 1e-20, 1e-12)
+            return jnp.asarray(
+                np.log(10) * np.arange(by_precision(*_FIRST_DECADE), by_precision(*_END_DECADE))
+            )
+        least = by_precision(*(_LEAST_IF_CLOSED if self._start else _LEAST_PREVALENCE))
         return jnp.asarray(np.log([least, *_PREVALENCES, *_BEYOND_ONE]))
 
     @property
@@ -111,6 +122,7 @@ class EndemicBranch:
         return self._units * jnp.where(self.is_infected, jnp.exp(log_prevalence), 1)
 
     def _infection(self, shares: Array) -> Array:
+        """The sum of the infected's entries."""
         return jnp.where(self.is_infected, shares, 0).sum()
 
     def _update(self, shares: Array, log_prevalence: Array, is_free: bool = False) -> Array:
@@ -119,12 +131,12 @@ class EndemicBranch:
         return self._as_shares(shares, self._image(shares * units)[1] / units, is_free)
 
     def _as_shares(self, shares: Array, image: Array, is_free: Array | bool) -> Array:
+        """The next iterate, from the shares' `image`. Unless it `is_free`, the infected are scaled to sum to 1."""
         is_alone = self.is_infected.sum() == 1
         infected = jnp.ones_like(image) if is_alone else image / (self._infection(image) + tiny())
         if is_free is not False:
             infected = jnp.where(is_free, image, infected)
-        # No strain or group is quite removed, so each can invade when the others give it room.
-        infected = jnp.maximum(infected, by_precision(1e-20, 1e-9))
+        infected = jnp.maximum(infected, by_precision(*_LEAST_SHARE))
         others = next_trial(self.network, self.unknowns, self.point.scope, shares, image)
         return jnp.where(self.is_infected, infected, others)
 
@@ -139,7 +151,7 @@ class EndemicBranch:
         """The balance and its ratio. A strain that was only kept able to invade is left out."""
         units, present = self._units_at(log_prevalence), shares
         if self.is_infected.sum() > 1:
-            is_absent = self.is_infected & (shares < by_precision(1e-16, 1e-7) * self._infection(shares))
+            is_absent = self.is_infected & (shares < by_precision(*_ABSENT_SHARE) * self._infection(shares))
             present = jnp.where(is_absent, 0, shares)
         found, signals = self._image(present * units)
         return found, self._infection(signals / units) / self._infection(shares)
@@ -181,9 +193,9 @@ class EndemicBranch:
             image = self._as_shares(shares, signals / units, is_free)
             ratio = self._infection(signals / units) / self._infection(shares)
             # A group with little infection does not matter if it is falling, but could take over if it is rising.
-            negligible = jnp.where(self.is_infected & (image < shares), 1 / len(shares), 1e-20)
+            negligible = jnp.where(self.is_infected & (image < shares), 1 / len(shares), _LEAST_DIVISOR)
             mismatch = jnp.abs((image - shares) / (shares + negligible)).max()
-            allowed = _ROUGH_SHARE * jnp.abs(bounded_residual(ratio)) + by_precision(1e-10, 1e-5)
+            allowed = _ROUGH_SHARE * jnp.abs(bounded_residual(ratio)) + by_precision(*_LEAST_MISMATCH)
             is_known = ((mismatch <= allowed) | (ratio <= _NO_INFECTION)) & found.is_valid & ~is_free
             thinned = jnp.where(self.is_infected, shares / _THINNING, self.disease_free)
             image = jnp.where(is_free & ~jnp.isfinite(image).all(), thinned, image)
@@ -203,4 +215,4 @@ class EndemicBranch:
 
 def is_endemic(ratio: Array) -> Array:
     """Whether a state on the branch reproduces its own infection."""
-    return jnp.abs(ratio - 1) < by_precision(1e-9, 1e-3)
+    return jnp.abs(ratio - 1) < by_precision(*_RATIO_TOLERANCE)

@@ -56,6 +56,7 @@ def step(
         return ravel(found.rates)[0], found._replace(rates={})
 
     # The Jacobian only steers the iteration. So it needs no derivatives, and an entry that is not finite is dropped.
+    # It is taken at the state of the step's start, and at the time of its middle.
     jacobian = jax.jacfwd(lambda state: rates_at(state, zero + 0.5)[0])(lax.stop_gradient(origin))
     scaled = lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), h_gamma * jacobian, 0))
     newton_inverse = inverse(jnp.eye(len(origin), dtype=origin.dtype) - scaled)

@@ -7,6 +7,9 @@ With e the error of a step over its tolerance and p the order of the pair, an ac
 That is a proportional-integral controller (Gustafsson 1991), with the gains that Hairer and Wanner give their DOPRI5.
 Unlike the plain rule h * safety * e^(-1/p), which serves after a rejection, it does not oscillate where stability
 limits the step. Lengths have no derivatives, but a step that ends at a discontinuity moves with it.
+
+Between close discontinuities every level would take the same steps, and so agree whatever its error. So a run must
+take `Limits.steps_per_discontinuity` on average. Each step earns a *credit* of 1, and a discontinuity costs so many.
 """
 
 from collections.abc import Iterable
@@ -34,6 +37,7 @@ _MOST_EXTRAPOLATION = 6
 _SLIVER = 30  # event tolerances: a shorter step only separates events that fall together
 _MOST_CREDIT = 128  # steps, so that a long smooth spell cannot excuse a later run of close discontinuities
 _FIRST_SLACK = 1e-3  # after a discontinuity. It halves with each step: see `StepError`
+_LEAST_SLACK = 1e-280, 1e-30  # in double and in single precision: from here it drops to 0, short of underflow
 
 
 class ControllerState(NamedTuple):
@@ -44,7 +48,7 @@ class ControllerState(NamedTuple):
     previous_time: Array
     proposed_length: Array  # of the next step, by the error alone
     log_error: Array  # of the last accepted step
-    slack: Array  # see `StepError`
+    slack: Array  # the share of the population that is added to each scale of error: see `StepError`
     steps: Array  # accepted and rejected
     credit: Array  # steps taken beyond those that `Limits.steps_per_discontinuity` asks for
 
@@ -78,6 +82,7 @@ class Controller:
         return target.order < self._smooth
 
     def target(self, progress: ControllerState, stop: Stop, windows: Iterable[Window]) -> Target:
+        """The next stop if one step can reach it, and else a time short of it."""
         distance = lax.stop_gradient(stop.time - progress.time)
         longest = self._longest(progress, distance, windows)
         arrives = distance <= _STRETCH * longest
@@ -96,6 +101,7 @@ class Controller:
             readable = jnp.maximum(window.delay, _MOST_EXTRAPOLATION * window.history.last_length)
             longest = jnp.minimum(longest, readable)
         longest = lax.stop_gradient(setting.of_all(jnp.min, longest))
+        # The steps that the credit does not cover are spread evenly over the distance.
         owed = jnp.round(setting.limits.steps_per_discontinuity - progress.credit)
         evenly = jnp.where(owed > 1, distance / owed, jnp.inf)
         return jnp.minimum(longest, jnp.maximum(evenly, _SLIVER * setting.event_tolerance))
@@ -111,7 +117,7 @@ class Controller:
         proposed = jnp.where(says_little, jnp.maximum(proposed, old.proposed_length), proposed)
 
         is_discontinuous = self.is_discontinuous(target)
-        faded = jnp.where(old.slack > by_precision(1e-280, 1e-30), old.slack / 2, 0)  # short of underflow
+        faded = jnp.where(old.slack > by_precision(*_LEAST_SLACK), old.slack / 2, 0)
         earned = 1 - is_discontinuous * setting.limits.steps_per_discontinuity
         earned = jnp.where(length > _SLIVER * setting.event_tolerance, earned, 0)
         # A step of no length leaves the run at the discontinuity where it was.
