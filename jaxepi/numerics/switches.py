@@ -5,8 +5,8 @@ right over stretches on which interval bounds prove that no operation changes it
 one may. That is interval bisection (Moore 1966), which ends at the first switch however brief it is.
 
 Bounds cannot decide an argument that touches its threshold, or stays there, as in a/(1 + a) < 1. The search then falls
-back on sampling, for that switch alone, and says from where. A Python function that hides its inside has no bounds,
-and is only sampled.
+back on sampling, for that switch alone, and says from where. An opaque Python function, which cannot be read as a
+formula, has no bounds, and is only sampled.
 """
 
 from collections.abc import Callable, Sequence
@@ -123,6 +123,7 @@ class March(NamedTuple):
         return Bracket(last.is_found, last.place, last.place + last.width, last.undecided, last.sure_until)
 
     def _tried(self, trial: _Trial, limit: Array) -> _Trial:
+        """Pass a stretch that holds no switch, and else halve it, until it is as short as the tolerance."""
         place, tolerance = trial.place, self.tolerance(trial.place)
         width = jnp.minimum(jnp.minimum(trial.width, self.widest), limit - place)
         is_possible, is_certain = self.evidence(place, place + width)

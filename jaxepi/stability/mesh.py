@@ -2,6 +2,10 @@
 
 Densities are columns here: u' = A(a) u. Each panel has as many Gauss nodes as its coefficients, its decay and the waves
 of a given frequency need. A disturbance that oscillates in time is a wave exp(-i*frequency*a) in age.
+
+A *state* is one group of a compartment, or one lag. The *variables* are those of `linearised`, and W holds the weights
+with which the densities add to them. The counts of nodes are heuristic. A point that would need too many panels, or
+has a coefficient that is not finite, is `Unresolved`.
 """
 
 from __future__ import annotations
@@ -21,12 +25,20 @@ from jaxepi.stability.linearised import Family, Lags, flushed
 from jaxepi.stability.series import NODES, TERMS, fitted
 
 _MOST_NODES, _MOST_PANELS = 20, 300  # on a panel, and of a mesh
-_GONE = 1e-30  # the survival at which the panels end, if the rates never settle
+_LEAST_SURVIVAL = 1e-30  # the survival at which the panels end, if the rates never settle
 _CURVE_TOLERANCE = 1e-5  # Gauss's rule has twice the order, so the roots are right to about its square
 # A fast decay starts at a discontinuity, and is over once it has lasted 15 of its time constants. The first panel after
 # one is 40 of them wide, which `_MOST_NODES` can follow, and later ones grow fourfold.
 _DECAY_OVER, _FIRST_DECAY, _GROWTH = 15, 40, 4.0
-_REACH = 1.1  # a panel is widened by up to this factor so as to leave no sliver, which would be stiffer than the rest
+# A panel is widened by up to this factor so as to leave no sliver, which would be stiffer than the rest.
+_MOST_WIDENING = 1.1
+_LEAST_TERMS = 2  # of a panel's coefficients, and as many are added to the degree that they need
+_MOST_COUNT = 1e9  # keeps a count of nodes finite
+_SETTLED = 1e-14  # a coefficient whose relative change is smaller is constant
+_LEAST_SIZE = 1e-250  # of a coefficient, so that it can be a divisor
+# A panel's error counts in full if its width is above the mean stay over the first of these. It is also weighed by the
+# survival to the power of the second, since roots left of the imaginary axis give old ages more weight than that has.
+_NARROW_PANEL, _SURVIVAL_POWER = 30, 0.25
 
 
 class Unresolved(Exception):
@@ -74,19 +86,16 @@ class FamilyCarrier:
         return self._by_variable(self._family.matrices(np.zeros(len(ages), int), ages[:, None]))
 
     def sources(self, ages: np.ndarray, densities: np.ndarray, at_jump: bool = False) -> np.ndarray:
-        found, inputs = (
-            np.zeros((len(ages), sum(self.entry.shape), self._variables)),
-            self._family.model.inputs,
-        )
+        found = np.zeros((len(ages), sum(self.entry.shape), self._variables))
+        inputs = self._family.model.inputs
         if len(inputs):
             gains = self._family.gains(np.zeros(len(ages), int), ages[:, None], densities, at_jump)
             found[..., inputs] = self._by_variable(gains[..., 1:])
         return found
 
     def jump(self, age: float) -> np.ndarray:
-        return np.asarray(
-            self._by_variable(self._family.matrices(np.zeros(1, int), np.array([[age]]), True))[0]
-        )
+        matrices = self._family.matrices(np.zeros(1, int), np.array([[age]]), at_jump=True)
+        return np.asarray(self._by_variable(matrices)[0])
 
     def jump_sources(self, age: float, density: np.ndarray) -> np.ndarray:
         return np.asarray(self.sources(np.array([age]), density[None], at_jump=True)[0])
@@ -137,22 +146,25 @@ class LagCarrier:
 
 
 def _nodes_for(exponent: float) -> float:
-    """The nodes that follow exp(-z*x) across a panel to about eight digits, where |z| = `exponent`."""
+    """The nodes that follow exp(-z*x) across a panel to about eight digits, where |z| = `exponent`. A rule of thumb."""
     return float(2 + 0.5 * exponent + 1.7 * exponent**0.5)
 
 
 @dataclass(frozen=True)
 class Panel:
+    """An interval of ages on which the density is one polynomial."""
+
     start: float
     width: float
-    terms: int  # that its coefficients need
+    terms: int  # of the Legendre series that its coefficients need
     stiffness: float  # the fastest rate at which a density can decay here
 
     def nodes(self, frequency: float) -> int:
+        """The most that its coefficients, a wave of this frequency, or its fastest decay need."""
         decay = self.stiffness * self.width
         # A real exponential is a boundary layer, and Gauss nodes crowd at the boundary, so it takes fewer than a wave.
         for_decay = min(_nodes_for(decay), 4 + 2.3 * decay**0.5)
-        return int(np.ceil(min(max(self.terms, _nodes_for(frequency * self.width), for_decay), 1e9)))
+        return int(np.ceil(min(max(self.terms, _nodes_for(frequency * self.width), for_decay), _MOST_COUNT)))
 
 
 class CarrierMesh:
@@ -171,19 +183,22 @@ class CarrierMesh:
     def with_nodes(self, frequency: float) -> Iterator[tuple[Panel, int]]:
         """The panels and their numbers of nodes, for waves up to this frequency.
 
-        A wave is felt only by a later coefficient that changes within its length, and so by every discontinuity.
+        A wave in the density averages out of the integrals, unless a later coefficient changes within its length. So
+        past the last discontinuity, no higher frequency is resolved than the coefficients' own `sharpness`.
         """
         for number, panel in enumerate(self._panels):
-            sharpness = max(2 * (later.terms - 2) / later.width for later in self._panels[number:])
-            felt = frequency if panel.start < self.discontinuities[-1] else min(frequency, sharpness)
-            pieces = max(np.ceil(felt * panel.width / _MOST_NODES), 1)
+            sharpness = max(2 * (later.terms - _LEAST_TERMS) / later.width for later in self._panels[number:])
+            resolved_frequency = (
+                frequency if panel.start < self.discontinuities[-1] else min(frequency, sharpness)
+            )
+            pieces = max(np.ceil(resolved_frequency * panel.width / _MOST_NODES), 1)
             if not pieces <= _MOST_PANELS:
                 raise Unresolved
             for piece in range(int(pieces)):
                 part = replace(
                     panel, start=panel.start + piece * panel.width / pieces, width=panel.width / pieces
                 )
-                yield part, part.nodes(felt)
+                yield part, part.nodes(resolved_frequency)
 
     @cached_property
     def _panels(self) -> list[Panel]:
@@ -194,14 +209,13 @@ class CarrierMesh:
         values = np.array(
             [self.carrier.rates(start + (end - start) * NODES) for start, end in pairwise(edges)]
         )
-        terms = np.full(len(values), 2) if smooth is None else self._terms(edges, values)
-        return [
-            panel
-            for start, end, count, rates in zip(edges, edges[1:], terms, values, strict=False)
-            for panel in self._graded(
-                start, end, int(count), np.abs(np.diag(rates[:, : self.states].mean(0))).max()
-            )
-        ]
+        terms = np.full(len(values), _LEAST_TERMS) if smooth is None else self._terms(edges, values)
+        panels: list[Panel] = []
+        # `terms` may be the shortest: the panels end where it does.
+        for start, end, count, rates in zip(edges, edges[1:], terms, values, strict=False):
+            fastest = np.abs(np.diag(rates[:, : self.states].mean(0))).max()
+            panels += self._graded(start, end, int(count), fastest)
+        return panels
 
     def _common_edges(self, by_state: np.ndarray) -> np.ndarray:
         """Of panels that end at each discontinuity, and are no wider than any state's own panels that they overlap."""
@@ -211,10 +225,11 @@ class CarrierMesh:
         oldest = min(ends.max(initial=self.discontinuities[-1]), self.carrier.ends.max())
         edges = [0.0]
         while (age := edges[-1]) < oldest:
+            # A state's panel lets this one be as wide as itself, or reach its start if that is further.
             reaches = np.where(starts == age, ends, np.maximum(starts, age + ends - starts))
             reach = reaches[ends > (1 + SAME_AGE) * age].min(initial=oldest)
             stop = self.discontinuities[self.discontinuities > age].min(initial=oldest)
-            edges.append(stop if age + _REACH * (reach - age) >= stop else reach)
+            edges.append(stop if age + _MOST_WIDENING * (reach - age) >= stop else reach)
         return np.array(edges)
 
     def _terms(self, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -224,18 +239,18 @@ class CarrierMesh:
         """
         survival, widths = self._survival(edges, values), np.diff(edges)
         times = survival * widths
-        sizes = np.tensordot(times, np.abs(values).max(1), 1) / times.sum() + 1e-250
+        sizes = np.tensordot(times, np.abs(values).max(1), 1) / times.sum() + _LEAST_SIZE
         series = np.abs(fitted(np.moveaxis(values, 1, -1)) / sizes[..., None]).max((1, 2))
-        # Roots left of the imaginary axis give old ages more weight than survival does.
-        importance = np.minimum(1, 30 * widths / times.sum()) * survival**0.25
-        terms = 2 + (np.arange(TERMS) * (series * importance[:, None] > _CURVE_TOLERANCE)).max(1)
+        importance = np.minimum(1, _NARROW_PANEL * widths / times.sum()) * survival**_SURVIVAL_POWER
+        terms = _LEAST_TERMS + (np.arange(TERMS) * (series * importance[:, None] > _CURVE_TOLERANCE)).max(1)
         if np.isfinite(self.carrier.ends).all():
             return np.asarray(terms)
-        last = values[survival > _GONE][-1, -1]
-        is_needed = (np.abs(values - last) > 1e-14 * sizes).any((1, 2, 3)) | (
-            edges[:-1] < self.discontinuities[-1]
+        last = values[survival > _LEAST_SURVIVAL][-1, -1]
+        is_changing = (np.abs(values - last) > _SETTLED * sizes).any((1, 2, 3))
+        is_needed = is_changing | (edges[:-1] < self.discontinuities[-1])
+        return np.asarray(
+            terms[: np.flatnonzero(is_needed & (survival > _LEAST_SURVIVAL)).max(initial=-1) + 1]
         )
-        return np.asarray(terms[: np.flatnonzero(is_needed & (survival > _GONE)).max(initial=-1) + 1])
 
     def _survival(self, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Roughly, to the start of each panel, of people who enter all states alike."""
@@ -253,6 +268,6 @@ class CarrierMesh:
         while start < end:
             stiffness = min(rate, _DECAY_OVER / (start - origin)) if start > origin else rate
             reach = max(_FIRST_DECAY / stiffness, (_GROWTH - 1) * (start - origin)) if stiffness else np.inf
-            stop = end if start + _REACH * reach >= end else start + reach
+            stop = end if start + _MOST_WIDENING * reach >= end else start + reach
             yield Panel(start, stop - start, terms, stiffness)
             start = stop

@@ -27,6 +27,7 @@ from jaxepi.numerics.polynomials import polynomial
 State = dict[str, Array]
 
 # What fixes a quantity's cubic over a step: its values at both ends, and its first two integrals.
+# Each row has one of those for 1, x, x^2 and x^3.
 _CONDITIONS = np.array([[1, 0, 0, 0], [1, 1, 1, 1], [1, 1 / 2, 1 / 3, 1 / 4], [1 / 2, 1 / 6, 1 / 12, 1 / 20]])
 
 
@@ -132,7 +133,10 @@ class Step(NamedTuple):
         return _combined(self.tableau.error, values)
 
     def last_differences(self, key: str) -> Array:
-        """Between the last two stages: the difference of a state's rate, and that of the state over the length."""
+        """Between the last two stages: the difference of a state's rate, and that of the state over the length.
+
+        Where both stages are at the end of the step, their ratio estimates h times the dominant eigenvalue.
+        """
         tables = np.eye(len(self.tableau.matrix)), self.tableau.matrix
         return _combined(np.array([table[-1] - table[-2] for table in tables]), self.stages.rates[key])
 
