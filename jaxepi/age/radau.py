@@ -71,37 +71,37 @@ def with_start(stages: Array) -> Array:
     return jnp.concatenate([_combined(at_start, stages), stages])
 
 
-def collocation(densities: Array, matrices: Array, width: Array | float, levels: int = 1) -> Array:
+def collocation(densities: Array, matrices: Array, width: Array | float, tiers: int = 1) -> Array:
     """The solution of du/da = u A by node, row and state, given A at the nodes of a `rule` and u at the start.
 
-    It solves the linear equations U_i = u + width * sum_j butcher_ij U_j A_j. If A is block bidiagonal, with `levels`
+    It solves the linear equations U_i = u + width * sum_j butcher_ij U_j A_j. If A is block bidiagonal, with `tiers`
     equal blocks, they are solved one block after another.
     """
-    stages, rows, size = len(matrices), len(densities), densities.shape[1] // levels
+    stages, rows, size = len(matrices), len(densities), densities.shape[1] // tiers
     butcher = width * rule(stages)[1].astype(densities.dtype)
-    blocks = matrices.reshape(stages, levels, size, levels, size)
+    blocks = matrices.reshape(stages, tiers, size, tiers, size)
 
     def band(offset: int) -> Array:
-        """By level: what a state at one node adds to a state at another, `offset` levels on."""
-        is_in_band = np.eye(levels, k=offset, dtype=bool)[:, None, :, None]
-        rates = jnp.where(is_in_band, blocks, 0).sum(1)  # by node, source, level and target
+        """By tier: what a state at one node adds to a state at another, `offset` tiers on."""
+        is_in_band = np.eye(tiers, k=offset, dtype=bool)[:, None, :, None]
+        rates = jnp.where(is_in_band, blocks, 0).sum(1)  # by node, source, tier and target
         added = rates.transpose(2, 1, 0, 3)[..., None] * butcher.T[:, None, :]
-        return added.reshape(levels, size * stages, size * stages)
+        return added.reshape(tiers, size * stages, size * stages)
 
     # These equations need no pivoting, which would mix states of very different sizes.
     inverses = jax.vmap(_inverse)(np.eye(size * stages, dtype=densities.dtype) - band(0))
-    given = jnp.repeat(densities.reshape(rows, levels, size), stages, -1).swapaxes(0, 1)
+    given = jnp.repeat(densities.reshape(rows, tiers, size), stages, -1).swapaxes(0, 1)
 
-    def next_level(below: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        own, climbing, inverted = level
+    def next_tier(below: Array, tier: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, climbing, inverted = tier
         found = matmul(own + matmul(below, climbing), inverted)
         return found, found
 
-    if levels == 1:
+    if tiers == 1:
         found = matmul(given, inverses)
     else:
-        found = lax.scan(next_level, jnp.zeros_like(given[0]), (given, band(1), inverses))[1]
-    return found.reshape(levels, rows, size, stages).transpose(3, 1, 0, 2).reshape(stages, rows, -1)
+        found = lax.scan(next_tier, jnp.zeros_like(given[0]), (given, band(1), inverses))[1]
+    return found.reshape(tiers, rows, size, stages).transpose(3, 1, 0, 2).reshape(stages, rows, -1)
 
 
 @jax.custom_jvp

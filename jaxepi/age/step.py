@@ -134,7 +134,7 @@ def _by_collocation(
     common = _common_loss(*lax.stop_gradient((moves, losses)))
     matrices = panel.jacobian[:, None, None] * generator(moves, losses - common)
     rows = jnp.concatenate([start.values, start.errors])
-    stages = radau.collocation(rows, matrices[1:], 1.0, operator.levels)
+    stages = radau.collocation(rows, matrices[1:], 1.0, operator.tiers)
     values, errors = jnp.split(radau.with_start(stages), 2, axis=1)
     log_scale = start.log_scale - common * panel.elapsed
     on_nodes = ScaledDensity(log_scale, values, jnp.abs(lax.stop_gradient(errors)))

@@ -129,6 +129,7 @@ class Equations:
             for name in self.names
         }
         # An age that is kept matters before the move if it matters after it.
+        # So each pass joins two families along such a move, which may make further moves matter.
         while moves := [
             (str(flow.source), str(flow.target))
             for flow in self.flows
@@ -157,7 +158,7 @@ class Equations:
 
     @cached_property
     def components(self) -> dict[str, tuple[str, ...]]:
-        """Each compartment's connected component in the graph of flows. It counts in one unit, and others may not."""
+        """Each compartment's connected component in the graph of flows. Only within one is the unit the same."""
         component: dict[str, tuple[str, ...]] = {name: (name,) for name in self.names}
         for flow in self.flows:
             if flow.source and flow.target:
@@ -176,7 +177,7 @@ class Equations:
 
     @cached_property
     def fluxes(self) -> tuple[Flux, ...]:
-        """The births among them."""
+        """All of them, including the births."""
         return _those(Flux, self.flows)
 
     @cached_property

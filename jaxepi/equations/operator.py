@@ -50,7 +50,7 @@ class AgeOperator(NamedTuple):
     membership: (
         np.ndarray
     )  # by state and compartment: 1 if the state is a group of that compartment, and else 0
-    levels: int  # the states form so many equal runs, and people move only within a run or on to the next
+    tiers: int  # the states form so many equal runs, and people move only within a run or on to the next
     links: Array | np.ndarray  # by state and state: whether a move or a jump can lead from one to the other
 
     def edges(self) -> tuple[Array, Array]:

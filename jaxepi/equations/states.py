@@ -24,7 +24,7 @@ class States:
     group is a separate copy of these states, over which `across` maps the solver.
 
     If people only ever move one group on in some stratum, as they do in age bands, the states are sorted by that
-    stratum into `levels` equal runs. The matrix of moves is then block bidiagonal.
+    stratum into `tiers` equal runs. The matrix of moves is then block bidiagonal.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class States:
         self.blocks = Blocks(equations.crossed_strata(moves), equations, scope)
         ordered = [stratum for stratum in self.blocks.moving if self._is_crossed_in_order(stratum, moves)]
         sorting = max(ordered, key=len, default=None)
-        self.levels = len(sorting) if sorting else 1
+        self.tiers = len(sorting) if sorting else 1
         positions = [_positions_in(sorting, self.blocks.strata(member)) for member in members]
         # For each state, its index in the list of all groups, member after member.
         self._order = np.argsort(np.concatenate(positions), kind="stable")

@@ -106,7 +106,7 @@ class Transport:
             # A discount that is traced may have either sign.
             may_grow=not all(isinstance(one, float) and one >= 0 for one in self._discounts.values()),
             membership=self.states.membership,
-            levels=self.states.levels,
+            tiers=self.states.tiers,
             links=reduce(operator.or_, links, np.zeros((len(self.states),) * 2, bool)),
         )
 

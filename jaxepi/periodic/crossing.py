@@ -232,7 +232,7 @@ class PanelCrossing:
 
         found = jax.vmap(at_node)(shares, age + length * nodes + tiny())
         matrices = generator(found.moves, found.losses)
-        stages = radau.collocation(front.densities, matrices, length, self._operator.levels)
+        stages = radau.collocation(front.densities, matrices, length, self._operator.tiers)
         # Apart from the rest, since collocation would damp a fast growth.
         stages *= capped_exp(-growth * length * nodes)[:, None, None]
         integrands = (found.weights * capped_exp(found.exponents))[:, :, None] * stages[:, None]

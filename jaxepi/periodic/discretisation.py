@@ -1,4 +1,8 @@
-"""One point on one mesh: its delays and the times of its pulses in numbers."""
+"""One point of a periodic model on one mesh over the period: its delays and the times of its pulses in numbers.
+
+A function of time is held by its values at the mesh's nodes. A flow of people may also have a *cohort* for each panel:
+those who move all at once as that panel starts. Every pulse acts at such a start.
+"""
 
 from collections.abc import Mapping
 
@@ -26,7 +30,7 @@ from jaxepi.status import Status
 
 FamilyTransfer = Convolution | CharacteristicTransfer
 
-# What rounding and the polynomials' errors may take a share outside [0, 1], and a rate below 0 relative to its peak.
+# How far errors may take a share outside [0, 1], and a rate below 0 relative to its peak.
 _SHARE_SLACK, _RATE_SLACK = 1e-6, 1e-12
 
 
@@ -45,14 +49,17 @@ class PeriodDiscretisation:
         self.mesh = mesh = Mesh(mesher.edges(breakpoints, scope, resolution), resolution.nodes)
         self.delays = mesher.delays(scope, mesh.period)
         self._lead = mesher.lead(mesh.period)
-        self._is_due = {}
+        self._is_due = {}  # for each pulse, by panel: 1 if it acts at that panel's start, and else 0
         for pulse in form.equations.pulses:
             phases = breakpoints.pulses[pulse.entry]
             is_at_start = mesh.is_nearest(jnp.nan_to_num(phases, posinf=0)) & (phases < jnp.inf)
             self._is_due[is_due(pulse)] = is_at_start.any(1).astype(phases.dtype)
 
     def cycle(self, signals: Mapping[Expr, Array]) -> Cycle:
-        """With these signals, and 0 for all others. Each is a constant, or values at the nodes and then cohorts."""
+        """The state over one period, with these signals, their lags, and 0 for all others.
+
+        Each signal is a constant, or its values at the nodes and then its cohorts.
+        """
         mesh = self.mesh
         given = dict.fromkeys(self.form.signals, jnp.zeros(())) | dict(signals)
         at_nodes = {
@@ -75,7 +82,11 @@ class PeriodDiscretisation:
         has_cohorts: bool,
         stretch: float = 1,
     ) -> FamilyTransfer:
-        """From a family's inflows to its signals. For `has_cohorts` and `stretch`, see `Convolution`."""
+        """From a family's inflows to its signals.
+
+        It is a convolution if the transport separates into age and time, and else follows the characteristics. For
+        `has_cohorts` and `stretch`, see `Convolution`.
+        """
         ages = self._resolution.ages
         if separation := separated(family):
             return Convolution(separation, system, cycle, self.delays, ages, stretch, has_cohorts)

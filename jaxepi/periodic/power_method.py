@@ -1,8 +1,11 @@
 """Whether a linear system with memory grows over a period, by the power method.
 
-The variables z have the inflow A(t) z, and at each panel's start a cohort J z. The first few are plain sizes, whose
-inflow is their derivative. Each other is a matrix applied to the inflows of a whole period (see `Memory`). A *sweep*
-solves the panels' equations in turn, each with the newest inflows of all other panels, as in the Gauss-Seidel method.
+The period is cut into panels with Gauss nodes. The variables z have the inflow A(t) z, and at each panel's start a
+*cohort* J z, which enters all at once. The first few variables are *plain*: sizes without age, whose inflow is their
+derivative. Each other is a matrix applied to the inflows of a whole period (see `Memory`).
+
+A *sweep* solves the panels' equations in turn, each with the newest inflows of all other panels, as in the Gauss-Seidel
+method. Sweeps are repeated and normalised until they settle on the dominant eigenvalue.
 
 Without memory a sweep is the monodromy matrix. With it, inflows from several periods ago are taken to equal the latest,
 so the sweep's dominant eigenvalue is not the Floquet multiplier. But it is 1 just where a periodic solution exists, and
@@ -27,7 +30,10 @@ from jaxepi.periodic.panel_algebra import solved_outputs
 _FASTEST = 6.0  # the growth across one panel, as a logarithm, past which its polynomials mean nothing
 _UNRESOLVED = 600.0  # stands for the logarithm of such a growth, of which only the sign is known
 _LEAST_SWEEPS, _MOST_SWEEPS = 4, 3000  # the least let the derivatives converge where the values do at once
-_NEGLIGIBLE = 1e-9  # beside the largest variable. One that is dwindling away never converges on its own scale
+_NEGLIGIBLE = (
+    1e-9  # of the largest variable, added to each scale. One that dwindles never converges on its own
+)
+_TOLERANCE = 1e-11, 1e-5  # of the relative change in one sweep, in double and in single precision
 
 
 class Multiplier(NamedTuple):
@@ -51,7 +57,10 @@ class Memory(NamedTuple):
     is_density: np.ndarray
 
     def with_plain(self, plain: Array, others: Array) -> Array:
-        """By any variable and entrant, from an array by plain size and one that is by entrant already."""
+        """One array by variable and entrant, from a part for the plain sizes and a part for the other variables.
+
+        The plain part has no axis of entrants. It is put in the first entrant's place, with zeros for the rest.
+        """
         padding = [(0, 0), (0, others.shape[1] - 1)] + [(0, 0)] * (plain.ndim - 1)
         return jnp.concatenate([jnp.pad(plain[:, None], padding), others])
 
@@ -68,27 +77,29 @@ class _Iterate(NamedTuple):
 
 
 class _Panel(NamedTuple):
+    """What a sweep needs of one panel. With a first axis of panels, it is scanned over."""
+
     number: Array | np.ndarray
-    history: Array  # its nodes' rows of the memory, without its own columns
-    inverse: Array  # of its equations
-    rates: Array  # A
+    history: Array  # its nodes' rows of the memory, with zeros in its own columns
+    inverse: Array  # from the terms that are known to z at its nodes, node after node
+    rates: Array  # A, by node
     jump: Array | None  # J
-    reaching: Array | None  # its cohort's row of the memory
+    cohort_row: Array | None  # the row of the memory that gives those who reach an age together at its start
 
 
 class _Iteration(NamedTuple):
     sweeps: int | Array
     iterate: _Iterate
     logarithm: Array  # of the growth in the last sweep
-    change: Array
+    change: Array  # relative, of the normalised iterate in that sweep
 
 
 def swept_multiplier(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memory) -> Multiplier:
     """`rates` is A by panel and node, and `jumps` is J by panel."""
-    panels, within = _panels(mesh, rates, jumps, memory)
-    is_resolved = _is_resolved(mesh, *lax.stop_gradient((rates, within)), memory)
+    panels, own_memory = _panels(mesh, rates, jumps, memory)
+    is_resolved = _is_resolved(mesh, *lax.stop_gradient((rates, own_memory)), memory)
     count, length = rates.shape[-1], memory.matrices.shape[-1]
-    plain, tolerance = count - len(memory.matrices), by_precision(1e-11, 1e-5)
+    plain, tolerance = count - len(memory.matrices), by_precision(*_TOLERANCE)
     # The people in a unit of each entry of an inflow: of a rate at a node, or of a cohort.
     people = lax.stop_gradient(jnp.append(mesh.weights, jnp.ones(length - mesh.size)))
 
@@ -115,49 +126,63 @@ def swept_multiplier(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memo
 
 
 def _panels(mesh: Mesh, rates: Array, jumps: Array | None, memory: Memory) -> tuple[_Panel, Array]:
-    """All panels, and the part of the memory that joins each one's own nodes: by panel, variable and entrant."""
-    count, (others, entrants, length, _) = rates.shape[-1], memory.matrices.shape
-    rows = jnp.moveaxis(
-        memory.matrices[:, :, : mesh.size].reshape(others, entrants, *mesh.shape, length), 2, 0
-    )
+    """All panels, and the part of the memory that joins each one's own nodes."""
+    history, own_memory = _split_memory(mesh, memory)
+    inverses = _inverses(mesh, rates, own_memory, memory)
+    cohort_rows = None if jumps is None else jnp.moveaxis(memory.matrices[:, :, mesh.size :], 2, 0)
+    return _Panel(np.arange(mesh.panels), history, inverses, rates, jumps, cohort_rows), own_memory
+
+
+def _split_memory(mesh: Mesh, memory: Memory) -> tuple[Array, Array]:
+    """The nodes' rows of the memory in two parts, each by panel, variable, entrant, node and column.
+
+    The first has all columns, with zeros in those of the panel's own nodes. The second has those columns alone.
+    """
+    variables, entrants, length, _ = memory.matrices.shape
+    at_nodes = memory.matrices[:, :, : mesh.size].reshape(variables, entrants, *mesh.shape, length)
+    rows = jnp.moveaxis(at_nodes, 2, 0)
     is_own = (np.arange(length) // mesh.nodes == np.arange(mesh.panels)[:, None])[:, None, None, None]
-    within = jnp.where(is_own, rows, 0)[..., : mesh.size].reshape(*rows.shape[:-1], *mesh.shape).sum(4)
-    integrating = mesh.widths[:, None, None, None] * jnp.asarray(
-        np.tile(mesh.rule.galerkin, (count - others, 1, 1))
-    )
+    # The sum over the panels of the columns picks the one block that is not masked.
+    own = jnp.where(is_own, rows, 0)[..., : mesh.size].reshape(*rows.shape[:-1], *mesh.shape).sum(4)
+    return jnp.where(is_own, 0, rows), own
+
+
+def _inverses(mesh: Mesh, rates: Array, own_memory: Array, memory: Memory) -> Array:
+    """By panel, the inverse of I - K A. K integrates the inflow of a plain size, and is the own memory of any other."""
+    count = rates.shape[-1]
+    galerkin = jnp.asarray(np.tile(mesh.rule.galerkin, (count - len(memory.matrices), 1, 1)))
+    integrating = mesh.widths[:, None, None, None] * galerkin
     identity = jnp.eye(mesh.nodes * count)
 
-    def inverse(integrating: Array, within: Array, rates: Array) -> Array:
-        """Of z - K A z, where K integrates the inflow of a plain size and is the memory of any other variable."""
-        kernels = jnp.moveaxis(memory.with_plain(integrating, within), 2, 0)  # node, variable, entrant, node
+    def inverse(integrating: Array, own_memory: Array, rates: Array) -> Array:
+        # By node, variable, entrant and node of the inflow.
+        kernels = jnp.moveaxis(memory.with_plain(integrating, own_memory), 2, 0)
         coupling = (kernels[..., None] * jnp.moveaxis(rates, 0, 1)[memory.entrants]).sum(2)
         return solved_outputs(identity - coupling.reshape(identity.shape), identity, identity, count)
 
-    inverses = jax.vmap(inverse)(integrating, within, rates)
-    reaching = None if jumps is None else jnp.moveaxis(memory.matrices[:, :, mesh.size :], 2, 0)
-    return _Panel(
-        np.arange(mesh.panels), jnp.where(is_own, 0, rows), inverses, rates, jumps, reaching
-    ), within
+    return jax.vmap(inverse)(integrating, own_memory, rates)
 
 
 def _across(old: _Iterate, panel: _Panel, mesh: Mesh, memory: Memory) -> _Iterate:
-    """Make the jump at a panel's start, and solve its equations."""
+    """Make the jump at a panel's start, solve its equations, and write its new inflows over the old."""
     at_start, inflows = old
     plain = len(at_start) - len(inflows)
-    entrants = memory.entrants[plain:] - plain
-    if panel.jump is not None and panel.reaching is not None:
-        cohorts = jnp.pad((panel.reaching * inflows[entrants]).sum((1, 2)), (plain, 0))
+    entrants = memory.entrants[plain:] - plain  # as rows of `inflows`
+    if panel.jump is not None and panel.cohort_row is not None:
+        cohorts = jnp.pad((panel.cohort_row * inflows[entrants]).sum((1, 2)), (plain, 0))
         moved = matmul(panel.jump, jnp.where(memory.is_density, cohorts, at_start))
         at_start, inflows = at_start + moved, inflows.at[:, mesh.size + panel.number].set(moved[plain:])
+
+    # The known terms, by variable and node: a plain size's value at the start, and what others owe to other panels.
     remembered = (panel.history * inflows[entrants][:, :, None]).sum((1, 3))
-    sources = jnp.concatenate([jnp.broadcast_to(at_start[:plain, None], (plain, mesh.nodes)), remembered])
-    values = matmul(panel.inverse, sources.T.ravel()).reshape(mesh.nodes, -1)
-    flowing = (panel.rates[:, plain:] * values[:, None]).sum(2).T
-    inflows = lax.dynamic_update_slice_in_dim(inflows, flowing, panel.number * mesh.nodes, 1)
+    known = jnp.concatenate([jnp.broadcast_to(at_start[:plain, None], (plain, mesh.nodes)), remembered])
+    values = matmul(panel.inverse, known.T.ravel()).reshape(mesh.nodes, -1)
+    new_inflows = (panel.rates[:, plain:] * values[:, None]).sum(2).T
+    inflows = lax.dynamic_update_slice_in_dim(inflows, new_inflows, panel.number * mesh.nodes, 1)
     return _Iterate(matmul(values.T, mesh.rule.at_end), inflows)
 
 
-def _is_resolved(mesh: Mesh, rates: Array, within: Array, memory: Memory) -> Array:
+def _is_resolved(mesh: Mesh, rates: Array, own_memory: Array, memory: Memory) -> Array:
     """Whether in every panel the outbreak would shrink, if it were discounted at the fastest rate allowed.
 
     With K the discounted matrix from z to z, that is so if (I - K)^-1 = I + K + K^2 + ... has a positive diagonal.
@@ -165,13 +190,14 @@ def _is_resolved(mesh: Mesh, rates: Array, within: Array, memory: Memory) -> Arr
     nodes, weights, count = mesh.rule.nodes, mesh.rule.weights, rates.shape[-1]
     discounts = weights[:, None] * np.exp(-_FASTEST * np.maximum(nodes[:, None] - nodes, 0))
 
-    def has_positive_sum(width: Array, within: Array, rates: Array) -> Array:
-        of_plain = jnp.full(count - len(within), width / _FASTEST)
-        stays = memory.with_plain(of_plain, jnp.abs((within * jnp.asarray(discounts)).sum((2, 3))))
+    def has_positive_sum(width: Array, own_memory: Array, rates: Array) -> Array:
+        # Each variable per unit of inflow is its discounted stay within the panel.
+        of_plain = jnp.full(count - len(own_memory), width / _FASTEST)
+        stays = memory.with_plain(of_plain, jnp.abs((own_memory * jnp.asarray(discounts)).sum((2, 3))))
         feedback = memory.weighed(stays, matmul(jnp.moveaxis(rates, 0, -1), weights))
         return jnp.all(jnp.diag(matrices.inverse(jnp.eye(count) - feedback)) > 0)
 
-    return jax.vmap(has_positive_sum)(lax.stop_gradient(mesh.widths), within, rates).all()
+    return jax.vmap(has_positive_sum)(lax.stop_gradient(mesh.widths), own_memory, rates).all()
 
 
 def _change(found: _Iterate, last: _Iterate, plain: int) -> Array:

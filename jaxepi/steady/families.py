@@ -8,8 +8,8 @@ from jaxepi.equations.stationary import NoSteadyState
 from jaxepi.model.scope import Scope
 from jaxepi.steady.network import Network
 
-# The work grows as the cube of the states, or with curves as that of the states in one level times the stages.
-_MOST_STATES, _MOST_IN_A_LEVEL = 1000, 100
+# The work grows as the cube of the states, or with curves as that of the states in one tier times the stages.
+_MOST_STATES, _MOST_IN_A_TIER = 1000, 100
 
 
 def require_small_families(equations: Equations) -> None:
@@ -17,10 +17,10 @@ def require_small_families(equations: Equations) -> None:
         moves = [flow for flow in equations.flows if flow.source in members and equations.carries_age(flow)]
         states = States(equations, Scope({}), members, moves)
         is_curved = not all(equations.compartments[member].is_stepwise for member in members)
-        if len(states) > _MOST_STATES or (is_curved and len(states) > _MOST_IN_A_LEVEL * states.levels):
+        if len(states) > _MOST_STATES or (is_curved and len(states) > _MOST_IN_A_TIER * states.tiers):
             raise NoSteadyState(
                 f"people keep their age among {len(states):,} groups of {', '.join(members)}. "
-                f"Steady states are limited to {_MOST_STATES:,}, and with a smooth curve in `a` to {_MOST_IN_A_LEVEL} "
+                f"Steady states are limited to {_MOST_STATES:,}, and with a smooth curve in `a` to {_MOST_IN_A_TIER} "
                 "for each group of one stratum that people only climb, such as age bands"
             )
 

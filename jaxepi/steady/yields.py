@@ -23,12 +23,16 @@ from jaxepi.steady.families import subfamilies_of
 from jaxepi.steady.network import Network
 from jaxepi.steady.point import Point
 
+# A *link* is a matrix between groups, or its diagonal: see `elimination`.
 # For each compartment by which people can have entered: a link from the group that they entered to the one they are in.
 Yield = dict[str, Link]
 
 
 class Yields:
-    """`checks` say whether each rate and dose of the compartments with ages is valid."""
+    """The `Yield` of each integral and flow of a network, on demand.
+
+    `checks` say whether each rate and dose of the compartments with ages is valid.
+    """
 
     def __init__(self, network: Network, point: Point, signals: Signals, discount: Array | None) -> None:
         """The rates read `signals`. A `discount` is a further hazard wherever age matters."""
@@ -46,7 +50,7 @@ class Yields:
         return member in self._subfamilies
 
     def has_entrants(self, member: str) -> bool:
-        """Not if all who come to it keep their age."""
+        """Whether anyone enters it afresh. Nobody does if all who come to it keep their age."""
         return not self.is_aged(member) or member in self._subfamilies[member].entries
 
     def follows(self, flow: Flow) -> bool:
@@ -66,7 +70,7 @@ class Yields:
             return self._links(
                 self._sojourns[member].integral(member, weight, self.scope, self._signals), member
             )
-        # Nobody reaches such an aged one.
+        # A compartment with ages but no sojourn is one that nobody reaches.
         value = jnp.zeros(()) if self.is_aged(member) else self.scope(weight)
         return {member: self.blocks.gathered(value, member)}
 

@@ -27,7 +27,7 @@ def test_collocation_converges_at_twice_the_stages_less_one(stages):
     assert np.log2(error(16) / error(32)) == pytest.approx(2 * stages - 1, abs=0.2)
 
 
-def test_levels_solved_in_turn_give_the_exponential():
+def test_tiers_solved_in_turn_give_the_exponential():
     ladder = np.kron(np.eye(3), MATRIX - np.eye(2)) + np.kron(np.eye(3, k=1), np.eye(2))
     found = collocation(np.eye(6), np.stack([ladder] * radau.STAGES), 1.5, 3)[-1]
     np.testing.assert_allclose(found, expm(1.5 * ladder), atol=1e-14)
