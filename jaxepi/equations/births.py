@@ -9,7 +9,7 @@ from jaxepi.model.expression import ONE, ZERO, Expr, apply, size, walk
 
 
 def offspring_terms(rest: Equations, birth: Expr, members: tuple[str, ...]) -> algebra.Terms | None:
-    """Births for each unit of the members' sizes and integrals, and the rest under ONE. None unless they are so linear.
+    """The births' coefficient on each of the members' sizes and integrals, and the rest under ONE. None if not linear.
 
     A weight must not read the population either, nor differ by a stratum that its compartment lacks.
     """

@@ -34,8 +34,9 @@ class Frozen:
             for flow in equations.continuous
             if flow.source in equations.infected
         ]
-        during = self._with_stand_ins([*infections, *among_infected])
-        kept = [flow for flow in infections if during.carries_age(flow)]
+        # The infections whose cases keep an age that matters while they are infected.
+        unfrozen = self._with_stand_ins([*infections, *among_infected])
+        kept = [flow for flow in infections if unfrozen.carries_age(flow)]
         self.hosts = tuple(dict.fromkeys(str(flow.source) for flow in kept))  # whose ages must be given
 
         flows = sorted((*infections, *among_infected), key=lambda flow: flow.position)
@@ -46,6 +47,7 @@ class Frozen:
         self.rest = at_rest(frozen)
 
     def _with_stand_ins(self, flows: list[Flow]) -> Equations:
+        """The equations of these flows, with births and deaths at a rate of 1 in each uninfected compartment."""
         equations = self._equations
         for uninfected in (one for one in equations.names if one not in equations.infected):
             flows.append(Flux(source=None, target=uninfected, amount=ONE))
@@ -53,6 +55,7 @@ class Frozen:
         return replace(equations, flows=tuple(flows), conditions=(), observed=())
 
     def _frozen_flow(self, flow: Flow, keeps_age: bool) -> Flow:
+        """An infection becomes a rate if it `keeps_age`, and else a flux. Any flow then reads the frozen inputs."""
         equations = self._equations
         if keeps_age:
             flow = flow.with_amounts(flow.hazard).recast(Rate)
@@ -64,19 +67,21 @@ class Frozen:
         return flow.mapped(self._frozen_formula)
 
     def _frozen_formula(self, formula: Expr) -> Expr:
+        """With inputs in place of the uninfected's signals, the series and the time. They are added to `inputs`."""
+
         def frozen(node: Expr) -> Expr:
             return self.inputs.setdefault(node, name(f"frozen signal {len(self.inputs)}"))
 
         def is_uninfected(node: Expr) -> bool:
             return node.op in ("size", "integral") and node.data not in self._equations.infected
 
-        def with_head_counts(node: Expr) -> Expr:
-            """The N of S*I/N counts the cases too, and is not the population without them."""
+        def with_frozen_divisor(node: Expr) -> Expr:
+            """In a divisor that reads the uninfected, freeze the infected too: the N of S*I/N counts everyone now."""
             if node.op != "divide" or not any(map(is_uninfected, walk(node.args[1]))):
                 return node
             return node.args[0] / rewrite(node.args[1], lambda one: frozen(one) if one.op == "size" else one)
 
-        formula = rewrite(formula, with_head_counts)
+        formula = rewrite(formula, with_frozen_divisor)
         formula = rewrite(
             formula, lambda one: frozen(one) if is_uninfected(one) or is_step_in_time(one) else one
         )

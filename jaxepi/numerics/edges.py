@@ -43,14 +43,14 @@ def sign_changes(
     scope: Scope,
     switches: Sequence[Expr],
     variable: Expr,
-    stretch: Callable[[Array], Array],
+    to_variable: Callable[[Array], Array],
     span: tuple[Array | float, Array | float],
     count: int,
 ) -> SignChanges:
-    """The first `count` places in `span` where any formula changes sign, the variable being `stretch(place)`.
+    """The first `count` places in `span` where any formula changes sign, the variable being `to_variable(place)`.
 
-    `stretch` must rise, and be such that a place of 1 is a natural unit. Each place is right to rounding, and has no
-    derivative: see `moving_with`.
+    `to_variable` must rise, and be such that a place of 1 is a natural unit. Each place is right to rounding, and
+    has no derivative: see `moving_with`.
     """
     first, last = (lax.stop_gradient(jnp.asarray(end, float)) for end in span)
     fixed, signs = Scope(lax.stop_gradient(scope.known)), [Switch(formula) for formula in switches]
@@ -59,7 +59,7 @@ def sign_changes(
         return 4 * jnp.finfo(place.dtype).eps * (1 + jnp.abs(place))
 
     def evidence(low: Array, high: Array) -> Evidence:
-        return evidence_between(fixed, signs, variable, stretch(low), stretch(high))
+        return evidence_between(fixed, signs, variable, to_variable(low), to_variable(high))
 
     march = March(evidence, rounding, _SAMPLING_STEP, _PATIENCE + _PATIENCE_PER_ROOT * count)
 
@@ -85,12 +85,15 @@ def sign_changes(
     return SignChanges(search.roots, jnp.minimum(search.sure_until, unsearched))
 
 
-def switching_ages(scope: Scope, switches: Sequence[Expr], each: int = CROSSINGS_IN_AGE) -> SignChanges:
-    """The ages at which formulas change sign, with their derivatives by the parameters."""
+def switching_ages(scope: Scope, switches: Sequence[Expr], room: int = CROSSINGS_IN_AGE) -> SignChanges:
+    """The ages at which formulas change sign, with their derivatives by the parameters.
+
+    There is room for `room` of them in all, or for `CROSSINGS_IN_AGE` of each formula if that is more.
+    """
     if not switches:
         return SignChanges(jnp.zeros(0), jnp.asarray(jnp.inf))
     youngest, oldest = map(math.log, age_range())
-    count = max(each, CROSSINGS_IN_AGE * len(switches))
+    count = max(room, CROSSINGS_IN_AGE * len(switches))
     found = sign_changes(scope, switches, AGE, jnp.exp, (youngest, oldest), count)
     exists = jnp.isfinite(found.places)
     ages = jnp.exp(jnp.where(exists, found.places, 0))

@@ -27,6 +27,8 @@ from jaxepi.simulation.methods.runge_kutta import State
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.scaling import SCALE, ScaledUnits
 
+_MOST_LOG_FACTOR = 600, 60  # of a change of units, short of overflow in double and in single precision
+
 
 def at_least_zero(value: Array) -> Array:
     """Unlike `maximum`, this keeps the whole derivative at 0."""
@@ -34,6 +36,8 @@ def at_least_zero(value: Array) -> Array:
 
 
 class Instant:
+    """One state of a run at one time, in one group. `convert` goes between compartments' units, and None is people."""
+
     def __init__(
         self,
         run: Run,
@@ -110,7 +114,7 @@ class Instant:
             is_short = self.step > window.delay + self.setting.event_tolerance
             value += jnp.where(is_short, present - window.forecast(channel, self.time, log_scale), 0)
         if self.run.row_format.channels[channel].is_scaled:
-            first = first * jnp.exp(jnp.minimum(-log_scale, by_precision(600, 60)))  # short of overflow
+            first = first * jnp.exp(jnp.minimum(-log_scale, by_precision(*_MOST_LOG_FACTOR)))
         return jnp.where(self.side < window.delay, first, value)
 
     def sizes(self) -> State:
@@ -138,7 +142,7 @@ class Instant:
         return [*found, *(jnp.asarray(scope(one)) for one in formulas)]
 
     def without_undershoot(self) -> Instant:
-        """With no integral negative whose weight is not. Beside a front one may be, by no fault of the model."""
+        """A copy with the absolute value of each integral that only an error of discretisation can make negative."""
         mended = {
             integral: jnp.where(is_error, jnp.abs(self.scope(integral)), self.scope(integral))
             for member in self.run.members.values()
@@ -153,7 +157,7 @@ class Instant:
         return jnp.stack([self.scope(node) for node in self.run.equations.thresholds])
 
     def with_modes(self, modes: Array, is_live: Array) -> Instant:
-        """Fix the thresholds at the modes of another time, unless they are live. That keeps a step smooth."""
+        """Fix the thresholds in place at the `modes` of another time, to keep a step smooth, unless it `is_live`."""
         for node, mode in zip(self.run.equations.thresholds, modes, strict=True):
             self.scope.known[node] = jnp.where(is_live, self.scope(node), mode)
         return self

@@ -8,9 +8,8 @@ from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ONE, ZERO, Expr, apply
 from jaxepi.simulation.age.origin import Origin
 
-_MOST_STAGES = (
-    10  # of one weight. Each is a term of its own in the kernel, so a longer chain is left to cells
-)
+# Of one weight. Each is a term of its own in the kernel, so a longer chain is left to cells.
+_MOST_STAGES = 10
 
 
 class ErlangTerm(NamedTuple):
@@ -26,7 +25,7 @@ Coefficients = dict[ErlangTerm, Expr]
 
 class StageChain(NamedTuple):
     shapes: tuple[ErlangTerm, ...]  # one for each stage: for each decay, every power up to the highest
-    weights: dict[Expr, Coefficients]
+    weights: dict[Expr, Coefficients]  # each weight, as a sum of those shapes
 
 
 def chain_for(compartment: Compartment, origin: Origin) -> StageChain | None:
@@ -40,7 +39,7 @@ def chain_for(compartment: Compartment, origin: Origin) -> StageChain | None:
     weights = {
         weight: terms for weight in compartment.formulas if (terms := _coefficients(weight)) is not None
     }
-    lengths: dict[Expr, int] = {}
+    lengths: dict[Expr, int] = {}  # by decay, the number of its stages
     for decay, power in (shape for terms in weights.values() for shape in terms if shape != CONSTANT):
         lengths[decay] = max(lengths.get(decay, 0), power + 1)
     shapes = tuple(ErlangTerm(decay, power) for decay, length in lengths.items() for power in range(length))
@@ -79,6 +78,7 @@ def _coefficients(weight: Expr) -> Coefficients | None:
 
 
 def _sum(*terms: Coefficients | None) -> Coefficients | None:
+    """None if any term is, or if the sum would need too many stages."""
     found: Coefficients = {}
     for term in terms:
         if term is None:

@@ -83,6 +83,7 @@ class Densities:
             at_rest = Characteristics(past, members, oldest, _with_signals(self.simulation.resting_signals))
 
         def at_time_zero(birth: Array) -> Cohort:
+            """The densities at time 0 of those who were born at this time, which is not positive."""
             given = {name: age_curve(past.scope, origins[name].density or ZERO)(-birth) for name in members}
             if not resting:
                 return given

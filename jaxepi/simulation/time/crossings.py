@@ -42,7 +42,7 @@ class CrossingState(NamedTuple):
     retry_until: Array  # where the next trial must end, or infinity
     # The last trial gave NaN, as sqrt(100 - I) would if it were carried past its switch. So the next freezes nothing.
     is_unfrozen: Array
-    crossed: Array  # times in this batch
+    crossed: Array  # the number of crossings in this batch
     since: Array  # the time at which this batch began
 
     @classmethod
@@ -59,6 +59,7 @@ class Crossing:
     """
 
     def __init__(self, trial: Trial, usual_length: Array, is_accurate: Array) -> None:
+        """`usual_length` is that which the error alone would give the step."""
         self._trial, setting = trial, trial.run.setting
         sides = lax.stop_gradient(self._in_all_groups(trial.step.stages.sides, 1))
         modes = lax.stop_gradient(self._in_all_groups(trial.modes, 0))

@@ -21,6 +21,8 @@ from jaxepi.status import Status
 
 
 class Events:
+    """The events of a run whose times are known in advance, or from its cohorts, without a search."""
+
     def __init__(self, run: Run, features: Features) -> None:
         self.run, self.setting, self.slots = run, run.setting, Slots(run)
         scope, self.pulses = run.setting.scope, run.equations.pulses_by_entry
@@ -32,7 +34,7 @@ class Events:
             self.pulse_times.append(times.at[0].add(-early) if pulse.repeats else jnp.sort(times) - early)
         landmarks = (lax.stop_gradient(scope(mark)) for mark in features.landmarks)
         self.switch_times = jnp.asarray([*map(scope, features.switch_times), *landmarks])
-        self.series = [(knots, scope(lead)) for knots, lead in features.series]
+        self.series = [(knots, scope(shift)) for knots, shift in features.series]
 
     def first(self) -> EventState:
         """Everyone who is there at time 0, before any pulse at that time."""
@@ -54,16 +56,13 @@ class Events:
 
     def _with_newcomers(self, population: EventState, name: str) -> EventState:
         """With a compartment's first people of age 0, and its status."""
-        member, newcomers, zero = (
-            self.run.members[name],
-            self.run.structure.origins[name].newcomers,
-            jnp.zeros(()),
-        )
+        member, zero = self.run.members[name], jnp.zeros(())
+        newcomers = self.run.structure.origins[name].newcomers
         cause = Cause.BAD_AGES if member.compartment.is_aged else Cause.BAD_START
         status = population.status.unless(member.is_valid, Status.invalid, cause, name)
         if newcomers is not ZERO:
             people = self.setting.scope(newcomers) + zero
-            population = self.slots.enter(population, name, people, zero, zero == 0)
+            population = self.slots.enter(population, name, people, time=zero, is_due=zero == 0)
             status = status.unless((people >= 0) & (people < jnp.inf), Status.invalid, Cause.BAD_START, name)
         return population._replace(status=status)
 
@@ -75,7 +74,7 @@ class Events:
             return population
         if not equations.carries_age(after):  # or else the scheme has put them at their ages in the target
             arrivals = passed_on(after, member.overdue, self.setting.scope)
-            population = self.slots.enter(population, after.target, arrivals, zero, zero == 0)
+            population = self.slots.enter(population, after.target, arrivals, time=zero, is_due=zero == 0)
         return self.slots.counted(population, after, member.overdue)
 
     def _next_pulse(self, index: int, fired: Array) -> Array:
@@ -85,7 +84,7 @@ class Events:
         return jnp.where(fired < len(times), times[fired], jnp.inf)
 
     def happen(self, population: EventState, observe: Observer, is_running: Array) -> EventState:
-        """Carry out all that is due, and then make the state ready for the next step."""
+        """Carry out all that is due, then recount the delay lines and rescale the infected for the next step."""
         for index, pulses in enumerate(self.pulses):
             now, fired = observe(population), list(population.fired)
             is_due = is_running & (
@@ -107,8 +106,8 @@ class Events:
         """The next time at which something is known to jump. A cohort that is overdue makes it the present."""
         later = time + self.setting.event_tolerance
         candidates = [self._next_pulse(index, fired) for index, fired in enumerate(population.fired)]
-        for knots, lead in self.series:
-            knot = knot_after(knots, later + lead) - lead
+        for knots, shift in self.series:
+            knot = knot_after(knots, later + shift) - shift
             candidates.append(jnp.where(knot > later, knot, later))  # whatever the rounding, time moves on
         jumps, breakpoints = self.slots.jump_times(population, later)
         candidates += jumps
