@@ -278,7 +278,7 @@ def at_rest(paper):
             point.r0(),
             point.growth_rate(),
             state.values,
-            state.status,
+            state.status.code,
             steady_inputs(state),
         )
 
@@ -308,7 +308,7 @@ def simulated(paper):
 @for_every_paper
 def test_r0_and_the_equilibrium_equal_the_closed_forms(paper):
     closed, (r0, _, state, status, _) = drawn(paper)[0], at_rest(paper)
-    assert (r0.status == Status.ok).all() and (status == Status.ok).all()
+    assert (r0.status.code == Status.ok).all() and (status == Status.ok).all()
     np.testing.assert_allclose(r0.value, [point.r0 for point in closed], rtol=1e-8)
     for name in closed[0].state:
         np.testing.assert_allclose(state[name], [point.state[name] for point in closed], rtol=1e-8)
