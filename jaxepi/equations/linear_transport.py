@@ -35,7 +35,7 @@ from jaxepi.numerics.matrices import matmul
 
 Result = TypeVar("Result")
 SAME_AGE = 1e-12  # as a share: ages that are closer than this are one
-_MOST_SWITCHES = 30  # looked for in each comparison that is not linear in age
+_MOST_SWITCHES = 30  # breakpoints without a closed form that are searched for
 
 
 def receiver(equations: Equations, compartment: str) -> Expr:
@@ -75,7 +75,7 @@ class LinearTransport:
         self.signals = signals = [signal for some in self._signals.values() for signal in some]
         formulas = [*(formula for flow in flows for formula in flow.formulas), *map(_weight, signals)]
         leaves = {leaf for formula in formulas for leaf in formula.leaves}
-        outputs = {*signals, *(receiver(equations, str(flow.target)) for flow in self._renewing(flows))}
+        outputs = {*signals, *(receiver(equations, str(flow.target)) for flow in self._restarting(flows))}
         self.parameters = {leaf.data for leaf in leaves if leaf.op == "name"}
         self.states = Layout({member: equations.strata_of[member] for member in members}, equations)
         self.inputs, self.outputs = (
@@ -84,10 +84,10 @@ class LinearTransport:
         )
         self.is_stepwise = all(one.is_stepwise for one in own)
         self._has_moves = any(map(equations.carries_age, flows))
-        # Then each state is a scalar equation of its own, with no jump but at its end.
+        # Whether each state is a scalar equation of its own, with no jump but at its end.
         self.is_uncoupled = not (self._has_moves or self._doses)
 
-    def _renewing(self, flows: Iterable[Flow]) -> list[Flow]:
+    def _restarting(self, flows: Iterable[Flow]) -> list[Flow]:
         """Those after which people start again at age 0, or their age does not matter."""
         return [flow for flow in flows if flow.target and not self._equations.carries_age(flow)]
 
@@ -204,6 +204,7 @@ class LinearTransport:
         return last.gains * jnp.where(is_anyone_late(last), jnp.nan, 1)  # they would go round for ever
 
     def _ends(self, scope: Scope) -> Array:
+        """By state, the age at which its fixed stay ends, or infinity."""
         ends = {one.name: scope(one.after.age) if one.after else np.inf for one in self._members}
         return self.states.stacked({member: jnp.asarray(end, float) for member, end in ends.items()})
 
@@ -212,7 +213,7 @@ class LinearTransport:
     ) -> dict[Expr, Array]:
         """By output. `leaving(flow, amount)` gives those who leave this group."""
         outputs = dict.fromkeys(self.outputs.strata, jnp.zeros(()))
-        for flow in self._renewing(flows):
+        for flow in self._restarting(flows):
             outputs[receiver(self._equations, str(flow.target))] += arriving(
                 flow, partial(leaving, flow), scope
             )
@@ -229,7 +230,7 @@ class _Passage(NamedTuple):
 
     passes: Array | int
     gains: Array
-    probe: Array
+    probe: Array  # the same for a density of 1 in every state
 
 
 def _is_past(age: Array, end: Array) -> Array:

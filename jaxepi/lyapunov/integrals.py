@@ -77,6 +77,7 @@ class AgeIntegral:
 
         fitted = age_edges(scope, [self._steady_hazard, output, initial.resting_hazard], self._oldest)
         self._edges = merged_edges(0, self._oldest, fitted, jnp.linspace(0, lifetime, _EVEN_EDGES))
+        # The hazard less the steady one, which is 0 unless some rate reads the population.
         departure = total(rate.amount - at_steady(rate.amount) for rate in compartment.rates)
         self._hazard = CohortHazard(scope, self._steady_hazard, departure, self._edges)
         self._log_initial = initial.logarithm(self._edges)
@@ -109,6 +110,7 @@ class AgeIntegral:
         past, hazard = self._past, self._hazard
 
         def unfollowed(births: Array) -> _Followed | None:
+            """A block's cohorts before any step, or None if the hazard is the steady one throughout."""
             if hazard.changing is ZERO:
                 return None
             return _Followed(
@@ -121,10 +123,12 @@ class AgeIntegral:
                 followed, exposure = self._followed_until(births, time, followed)
             return self._over_births(births, time, volterra, weight, exposure), followed
 
-        spread = _sum_over_blocks(self._birth_edges(), times, self._oldest, part, unfollowed)
+        of_density = _sum_over_blocks(self._birth_edges(), times, self._oldest, part, unfollowed)
         # Those who all entered at time 0 are an infinite density, at which V is linear.
         newcomers = self._initial.newcomers * jnp.exp(-hazard.cumulative(times))
-        return spread + jnp.where(times < self._oldest, newcomers * volterra.slope * weight(times, times), 0)
+        return of_density + jnp.where(
+            times < self._oldest, newcomers * volterra.slope * weight(times, times), 0
+        )
 
     def _birth_edges(self) -> Array:
         """The births between which the density is smooth."""

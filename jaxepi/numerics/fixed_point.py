@@ -26,15 +26,25 @@ from jaxepi.numerics.precision import by_precision, tiny
 Update = Callable[[Array], Array]
 
 _MOST_STEPS = 200
-_MOST_DENSE = (
-    12  # unknowns. Beyond that no Jacobian is formed, and linear systems are solved in a Krylov space
-)
+# With more unknowns no Jacobian is formed, and linear systems are solved in a Krylov space.
+_MOST_DENSE = 12
 _LARGEST_RADIUS = 2.0  # the longest move in a logarithm, unless the residual itself is larger
-_RADIUS_GROWTH = (
-    1.3  # in a step that does not overshoot. It is less than the 2 by which one that does shrinks it
-)
+# In a step that does not overshoot. It is less than the 2 by which one that does shrinks the radius.
+_RADIUS_GROWTH = 1.3
 _LARGEST_RESIDUAL = 80  # so that the exponential of a move stays within single precision
 _LEAST_UNIT = 1e-4  # of the largest entry: no entry of a derivative is measured in a smaller unit
+_SHIFT_GROWTH = 4  # from one trial shift of the diagonal to the next
+_ROUGH_FORCING = 1e-4, 0.03  # the least and the largest forcing term of a rough step
+_LOG_ERROR, _MOST_FORCING = (
+    1e-5,
+    1e-4,
+)  # of any other step: the error that it aims at, and its largest forcing term
+_LONG_SUMS = 4  # a large system's residual has so many times more rounding
+
+# Each pair is for double and for single precision.
+_ROUNDING = 2e-15, 3e-7  # of a residual
+_LEAST_MOVE = 1e-11, 1e-6  # the next, of about its square, would be lost in rounding
+_LEAST_FORCING = 1e-6, 1e-5
 
 
 class LastIterate(NamedTuple):
@@ -94,12 +104,12 @@ def pseudo_transient(
 ) -> LastIterate:
     """The search of `fixed_point`, for a caller that may not need it to converge. It has no derivatives.
 
-    Here `update` also gives an answer, and the search ends at the first that is not NaN. One that `is_rough` solves
-    its large linear systems loosely.
+    Here `update` also gives an *answer*: some number that the caller wants, or NaN while the iterate is too far off to
+    give it. The search ends at the first that is not NaN. One that `is_rough` solves its large linear systems loosely.
     """
     is_dense = len(guess) <= _MOST_DENSE
-    rounding = by_precision(2e-15, 3e-7) * (1 if is_dense else 4)  # of a residual: long sums have more
-    least_move = by_precision(1e-11, 1e-6)  # the next, of about its square, would be lost in rounding
+    rounding = by_precision(*_ROUNDING) * (1 if is_dense else _LONG_SUMS)
+    least_move = by_precision(*_LEAST_MOVE)
 
     def step(last: _Iteration) -> _Iteration:
         jacobian, residual, answer = _linearised(update, last.place, is_dense)
@@ -163,10 +173,10 @@ def _dense_move(jacobian: Array, damping: Array, residual: Array) -> Array:
 def _krylov_move(jacobian_times: Update, damping: Array, residual: Array, is_rough: Array | bool) -> Array:
     """An inexact step. It reduces the linear system's residual by a factor, the forcing term."""
     largest = jnp.abs(residual).max() + tiny()
-    rough = jnp.clip(largest, 1e-4, 0.03)  # in proportion to the residual, which keeps convergence fast
+    rough = jnp.clip(largest, *_ROUGH_FORCING)  # in proportion to the residual, which keeps convergence fast
     # Entries that fall fast can fill the norm, and hide an error that would carry another past its threshold. So
-    # this one aims at an error of 1e-5 in the logarithms, however large the residual.
-    careful = jnp.clip(1e-5 / largest, by_precision(1e-6, 1e-5), 1e-4)
+    # this one aims at a fixed error in the logarithms, however large the residual.
+    careful = jnp.clip(_LOG_ERROR / largest, by_precision(*_LEAST_FORCING), _MOST_FORCING)
     return krylov.full_orthogonalisation(
         lambda move: damping * move - _finite(jacobian_times(move)),
         residual,
@@ -199,5 +209,7 @@ def _with_positive_determinant(matrix: Array, least_shift: Array) -> Array:
         first = _Elimination(matrix + shift * identity, jnp.ones_like(shift))
         return lax.fori_loop(0, size, eliminate, first).sign < 0
 
-    shift = lax.while_loop(is_negative, lambda shift: 4 * shift + least_shift, jnp.zeros_like(least_shift))
+    shift = lax.while_loop(
+        is_negative, lambda shift: _SHIFT_GROWTH * shift + least_shift, jnp.zeros_like(least_shift)
+    )
     return matrix + shift * identity

@@ -18,13 +18,16 @@ from jaxepi.numerics.precision import by_precision, tiny
 Scalar = Callable[[Array], Array]
 
 _GOLDEN_SECTION = 0.382  # 2 less the golden ratio
-_MOST_SECTIONS = (
-    40  # they shrink an interval by 4e-9, and near a minimum the value then changes by rounding only
-)
+# They shrink an interval by 4e-9, and near a minimum the value then changes by rounding only.
+_MOST_SECTIONS = 40
 _MOST_NEWTON_STEPS = 120  # enough to reach rounding if every other step is a bisection
-_LEAST_CONTRACTION = (
-    0.7  # a Newton step that is longer than this share of the last one gives way to bisection
-)
+# A Newton step that is longer than this share of the last one gives way to bisection.
+_LEAST_CONTRACTION = 0.7
+# A dip is searched only if a neighbour rises above it by more than rounding, in double and in single precision, and by
+# more than its own distance from 0 over the divisor.
+_LEAST_RISE, _SHALLOW_DIVISOR = (1e-9, 1e-4), 4
+# Convergence is quadratic, so the Newton step after one this short would be lost in rounding. Likewise by precision.
+_SHORTEST_STEP = 1e-9, 1e-4
 
 
 def bounded_residual(ratio: Array) -> Array:
@@ -90,15 +93,15 @@ def expose_roots(function: Scalar, scan: Scan) -> Scan:
     """The scan, with samples moved to where roots could hide between them. It has no derivatives.
 
     A pair of roots can hide around a *dip*, a sample that is nearer to 0 than both its neighbours. One root can hide
-    between the last sample that has a value and the *edge* of the function's domain.
+    between the last sample that has a value and the *edge* of the function's domain. The last sample can be a dip,
+    and the first cannot.
     """
     places, values = lax.stop_gradient(scan)
     sign = jnp.where(values > 0, 1, -1)
     low, high = jnp.append(places[:1], places[:-1]), jnp.append(places[1:], places[-1])
     left, right = jnp.append(values[:1], values[:-1]), jnp.append(values[1:], values[-1])
     rises = sign * (left - values), sign * (right - values)
-    # A dip that is within rounding, or shallow beside its distance from 0, is not worth the search.
-    least_rise = jnp.maximum(by_precision(1e-9, 1e-4), jnp.abs(values) / 4)
+    least_rise = jnp.maximum(by_precision(*_LEAST_RISE), jnp.abs(values) / _SHALLOW_DIVISOR)
     is_dip = (jnp.minimum(*rises) >= 0) & (jnp.maximum(*rises) > least_rise)
     is_dip = is_dip.at[0].set(False)
     is_edge = jnp.isnan(values) & (jnp.isnan(left) != jnp.isnan(right))
@@ -165,8 +168,7 @@ def newton_in_bracket(function: Scalar, bracket: tuple[Array, ...], is_wanted: A
     place in the bracket.
     """
     low, high, at_low, at_high = lax.stop_gradient(bracket)
-    # Convergence is quadratic, so the step after one this short would be lost in rounding.
-    shortest = by_precision(1e-9, 1e-4)
+    shortest = by_precision(*_SHORTEST_STEP)
 
     def solve(function: Scalar, guess: Array) -> Array:
         def step(last: _Newton) -> _Newton:

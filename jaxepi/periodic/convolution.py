@@ -2,11 +2,13 @@
 
     y(t) = integral over a of  k(a) exp(-(M(t) - M(t - a))) b(t - a)
 
-k is a weight times the density that exits by age alone leave of an entrant (`ages`), and M adds up the hazard in time
-and the pulses (`equations.separation`). Let M(t) = h t + P(t), where P is periodic. All but k(a) exp(-h a) is then
-periodic in a, so that can be folded onto one period (`folding`), and one period of ages is left to integrate over.
-This is done for b's polynomial on each panel, piece by piece between all discontinuities: product integration. So k may
-be far narrower than a panel, or jump inside one.
+The kernel k is a weight times an entrant's density under the exits that depend on age alone (`ages`). M adds up the
+hazard in time and the pulses (`equations.separation`).
+
+Let M(t) = h t + P(t), where P is periodic. All but k(a) exp(-h a) is then periodic in a, so that can be folded onto one
+period (`folding`), and one period of ages is left to integrate over. This is done for b's polynomial on each panel,
+piece by piece between all discontinuities: product integration. So k may be far narrower than a panel, or jump inside
+one.
 
 A pulse that takes everyone is taken to leave one in 1e9 (in float32, one in 1e5).
 """
@@ -38,11 +40,12 @@ _ROWS_AT_ONCE = 128  # of a large matrix, which bounds the memory that its quadr
 _EXTRA_NODES = 3  # of that quadrature beyond the mesh's, for the variation of k
 _NARROW = 250  # event tolerances. Rounding spoils the moments of a narrower panel
 _MARGIN = 1e-6  # added to the least hazard, so that rounding takes no part of a split rate below 0
+_LEAST_SPARED = 1e-9, 1e-5  # by a pulse, in double and in single precision
 
 
 def _pulse_hazard(spared: Array) -> Array:
     """The cumulative hazard that spares this share. It keeps its derivative where a pulse takes everyone."""
-    least = by_precision(1e-9, 1e-5)
+    least = by_precision(*_LEAST_SPARED)
     return -jnp.log(spared + lax.stop_gradient(jnp.maximum(least - spared, 0)))
 
 
@@ -122,6 +125,7 @@ class Convolution:
                 found |= zip(kernels, jnp.split(matrices, len(kernels)), strict=True)
             for jump in member.jumps:
                 found[jump.density] = found.get(jump.density, 0) + self._at_age(jump, mesh, factor, discount)
+        # The continuous part of P, between the time of each entry (column) and that of each signal (row).
         between = capped_exp(factor.continuous - factor.continuous[:, None])
         return {signal: between * matrix for signal, matrix in found.items()}
 
@@ -144,9 +148,8 @@ def _panel_of_nodes(mesh: Mesh) -> Array:
 
 def _sawteeth(mesh: Mesh, factor: _TimeFactor) -> tuple[Array, Array]:
     """At the nodes, and just after each panel starts."""
-    return factor.sawtooth(_panel_of_nodes(mesh), mesh.phases), factor.sawtooth(
-        np.arange(mesh.panels), mesh.starts
-    )
+    at_nodes = factor.sawtooth(_panel_of_nodes(mesh), mesh.phases)
+    return at_nodes, factor.sawtooth(np.arange(mesh.panels), mesh.starts)
 
 
 def _convolving(folded: Folded, mesh: Mesh, factor: _TimeFactor, has_cohorts: bool) -> Array:
@@ -201,6 +204,7 @@ def _moments(
 
 
 def _mapped(function: Callable[..., Array], *arguments: Array) -> Array:
+    """`vmap`, in batches if the arguments are long."""
     if len(arguments[0]) <= 4 * _ROWS_AT_ONCE:
         return jax.vmap(function)(*arguments)
     return lax.map(lambda some: function(*some), arguments, batch_size=_ROWS_AT_ONCE)  # type: ignore[no-any-return]

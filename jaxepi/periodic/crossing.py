@@ -8,6 +8,8 @@ panel's Lagrange polynomials. Collocation conserves people, so those who leave b
 all counted, if not at quite the right time.
 
 A step is shortened near age 0, and where a narrow feature could hide. It has no other control of its error.
+
+A *state* is one group of one member. One unit *entrant* to each state is followed at once, and a *slot* is one weight.
 """
 
 from collections.abc import Sequence
@@ -41,6 +43,10 @@ from jaxepi.periodic.mesh import capped_exp
 _FIRST_STEP, _STEP_FACTOR = 1e-6, 4
 _MOST_STEPS = 300  # in one panel
 _LEAST_DENSITY = 1e-12  # of an entrant, at which a formula must still be valid
+_ROUNDING = (
+    1e-12,
+    1e-6,
+)  # by which an entry of a jump's matrix may be negative, in double and in single precision
 
 
 class TimePanel(NamedTuple):
@@ -65,11 +71,11 @@ class Front(NamedTuple):
 
     densities: Array  # by entrant and state
     edges_passed: Array  # of the breakpoints and jumps in age
-    longest_step: Array
+    longest_step: Array  # that may be tried next
     reaching: Array  # by slot, entrant and state: those who have reached each jump
     faults: Array  # by check and state: whether a formula had no valid value where there were people
     is_valid: Array  # whether no jump or pulse has taken more than everyone
-    is_resolved: Array
+    is_resolved: Array  # whether the steps have sufficed, and no pulse's share had a narrow feature
 
     @property
     def is_occupied(self) -> Array:
@@ -77,12 +83,12 @@ class Front(NamedTuple):
         return jnp.any(jnp.abs(self.densities) > _LEAST_DENSITY, 0)
 
     def with_faults(self, faults: Array) -> "Front":
-        """Those count that are in occupied states."""
+        """With these faults added, in the states that are occupied."""
         return self._replace(faults=self.faults | (faults & self.is_occupied))
 
     def jumped(self, matrix: Array) -> "Front":
         """After a jump in age or a pulse. A negative entry means that a share was out of range."""
-        is_valid = jnp.all((matrix >= -by_precision(1e-12, 1e-6)) | ~self.is_occupied[:, None])
+        is_valid = jnp.all((matrix >= -by_precision(*_ROUNDING)) | ~self.is_occupied[:, None])
         return self._replace(
             densities=small_matmul(self.densities, matrix), is_valid=self.is_valid & is_valid
         )
@@ -206,6 +212,7 @@ class PanelCrossing:
             reaching = front.reaching + counts[:, None] * front.densities
             front = front._replace(reaching=reaching).jumped(matrix)
         length = lax.stop_gradient(advance * panel.width)
+        # The next step may be longer, but must not multiply the age by more than the factor.
         graded = (_STEP_FACTOR - 1) * (age + length) + _FIRST_STEP * self._mesh.period
         longer = lax.stop_gradient(jnp.minimum(front.longest_step * _STEP_FACTOR, graded))
         front = front._replace(edges_passed=front.edges_passed + is_at_edge, longest_step=longer)
@@ -233,7 +240,7 @@ class PanelCrossing:
         found = jax.vmap(at_node)(shares, age + length * nodes + tiny())
         matrices = generator(found.moves, found.losses)
         stages = radau.collocation(front.densities, matrices, length, self._operator.tiers)
-        # Apart from the rest, since collocation would damp a fast growth.
+        # The discount is applied exactly, since collocation would damp a fast growth.
         stages *= capped_exp(-growth * length * nodes)[:, None, None]
         integrands = (found.weights * capped_exp(found.exponents))[:, :, None] * stages[:, None]
         quadrature = self._mesh.basis(2 * shares - 1).T * advance * butcher[-1]

@@ -8,6 +8,9 @@ periodic solution of each compartment's own equation gives the signals again:
 Newton's method solves this, with a Krylov method for its steps, from the steady state of the averaged equations. So no
 run through many lifetimes is needed. It does not tell whether that state attracts: a population that has cycles of its
 own may never come to it.
+
+A *plain* compartment is one without ages. A *closed set* is one of compartments that nobody enters or leaves. Values
+over the period are those at the mesh's nodes, and then a *cohort* for each panel: those who move as it starts.
 """
 
 from collections.abc import Callable
@@ -51,6 +54,8 @@ _KRYLOV_VECTORS = 20  # before a restart, and two more for each group
 # Where births or deaths depend on the density, an empty population is a solution too. So the search starts this many
 # times above the guess, at first lets no step shrink a value by more than a factor, and fails if it ends below a share.
 _START_ABOVE, _MOST_SHRINKING, _EXTINCT = 3, 10, 1e-6
+# Relative, in double and in single precision: the last Newton step, and the error that a size may have in the checks.
+_TOLERANCE, _SIZE_ERROR = (1e-9, 1e-4), (1e-7, 1e-3)
 
 
 class DiseaseFreeCycle(NamedTuple):
@@ -155,6 +160,7 @@ class DiseaseFree:
         typical = self._layout.stacked(self._typical)[:, None]
         scales = jnp.where(typical != 0, jnp.abs(typical), jnp.abs(typical).max())
         is_node = np.arange(mesh.size + mesh.panels) < mesh.size
+        # A cohort is a number of people where a node holds a rate, so its unit is larger by the period.
         units = scales * jnp.where(is_node, 1, lax.stop_gradient(mesh.period))
 
         def signals_of(vector: Array) -> Signals:
@@ -175,7 +181,7 @@ class DiseaseFree:
         equations = self._system.equations
         is_linear = not any(formula.has_state for flow in equations.flows for formula in flow.formulas)
         solve = partial(krylov.solve, most=_KRYLOV_VECTORS + 2 * group_count(equations.strata))
-        tolerance = by_precision(1e-9, 1e-4)
+        tolerance = by_precision(*_TOLERANCE)
 
         def step(state: _NewtonState) -> _NewtonState:
             value, jacobian = jax.linearize(residual, state.vector)
@@ -213,19 +219,21 @@ class DiseaseFree:
         return DiseaseFreeCycle(self._discretisation.cycle(signals | sizes), self._means(cycle), status)
 
     def _status(self, cycle: Cycle) -> SolverStatus:
-        status, slack = SolverStatus.ok(), by_precision(1e-7, 1e-3)
+        """Whether the transfers are sound, no flux has drained a compartment, and each closed set has its people."""
+        status, allowed = SolverStatus.ok(), by_precision(*_SIZE_ERROR)
         for transfer in self._transfers:
             status = status.worst(transfer.status)
         for name in (name for name, member in self._system.members.items() if member.drains):
             sizes = cycle.signals[size(name)]
-            is_drained = sizes.min() < -slack * sizes.max()
+            is_drained = sizes.min() < -allowed * sizes.max()
             status = status.unless(~is_drained, Status.no_steady_state, Cause.DRAINED, name)
         for wanted, present in (self._people(members, cycle) for members in self._closed_sets):
-            is_conserved = jnp.abs(wanted - present) <= slack * wanted + tiny()
+            is_conserved = jnp.abs(wanted - present) <= allowed * wanted + tiny()
             status = status.unless(is_conserved, Status.inaccurate, Cause.NO_CYCLE)
         return status
 
     def _means(self, cycle: Cycle) -> dict[str, Array]:
+        """Over a period, of each compartment's size and of each named flow. Those of the infected are 0."""
         system, mesh, equations = self._system, self._mesh, self._discretisation.form.equations
         means = dict.fromkeys((*equations.names, *equations.flow_names), jnp.zeros(()))
         means |= {name: mesh.mean(cycle.signals[size(name)]) for name in system.members}
@@ -280,8 +288,9 @@ def _plain_response(member: Compartment, cycle: Cycle) -> Response:
     of_inflow = matmul(inverses, integrating)
 
     def across(before: Array, panel: Array) -> tuple[Array, Array]:
-        """The size is before[0] times that at phase 0, plus before[1]. The panel multiplies it, and adds to it."""
-        return panel[0] * before + panel[1] * jnp.arange(2), before
+        """Compose affine maps. Each is a factor and a constant: `before` from phase 0, and `panel` across one."""
+        only_constant = jnp.arange(2)
+        return panel[0] * before + panel[1] * only_constant, before
 
     def response(inflows: dict[str, Array], trial: Signals) -> Signals:
         inflow = inflows[member.name]

@@ -44,11 +44,22 @@ from jaxepi.status import Status
 from jaxepi.steady.scan import strata_in
 
 _MOST_BREAKPOINTS = 4000  # of one pulse, of one series, or of all switches
-_MOST_GRADED = 12  # breakpoints. More make short panels anyway
+_MOST_GRADED = 12  # breakpoints that get graded edges after them. More make short panels anyway
 _GRADING = 0.23  # the ratio of the distances of a breakpoint's graded edges from it
 # A peak is carried on by delays too, but following it by more would cost too many panels.
 _MOST_DELAYED_PEAKS = 2
 _SWITCH_SAMPLES = 50_001  # in a period, to count the switches at the defaults
+_COUNT_ROUNDING = 1e-6  # a ratio of times may be a whole number but for this
+_GROUP_TURNS = 0.9  # the part of a pulse's turn over which its groups are spread
+_DELAY_BUDGET = (
+    4  # times the square of the generations: the edges for sums of delays, after all breakpoints together
+)
+
+# Each pair is for double and for single precision.
+# The search for switches begins this share into the period, so that one at the time 0 is found once, at its end.
+_SEARCH_START = 1.37e-7, 1.37e-5
+_MOST_MISFITS = MOST_MISFIT, 1e-3  # between a formula and itself one period later
+_MOST_UNSEEN = 1e-8, 1e-3  # of the peaks, that may lie between the nodes
 
 
 class Breakpoints(NamedTuple):
@@ -132,20 +143,20 @@ class Mesher:
 
     def _capacity(self, at_defaults: float, resolution: MeshResolution, *reads: Expr) -> int:
         """For as many breakpoints as the defaults give, and for more if inputs can change their number."""
-        # A ratio of times may be a whole number but for rounding.
-        count = math.ceil(min(np.nan_to_num(at_defaults), _MOST_BREAKPOINTS) - 1e-6)
+        count = math.ceil(min(np.nan_to_num(at_defaults), _MOST_BREAKPOINTS) - _COUNT_ROUNDING)
         if is_known(self.period, *reads):
             return count
         return min(max(count, 1) * resolution.capacity, _MOST_BREAKPOINTS)
 
     def _of_pulse(self, pulse: Pulse, scope: Scope, period: Array, resolution: MeshResolution) -> _Times:
+        """The times of a pulse that repeats a whole number of times in a period."""
         first, spacing = pulse.times
         at_defaults = self._default_period / self._estimate(spacing, np.zeros(1))[0]
         capacity = 1 if spacing is self.period else max(self._capacity(at_defaults, resolution, spacing), 1)
         count = jnp.maximum(jnp.round(period / scope(spacing)), 1)
-        # Each pulse has a turn, and within it so has each group whose times may differ.
+        # Each pulse has a *turn*, a delay of so many event tolerances. Groups whose times may differ get fractions.
         strata = strata_in(first, spacing)
-        of_groups = np.linspace(0, 0.9, group_count(strata)).reshape(tuple(map(len, strata)))
+        of_groups = np.linspace(0, _GROUP_TURNS, group_count(strata)).reshape(tuple(map(len, strata)))
         turn = 1 + list(self._pulses).index(pulse.entry) + own(jnp.asarray(of_groups), strata, scope)
         slots = jnp.arange(capacity)
         times = wrapped(scope(first), period) + slots * (period / count) + turn * event_tolerance(period)
@@ -166,8 +177,8 @@ class Mesher:
         return _Times(times, ~is_used[-1], series.args)
 
     def _of_switches(self, scope: Scope, period: Array, resolution: MeshResolution) -> _Times:
-        # The search begins this share into the period, so that a switch at the time 0 is found once, at its end.
-        start = by_precision(1.37e-7, 1.37e-5)
+        """The roots of the event functions in one period. One more is looked for, to see whether all have room."""
+        start = by_precision(*_SEARCH_START)
         samples = (start + np.linspace(0, 1, _SWITCH_SAMPLES)) * self._default_period
         seen = sum(np.count_nonzero(np.diff(self._estimate(one, samples) > 0)) for one in self._switches)
         # Sampling may miss a brief window, so the finer resolutions have room to spare in any case.
@@ -227,7 +238,7 @@ class Mesher:
             for generation in range(1, generations + 1)
             for chosen in itertools.combinations_with_replacement(range(len(delays)), generation)
         )
-        budget = 4 * generations**2  # for all breakpoints together
+        budget = _DELAY_BUDGET * generations**2
         counts = np.array(list(itertools.islice(sums, max(len(delays), budget // breakpoints))))
         return jnp.where(counts > 0, jnp.asarray(counts) * delays, 0).sum(1)  # a delay may be infinite
 
@@ -235,15 +246,16 @@ class Mesher:
         """Whether the model repeats, and has no peak that falls between the nodes."""
         status = SolverStatus.ok()
         for misfit in misfits_on(mesh, self._equations, scope):
-            repeats = ~jnp.any(jnp.abs(misfit.shares) > by_precision(MOST_MISFIT, 1e-3))
+            repeats = ~jnp.any(jnp.abs(misfit.shares) > by_precision(*_MOST_MISFITS))
             status = status.unless(repeats, Status.invalid, Cause.NOT_PERIODIC, misfit.place)
         if self._peaked:
-            is_seen = unseen(self._peaked, scope, mesh).sum() <= by_precision(1e-8, 1e-3)
+            is_seen = unseen(self._peaked, scope, mesh).sum() <= by_precision(*_MOST_UNSEEN)
             status = status.unless(is_seen, Status.inaccurate, Cause.PERIOD_MESH)
         return status
 
 
 def _phases(times: Array, period: Array) -> Array:
+    """Times as phases of the mesh, from 0 to the period. Infinity stays."""
     is_used = jnp.isfinite(times)
     return jnp.where(is_used, wrapped(jnp.where(is_used, times, 0) - ORIGIN * period, period), jnp.inf)
 

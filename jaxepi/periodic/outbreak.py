@@ -3,6 +3,9 @@
 The inflow of each signal's compartment is (V(t) + F(t)/R) z, with V and F from `equations.linear` at every node. Pulses
 and the cohorts that they make add terms of the same form at the panels' starts. R0 is the divisor R of new infections
 at which z neither grows nor shrinks from one period to the next (Bacaër and Guernaoui 2006, Wang and Zhao 2008).
+
+A *plain* size is that of a compartment without ages. Any other signal has *memory*: it is a matrix applied to the
+inflows of a whole period. Without memory the growth comes from `monodromy`, and with it from `power_method`.
 """
 
 from collections.abc import Callable
@@ -32,7 +35,9 @@ from jaxepi.periodic.panel_algebra import rightmost_eigenvalue
 from jaxepi.periodic.power_method import Memory, Multiplier, swept_multiplier
 from jaxepi.status import Status
 
-_STRETCH = 4  # times as deep as usual are cases followed in age, since old ones count for more in a decline
+# Cases are followed to so many times the usual cumulative hazard, since old ones count for more in a decline.
+_STRETCH = 4
+_ROUNDING = 1e-12, 1e-6  # by which F may be negative, relative to its peak, in double and in single precision
 
 
 class _Coefficients(NamedTuple):
@@ -52,8 +57,8 @@ class Outbreak:
         self._discretisation, self._free, self._mesh = discretisation, free, discretisation.mesh
         self._system = system = discretisation.form.infected
         sizes = [signal for signal in system.unknowns if signal.data in system.plain]
-        self._others = [signal for signal in system.unknowns if signal not in sizes]
-        self._layout = self._layout_of([*sizes, *self._others])
+        self._with_memory = [signal for signal in system.unknowns if signal not in sizes]
+        self._layout = self._layout_of([*sizes, *self._with_memory])
         self._is_plain = self._layout.where(sizes.__contains__)
         self._is_density = self._layout.where([jump.density for jump in system.equations.jumps].__contains__)
 
@@ -64,7 +69,7 @@ class Outbreak:
             transfer = discretisation.transfer(system, family, free, self._jumps is not None, _STRETCH)
             self._transfers |= {member.name: transfer for member in family}
         self._most_entrants = max((transfer.entrants for transfer in self._transfers.values()), default=1)
-        self.has_memory = bool(self._others)
+        self.has_memory = bool(self._with_memory)
         self._memory = self._memory_at(None) if self.has_memory else None
 
     def _layout_of(self, signals: list[Expr]) -> Layout[Expr]:
@@ -134,14 +139,14 @@ class Outbreak:
         for transfer in dict.fromkeys(self._transfers.values()):
             for signal, matrix in transfer.matrices(self._free, growth).items():
                 found[signal] = matrix[:, : mesh.size + cohorts, : mesh.size + cohorts]
-        for lag in (signal for signal in self._others if signal.op == "lag"):
+        for lag in (signal for signal in self._with_memory if signal.op == "lag"):
             delay = self._discretisation.delays[lag.args[1]]
             delayed = mesh.interpolation(mesh.phases - delay)
             if growth is not None:
                 delayed *= capped_exp(-growth * delay)
             found[lag] = jnp.pad(delayed, (0, cohorts))[None]
-        padded = {signal: self._padded(found[signal]) for signal in self._others}
-        return Memory(self._layout_of(self._others).stacked(padded), self._entrants(), self._is_density)
+        padded = {signal: self._padded(found[signal]) for signal in self._with_memory}
+        return Memory(self._layout_of(self._with_memory).stacked(padded), self._entrants(), self._is_density)
 
     def multiplier(self, divisor: Array, growth: Array | None = None) -> Multiplier:
         """With new infections over the `divisor`. Where there is memory, it may be relative to a `growth` rate."""
@@ -168,6 +173,7 @@ class Outbreak:
             stays = mesh.mean(jnp.moveaxis(memory.matrices[:, :, : mesh.size, : mesh.size].sum(3), 2, 0))
             weighed = partial(memory.weighed, memory.with_plain(jnp.ones(self._is_plain.sum()), stays))
             transitions, transmissions = weighed(transitions), weighed(transmissions)
+        # At rest a plain size has 0 = (V + F) z, and any other z = (V + F) z.
         diagonal = jnp.diag(jnp.where(self._is_plain, regularisation(), 1))
         return rightmost_eigenvalue(jnp.abs(matmul(matrices.inverse(diagonal - transitions), transmissions)))
 
@@ -190,10 +196,9 @@ class Outbreak:
         """Whether the coefficients are finite, no infection is negative, and the ages are resolved."""
         status = SolverStatus.ok()
         for transitions, transmissions in filter(None, (self._rates, self._jumps)):
-            rounding = by_precision(1e-12, 1e-6) * jnp.abs(transmissions).max(0)
-            is_valid = jnp.all(transmissions >= -rounding) & jnp.isfinite(
-                transmissions.sum() + transitions.sum()
-            )
+            rounding = by_precision(*_ROUNDING) * jnp.abs(transmissions).max(0)
+            is_finite = jnp.isfinite(transmissions.sum() + transitions.sum())
+            is_valid = jnp.all(transmissions >= -rounding) & is_finite
             status = status.unless(is_valid, Status.invalid, Cause.BAD_FLOW, "a rate of infection")
         for transfer in dict.fromkeys(self._transfers.values()):
             status = status.worst(transfer.status)

@@ -34,16 +34,23 @@ _LEAST_DETERMINANT = 0.05  # more than exp(-pi)
 # A delay gives a chain of roots, of which the first is about three quarters of a turn up. In units of 1/delay:
 _CHAIN = Complex(-np.array([0.0, 4, 10, 25]), np.full(4, 4.7))
 _IMAGINARY_AXIS = Complex(np.zeros(4), np.array([1e-9, 5.0**-3, 5.0**-1, 5.0]))  # in units of the scale
+_BOUND_OVER_FEEDBACK = 20  # roughly the bound on the frequency, over the rate of the feedback that makes it
+_LEAST_CAPACITY = 8  # known roots. It is raised to the power of 2 above the number of variables
+# The accuracy of a root is tested at a distance of these shares of its real part and of its modulus, and so many
+# roundings. There the last two terms of the series may change the determinant by this share of it.
+_OF_REAL_PART, _OF_MODULUS, _ROUNDINGS, _MOST_CHANGE = 1e-6, 1e-8, 10, 0.9
+_DOUBT = 1e-3  # a root that fails that test may truly lie this share of its modulus further right
 
 Transform = Callable[[Array, Complex], tuple[Any, Any]]
 
 
 class PackedPaths(NamedTuple):
-    """The arrays of `path.Path`, each with a first axis by path. A panel without width is padding."""
+    """The arrays of `path.TransportPath`, each with a first axis by path. A panel without width is padding."""
 
     widths: Any
     hazards: Any
-    series: Any  # by panel, term, and then the weights, the sources and the correlation of each two: see `Path.series`
+    # By panel, term, and then the weights, the sources and the correlation of each two: see `TransportPath.series`.
+    series: Any
     entry: Any
     exit: Any
     rows: Any  # by weight and variable: 1 for the variable that it adds to
@@ -65,21 +72,22 @@ class PackedBlock(NamedTuple):
 
 
 def rightmost_roots(block: PackedBlock) -> RightmostZeros:
-    """A root that the series do not give accurately counts as unknown."""
+    """The rightmost zero and pair of det M. A root that the series do not give accurately counts as unknown."""
     frequency_bound = jax.jit(lambda real: _frequency_bound(block, real))
     lengths = block.paths.widths.sum(1)
     highest = frequency_bound(jnp.maximum(block.abscissa, 0))
     # The bound gives the rate of the feedback, unless that is weak at every frequency or at none.
     is_informative = (highest > 10 ** (1 - _DECADES)) & (highest < jnp.inf)
-    feedback = jnp.where(is_informative, highest / 20, 1 / lengths.max())
+    feedback = jnp.where(is_informative, highest / _BOUND_OVER_FEEDBACK, 1 / lengths.max())
     scale = lax.stop_gradient(jnp.maximum(feedback, jnp.abs(block.own_rates).max()))
 
     def dominant_phase(exponent: Complex) -> Array:
+        """That of the product of M's diagonal, which det M follows at high frequencies."""
         return jnp.where(block.is_dynamic, (exponent - block.own_rates).phase(), 0).sum()
 
     function = Analytic(jax.jit(lambda exponent: _determinant(block, scale, exponent)), block.abscissa, scale)
     guesses = Complex.concatenated(block.guesses, _IMAGINARY_AXIS * scale, _CHAIN * (1 / lengths[:, None]))
-    capacity = max(8, 1 << len(block.constant).bit_length())
+    capacity = max(_LEAST_CAPACITY, 1 << len(block.constant).bit_length())
     found = rightmost_zeros(
         function, Asymptote(frequency_bound, dominant_phase), guesses, capacity, block.conserves
     )
@@ -87,7 +95,7 @@ def rightmost_roots(block: PackedBlock) -> RightmostZeros:
         return found
     roots = Complex.concatenated(found.zero, found.pair)
     is_accurate = lax.map(lambda root: _is_accurate(block, scale, root), roots)
-    doubtful = jnp.where(is_accurate, -jnp.inf, roots.real + 1e-3 * abs(roots) + NEGLIGIBLE * scale)
+    doubtful = jnp.where(is_accurate, -jnp.inf, roots.real + _DOUBT * abs(roots) + NEGLIGIBLE * scale)
     return found._replace(unknown_below=jnp.maximum(found.unknown_below, doubtful.max()))
 
 
@@ -105,7 +113,9 @@ def _is_accurate(block: PackedBlock, scale: Array, root: Complex) -> Array:
 
     At that distance from the root, dropping the terms must change the determinant by less than its value (Rouché).
     """
-    nearby = root + (1e-6 * jnp.abs(root.real) + 1e-8 * abs(root) + 10 * ROUNDING * scale)
+    nearby = root + (
+        _OF_REAL_PART * jnp.abs(root.real) + _OF_MODULUS * abs(root) + _ROUNDINGS * ROUNDING * scale
+    )
     terms = block.paths.series.shape[2]
 
     def with_terms(count: Array) -> Complex:
@@ -113,7 +123,7 @@ def _is_accurate(block: PackedBlock, scale: Array, root: Complex) -> Array:
         return _determinant(block._replace(paths=block.paths._replace(series=series)), scale, nearby)
 
     values = lax.map(with_terms, np.array([terms - 2, terms]))
-    return jnp.isnan(root.real) | (abs(values[0] / values[1] - 1) < 0.9)
+    return jnp.isnan(root.real) | (abs(values[0] / values[1] - 1) < _MOST_CHANGE)
 
 
 def _frequency_bound(block: PackedBlock, real: Array) -> Array:
@@ -162,7 +172,8 @@ def _transfer(
 ) -> Any:
     """What each variable (row) gets from each (column) through all paths.
 
-    With `transform` this is a `Complex`, and with `transform_bound` a real bound on it. `number` makes such a one.
+    With `transform` this is a `Complex`, and with `transform_bound` a real bound on it.
+    `number` turns a real array into that type.
     """
 
     def add_path(total: Any, path: PackedPaths) -> tuple[Any, None]:

@@ -3,6 +3,8 @@
 This is the pseudospectral approach of Breda, Maset and Vermiglio (2005), here with the upwind discontinuous Galerkin
 method on each panel. The matrix's rightmost eigenvalues converge to characteristic roots faster than any power of the
 number of nodes, once the nodes follow their frequency. Others are artefacts, which move when the nodes change.
+
+A *carrier* is a family or the lags: see `mesh`. Its densities are columns, u' = A u, and W u adds to the *variables*.
 """
 
 from __future__ import annotations
@@ -18,6 +20,10 @@ from scipy import sparse
 from jaxepi.numerics.polynomials import gauss, lagrange
 from jaxepi.stability.mesh import CarrierMesh, Panel, Unresolved
 from jaxepi.stability.roots import reachable
+
+_SAME_END = 1e-13  # relative: panels that end this close to the last discontinuity end at it
+# A pool has no way out if an eigenvalue of A is within this share of A's largest entry, plus this rate, of 0.
+_CLOSED_SHARE, _CLOSED_RATE = 1e-13, 1e-20
 
 
 class _Element(NamedTuple):
@@ -76,11 +82,12 @@ def discretised(mesh: CarrierMesh, values: np.ndarray, frequency: float, extra: 
         end = panel.start + panel.width
     last = mesh.discontinuities[-1]
     older = values[carrier.sizes] - sum(one.gains[carrier.sizes] for one in panels)
-    pool = _pool(mesh, last if np.isclose(end, last, 1e-13, 0) else end, density, older, extra)
+    pool = _pool(mesh, last if np.isclose(end, last, rtol=_SAME_END, atol=0) else end, density, older, extra)
     return Discretised(carrier.entry, panels, pool)
 
 
 def _jump(mesh: CarrierMesh, age: float, density: np.ndarray) -> np.ndarray:
+    """`Segment.jump` at an age, given the density at rest there. With no discontinuity, densities pass on."""
     if age in mesh.discontinuities:
         return np.hstack([mesh.carrier.jump(age), mesh.carrier.jump_sources(age, density)])
     return np.diag(np.arange(sum(mesh.carrier.entry.shape)) < mesh.states).astype(float)
@@ -89,13 +96,10 @@ def _jump(mesh: CarrierMesh, age: float, density: np.ndarray) -> np.ndarray:
 def _panel(
     mesh: CarrierMesh, panel: Panel, element: _Element, density: np.ndarray
 ) -> tuple[Segment, np.ndarray]:
-    """From the density at rest that reaches it. It also gives the density that leaves it."""
+    """A panel's segment and the density at rest that leaves it, from the density at rest that reaches it."""
     states, ages = mesh.states, panel.start + panel.width * element.nodes
-    jump, rates, is_open = (
-        _jump(mesh, panel.start, density),
-        mesh.carrier.rates(ages),
-        mesh.is_open(panel.start),
-    )
+    jump = _jump(mesh, panel.start, density)
+    rates, is_open = mesh.carrier.rates(ages), mesh.is_open(panel.start)
     jumped, densities = jump[:, :states] @ density, np.zeros((len(ages), states))
     if jumped[:states].any():
         operator = _transport_operator(rates[:, :states], panel.width).toarray()
@@ -116,7 +120,7 @@ def _pool(mesh: CarrierMesh, start: float, density: np.ndarray, older: np.ndarra
     if is_open.any():
         moves = rates[0, :states][np.ix_(is_open, is_open)]
         # With no way out, as in a closed population, the inflow does not say how many have gathered.
-        is_closed = np.linalg.eigvals(moves).real.max() >= -1e-13 * np.abs(moves).max() - 1e-20
+        is_closed = np.linalg.eigvals(moves).real.max() >= -_CLOSED_SHARE * np.abs(moves).max() - _CLOSED_RATE
         people[is_open] = older[is_open] if is_closed else np.linalg.solve(-moves, jumped[:states][is_open])
     gains = jumped[states:] + rates[0, states:] @ people
     return Segment(jump, np.ones(1), is_open, rates, mesh.carrier.sources(age, people[None]), gains)
@@ -150,7 +154,10 @@ class _StateSpace(NamedTuple):
 def generator_matrix(
     constant: np.ndarray, is_dynamic: np.ndarray, carriers: Sequence[Discretised]
 ) -> GeneratorMatrix:
-    """The variables that are not dynamic are eliminated."""
+    """From the instant terms G (`constant`) and the carriers.
+
+    A variable that is not dynamic obeys y = G y + what the carriers give it, and is eliminated by solving that.
+    """
     systems = list(map(_state_space, carriers))
     dynamic, given = np.flatnonzero(is_dynamic), np.flatnonzero(~is_dynamic)
     constant = constant + sum(one.direct for one in systems)
@@ -159,10 +166,10 @@ def generator_matrix(
     )
     gains = sparse.hstack([sparse.csr_array(constant[:, dynamic]), *(one.weights for one in systems)], "csr")
 
-    ties, identity = constant[np.ix_(given, given)], sparse.eye_array(len(constant), format="csr")
+    among_given, identity = constant[np.ix_(given, given)], sparse.eye_array(len(constant), format="csr")
     try:
         # Rounding must add no links.
-        solution = np.linalg.inv(np.eye(len(given)) - ties) * reachable(ties != 0)
+        solution = np.linalg.inv(np.eye(len(given)) - among_given) * reachable(among_given != 0)
     except np.linalg.LinAlgError:
         raise Unresolved from None
     of_given = identity[:, given] @ (sparse.csr_array(solution) @ gains[given])
@@ -177,16 +184,15 @@ def generator_matrix(
 
 
 def _state_space(carrier: Discretised) -> _StateSpace:
+    """Chain the segments, each taking in what the last let out. Densities of states that are not open are dropped."""
     states, variables = carrier.entry.shape
     is_open = np.concatenate([np.tile(segment.is_open, len(segment.spans)) for segment in carrier.segments])
     unknowns = len(is_open)
     # Every matrix below is a map from the unknowns and then the variables.
     identity = sparse.eye_array(unknowns + variables, format="csr")
     of_variables = identity[unknowns:]
-    arriving, gains = (
-        sparse.csr_array(carrier.entry) @ of_variables,
-        sparse.csr_array((variables, identity.shape[1])),
-    )
+    arriving = sparse.csr_array(carrier.entry) @ of_variables  # the density that reaches the next segment
+    gains = sparse.csr_array((variables, identity.shape[1]))
     changes, first = [], 0
     for segment in carrier.segments:
         nodes, width = len(segment.spans), segment.spans.sum()

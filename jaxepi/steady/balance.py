@@ -42,6 +42,10 @@ from jaxepi.steady.yields import Yield, Yields
 # A compartment fills for ever if the regularisation takes from it more than this share of all that its population
 # gains, and more than so many times what the regularisation itself brings back to a closed one.
 _FILLING_SHARE, _FILLING_FACTOR = 1e-10, 1e3
+_ROUNDING = (
+    1e-12,
+    1e-6,
+)  # in double and in single precision: births this close to the deaths, relatively, equal them
 
 
 def every(tests: Iterable[Any]) -> Array:
@@ -144,10 +148,11 @@ def balance(
             system.add_net_births(flow)
         elif flow in network.fluxes:
             system.add_flux(flow)
-        elif flow in network.exits and (
-            discount is None or not yields.is_aged(str(flow.source)) or flow.target in network.members
-        ):
-            system.add_exit(flow)
+        elif flow in network.exits:
+            # Under a discount, the loss from a compartment with ages is found as the complement of its links.
+            is_implied = discount is not None and yields.is_aged(str(flow.source))
+            if not is_implied or flow.target in network.members:
+                system.add_exit(flow)
     entrants, is_regular = system.solved(start or {}, discount)
 
     wanted = [signal for signal in point.equations.signals if signal.data in network.members]
@@ -175,13 +180,14 @@ class _LinearSystem:
         self.fluxes: dict[Flow, Array] = {}  # the part of each that does not depend on the solution
         self.exits: dict[Flow, Yield] = {}
         self._losses = {member: self._blocks.gathered(0.0, member) for member in network.members}
-        self._offspring: dict[str, Any] = {}  # of each unit of e
+        self._offspring: dict[str, Any] = {}  # by compartment, the births from each unit of e
         self._links: dict[tuple[str, str], Link] = {}
 
     def _link(self, source: str, target: str, link: Link) -> None:
         self._links[source, target] = in_parallel(self._links.get((source, target)), link)
 
     def add_net_births(self, flow: Flow) -> None:
+        """Births that are net of deaths, such as r*N*(1 - N/K), as a gain and a hazard, neither of them negative."""
         scope, target = self._yields.scope, str(flow.target)
         gain, hazard = map(scope, self._network.net_births[flow])
         self.gains[target] += gain
@@ -218,6 +224,7 @@ class _LinearSystem:
         return jax.jacfwd(born)(jnp.zeros(group_count(blocks.strata(signal.data)))).T
 
     def add_exit(self, flow: Flow) -> None:
+        """A rate or a jump: a link if it leads to the network, and else a loss."""
         self.exits[flow] = leaving = self._yields.leaving(flow, flow.amount)
         if self._yields.follows(flow):  # they keep their age, so they enter nothing
             return
@@ -246,7 +253,7 @@ class _LinearSystem:
         for member, born in self._offspring.items():
             net = losses[member] - born
             # Births that replace the deaths do so exactly, and rounding must not make the population grow or die out.
-            losses[member] = jnp.where(jnp.abs(net) <= by_precision(1e-12, 1e-6) * losses[member], 0, net)
+            losses[member] = jnp.where(jnp.abs(net) <= by_precision(*_ROUNDING) * losses[member], 0, net)
         for member in self.gains:
             if not yields.has_entrants(member):  # its equation is e = 0
                 losses[member] = self._blocks.gathered(1.0, member)
@@ -283,8 +290,7 @@ def _are_bounded(
 
     found: dict[str, Array] = {}
     for members in (population.members for population in network.populations):
-        most = _FILLING_SHARE * in_all(gains, members) + _FILLING_FACTOR * regularisation() * in_all(
-            start, members
-        )
+        most = _FILLING_SHARE * in_all(gains, members)
+        most += _FILLING_FACTOR * regularisation() * in_all(start, members)
         found |= {member: regularisation() * sizes[member] <= most for member in members if member in sizes}
     return found

@@ -35,6 +35,10 @@ from jaxepi.steady.point import Point
 
 Hosts = Mapping[str, AgeDistribution]
 
+# In double and in single precision, the factor on the rate of infection at very few cases. It puts the perturbation
+# far below any density of hosts, and far above the smallest float.
+_PERTURBATION = 1e-20, 1e4
+
 
 class Around(NamedTuple):
     """The signals at the disease-free state, and beside it."""
@@ -105,29 +109,17 @@ def kept_cases(
     if not lineage.infections:
         return KeptCases({}, {}, {}, [])
     formulas = [flow.amount for flow in (*free.equations.flows, *network.flows)]
-    at_free, driving, limit = (point.scope.given(signals).hoist(formulas) for signals in around)
-    amounts: dict[Flow, Amount] = {} if hosts else dict.fromkeys(lineage.host_exits, amount_in(at_free))
-    for flow in lineage.infections:
-        given = hosts[str(flow.source)] if hosts else None
-        amounts[flow] = partial(_perturbed_infection, flow, given, (at_free, driving, limit))
-    amounts |= dict.fromkeys(lineage.case_exits, amount_in(limit))
-    weights: dict[str, list[Expr]] = {}
-    discounts: dict[str, Array | float] = {}
-    for name, compartment in network.equations.compartments.items():
-        if name in lineage.hosts:
-            weights[name], discounts[name] = [], regularisation()
-        elif name in lineage.cases:
-            weights[name] = weights_of(compartment, lineage.case_exits, has_signals=True)
-            discounts[name] = regularisation() if growth is None else growth
-    transport_of = partial(_TransportFromHosts, hosts) if hosts else Transport
-    transport = transport_of(point.equations, limit, amounts, lineage.moves, weights, discounts)
+    scopes = tuple(point.scope.given(signals).hoist(formulas) for signals in around)
+    transport, limit = _transport(lineage, network, point, scopes, growth, hosts), scopes[-1]
+    members = transport.states.members
 
+    # One row of entrants: the hosts' inflows at the disease-free state, scaled to about 1.
     blocks = free.entrants.yields.blocks
-    births = {name: blocks.own(free.entrants.blocks[name], name) for name in weights if name in lineage.hosts}
+    births = {name: blocks.own(free.entrants.blocks[name], name) for name in members if name in lineage.hosts}
     entering = transport.states.joined(births, (1,))
     unit = lax.stop_gradient(jnp.abs(entering).max()) + tiny()
     sojourn = FamilySojourn(transport, entering / unit, point.age_resolution, around.limit)
-    errors: dict[str, list[Array]] = {name: [] for name in weights}
+    errors: dict[str, list[Array]] = {name: [] for name in members}
 
     def in_all(member: str, expected: Expectation) -> Array:
         errors[member] += expected.errors
@@ -151,18 +143,45 @@ def kept_cases(
     )
 
 
+def _transport(
+    lineage: _Lineage,
+    network: Network,
+    point: Point,
+    scopes: tuple[Scope, ...],
+    growth: Array | None,
+    hosts: Hosts | None,
+) -> Transport:
+    """The hosts and the cases as one family. `scopes` are at the signals `Around`, and each flow reads its own."""
+    at_free, _, limit = scopes
+    amounts: dict[Flow, Amount] = {} if hosts else dict.fromkeys(lineage.host_exits, amount_in(at_free))
+    for flow in lineage.infections:
+        given = hosts[str(flow.source)] if hosts else None
+        amounts[flow] = partial(_perturbed_infection, flow, given, scopes)
+    amounts |= dict.fromkeys(lineage.case_exits, amount_in(limit))
+
+    weights: dict[str, list[Expr]] = {}
+    discounts: dict[str, Array | float] = {}
+    for name, compartment in network.equations.compartments.items():
+        if name in lineage.hosts:
+            weights[name], discounts[name] = [], regularisation()
+        elif name in lineage.cases:
+            weights[name] = weights_of(compartment, lineage.case_exits, has_signals=True)
+            discounts[name] = regularisation() if growth is None else growth
+    transport_of = partial(_TransportFromHosts, hosts) if hosts else Transport
+    return transport_of(point.equations, limit, amounts, lineage.moves, weights, discounts)
+
+
 def _perturbed_infection(
     flow: Flow, hosts: AgeDistribution | None, scopes: tuple[Scope, ...], formula: Expr, at_ages: AtAges
 ) -> Array:
     """A rate of infection, plus a constant that is too small to matter and has its shape in age.
 
-    With no cases at all, the steps in age would take no account of their course. `scopes` are at the signals `Around`.
+    With no cases at all, the adaptive steps in age would not resolve them. `scopes` are at the signals `Around`.
     """
     free, driving, limit = map(at_ages, scopes)
     if not formula.has_state:
         return driving(formula)
-    # The factor puts it far below any density of hosts, and far above the smallest float.
-    perturbation = by_precision(1e-20, 1e4) * lax.stop_gradient(limit(formula) - free(formula))
+    perturbation = by_precision(*_PERTURBATION) * lax.stop_gradient(limit(formula) - free(formula))
     if hosts is None or formula not in flow.amounts:
         return driving(formula) + perturbation
     assert driving.side is not None

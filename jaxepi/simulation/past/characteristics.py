@@ -88,7 +88,7 @@ class Characteristics:
         # The intervals need not resolve a hazard that is integrated exactly, unless it thins those who move.
         resolved = [rate.amount for rate in rates if self._moves or rate.amount.is_dynamic]
         resolved += [amount for move in self._moves for amount in move.amounts]
-        self._break_ages = self._ages_that_cut(resolved)
+        self._break_ages = self._interval_ages(resolved)
 
     def _stays_within(self, flow: Flow) -> bool:
         """Whether a flow's people go on in the same cohort of this family."""
@@ -103,7 +103,7 @@ class Characteristics:
         edges = age_edges(scope, [fixed], oldest) if fixed.has_age else oldest * jnp.arange(2)
         return CohortHazard(scope, fixed, changing, edges)
 
-    def _ages_that_cut(self, formulas: Sequence[Expr]) -> Array:
+    def _interval_ages(self, formulas: Sequence[Expr]) -> Array:
         """In order: -1, so that a dose at age 0 ends an interval; the ages of jumps and breakpoints; and infinity."""
         places, switches = algebra.breakpoints(formulas, AGE)
         places += tuple(dose.age for dose in self._doses)
@@ -144,7 +144,7 @@ class Characteristics:
             scope_at = partial(past.at, side=(start + end) / 2)
             return pulsed(self._step(cohort, scope_at, birth, start, jnp.minimum(end, until)), start, end)
 
-        cohort = pulsed(cohort, -past.horizon, jnp.zeros(()))
+        cohort = pulsed(cohort, -past.horizon, jnp.zeros(()))  # the pulses at time 0
         cohort = lax.fori_loop(0, count, step, cohort)
         return self._with_fixed_survival(cohort, jnp.where(is_new, 0, jnp.maximum(-birth, 0)), age)
 
@@ -176,6 +176,7 @@ class Characteristics:
         return lax.fori_loop(0, len(self._break_ages) - 1, interval, cohort)
 
     def _exposure(self, name: str, scope_at: ScopeAt, birth: Array, first: Array, last: Array) -> Exposure:
+        """A member's cumulative hazard over an interval. It has the fixed part only if the family is coupled."""
         hazard = self._hazards[name]
         changing = hazard.changing_between(scope_at, birth, first, last)
         if not self._is_coupled:
