@@ -15,7 +15,7 @@ from jaxepi.model.profile import in_words
 from jaxepi.model.strata import SUBSCRIPTS
 from jaxepi.model.subscripts import spelling
 
-_SUDDEN = ("fraction", "dose")
+_SUDDEN = ("fraction", "dose")  # the kinds of flow that are written as events, and not as terms
 _MOST_SHOWN = 8  # entries of a list
 
 
@@ -77,6 +77,8 @@ def _sum(gains: list[str], losses: list[str]) -> str:
 
 
 class _Writer:
+    """Turns the flows, as the user wrote them, into text. The lowered equations only say whose age matters."""
+
     def __init__(self, model: Model, equations: Equations) -> None:
         self.model, self.form = model, equations
         self.by_age = {flow.entry for flow in equations.flows if flow.amount.has_age}
@@ -85,6 +87,7 @@ class _Writer:
         return self.model._written_flows[flow.entry - 1]
 
     def amount(self, flow: WrittenFlow) -> str:
+        """Its rate, total, share or stay, as text that is safe to multiply."""
         written = self.written(flow)
         if flow.kind == "rate" and "after" in written:
             ((family, moments),) = written["after"].items()
@@ -92,6 +95,7 @@ class _Writer:
         return _factor(_text(written["fraction" if flow.kind == "dose" else flow.kind]))
 
     def end(self, flow: WrittenFlow, is_source: bool) -> str:
+        """Its source or its target, with subscripts."""
         name, at = (flow.source, flow.source_at) if is_source else (flow.target, flow.target_at)
         return terms.subscripted(name, self.model._strata_of[name], at) if name else "death"
 
@@ -112,6 +116,7 @@ class _Writer:
         return self.amount(flow) + (f"/{self.end(flow, True)}" if flow.kind == "total" else "")
 
     def term(self, flow: WrittenFlow, text: str, is_source: bool) -> str:
+        """The text as a term of its source's equation or its target's, summed over any other groups."""
         name, at = (flow.source, flow.source_at) if is_source else (flow.target, flow.target_at)
         indices = terms.indices_of(flow, self.amount(flow), self.model._strata)
         if is_source:
@@ -119,6 +124,7 @@ class _Writer:
         return terms.seen_from(text, indices, self.model._strata_of[str(name)], at)
 
     def count(self, name: str) -> str:
+        """The line that defines a named flow."""
         strata, parts = self.model._flow_strata[name], []
         for flow in (flow for flow in self.model._flows if flow.name == name):
             home, at = (flow.source, flow.source_at) if flow.source else (str(flow.target), flow.target_at)
@@ -129,14 +135,19 @@ class _Writer:
             )
         return f"flow {spelling(name, strata)} = {' + '.join(parts)}"
 
-    def equations(self, word: str) -> list[str]:
-        name = spelling(word, self.model._strata_of[word])
-        entries = [flow for flow in self.model._flows if flow.target == word and flow.kind != "fraction"]
+    def equations(self, compartment: str) -> list[str]:
+        """The lines of one compartment: an ODE, or a transport equation with its boundary condition."""
+        name = spelling(compartment, self.model._strata_of[compartment])
+        entries = [
+            flow for flow in self.model._flows if flow.target == compartment and flow.kind != "fraction"
+        ]
         gains = [
             self.term(flow, self.people(flow), False) for flow in entries if not self.form.carries_age(flow)
         ]
-        exits = [flow for flow in self.model._flows if flow.source == word and flow.kind not in _SUDDEN]
-        if not self.form.compartments[word].is_aged:
+        exits = [
+            flow for flow in self.model._flows if flow.source == compartment and flow.kind not in _SUDDEN
+        ]
+        if not self.form.compartments[compartment].is_aged:
             return [
                 f"d{name}/dt = {_sum(gains, [self.term(flow, self.people(flow), True) for flow in exits])}"
             ]
@@ -160,10 +171,12 @@ class _Writer:
         ]
 
     def limit(self, flow: WrittenFlow) -> str:
+        """The range of ages that an `after` leaves to an equation."""
         is_partial = any(one.op == "constant" for one in flow.source_at)
         return f",  for a < {self.amount(flow)}" + f" in {self.end(flow, True)}" * is_partial
 
     def pulse(self, flow: WrittenFlow) -> str:
+        """The line of a pulse or a dose."""
         written = self.written(flow)
         if flow.kind == "dose":
             when = f"a = {_text(written['at_age'])}"

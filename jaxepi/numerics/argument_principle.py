@@ -32,6 +32,13 @@ _GEOMETRIC = np.arange(15) / 15
 _AROUND_PAIR = 1 + np.outer([-1, 1], 6.0 ** -np.arange(1, 5)).ravel()
 # Over one step: the most that log f may change, that its derivative may, and that the prediction may be off.
 _MOST_CHANGE, _MOST_BEND, _MOST_ERROR = 2.5, 1.0, 0.2
+# The geometric series starts between these: a share of the highest frequency, and that frequency over a divisor.
+_LOWEST_SHARE, _LOWEST_DIVISOR = 1e-8, 100
+# It gives up at a rejected step below this share of the modulus plus this share of the rounding at the origin.
+_LEAST_STEP, _LEAST_ROUNDINGS = 1e-11, 0.1
+_OUT_OF_REACH = 10  # or if all its samples, at so many times the longest step so far, would not reach the top
+_COUNT_ERROR = 0.01  # how far a count may be from a whole number
+_OFF_AXIS = 1e-4  # a guess is raised by this share of its modulus
 
 
 class Asymptote(NamedTuple):
@@ -52,7 +59,7 @@ class _Path(NamedTuple):
     phase_change: Array
     was_approaching: Array  # a zero, by each of the two signs in `_is_approaching`
     from_axis: Complex  # a guess at a zero, from the sample on the real axis
-    from_minima: Complex
+    from_minima: Complex  # the rightmost of those from the places where the line passed a zero
 
 
 def count_zeros(
@@ -63,7 +70,7 @@ def count_zeros(
     The guesses are Newton's steps from the real axis, and from the places where the line passes close to a zero.
     """
     top = asymptote.frequency(line)
-    lowest = jnp.clip(jnp.abs(line) / 2, 1e-8 * top, top / 100)
+    lowest = jnp.clip(jnp.abs(line) / 2, _LOWEST_SHARE * top, top / _LOWEST_DIVISOR)
     pair = rightmost(known, is_pair(known, function.scale))
     stops = jnp.concatenate([lowest * jnp.exp(jnp.log(top / lowest) * _GEOMETRIC), pair.imag * _AROUND_PAIR])
 
@@ -90,8 +97,11 @@ def count_zeros(
         is_accepted = is_first | is_resolved
         path = select(is_accepted, accepted, path._replace(step=step / 2))
 
-        is_stuck = ~is_accepted & ~(step > 1e-11 * abs(sample.place) + 0.1 * ROUNDING * function.scale)
-        is_too_far = (path.samples > _TRIAL_SAMPLES) & (top > 10 * _MOST_SAMPLES * path.longest_step)
+        shortest = _LEAST_STEP * abs(sample.place) + _LEAST_ROUNDINGS * ROUNDING * function.scale
+        is_stuck = ~is_accepted & ~(step > shortest)
+        is_too_far = (path.samples > _TRIAL_SAMPLES) & (
+            top > _OUT_OF_REACH * _MOST_SAMPLES * path.longest_step
+        )
         gives_up = is_stuck | is_too_far | ~(abs(sample.log_derivative) < jnp.inf)
         return path._replace(samples=jnp.where(gives_up, _MOST_SAMPLES, path.samples + 1))
 
@@ -101,22 +111,21 @@ def count_zeros(
     zero, missing = jnp.zeros(()), Complex.missing()
     on_axis = Deflated(Complex(line, zero), missing, missing)
     first = _Path(
-        jnp.zeros((), int),
-        on_axis,
-        top,
-        zero,
-        zero,
-        jnp.zeros(2, bool),
-        missing,
-        Complex.missing(GUESSES - 1),
+        samples=jnp.zeros((), int),
+        last=on_axis,
+        step=top,
+        longest_step=zero,
+        phase_change=zero,
+        was_approaching=jnp.zeros(2, bool),
+        from_axis=missing,
+        from_minima=Complex.missing(GUESSES - 1),
     )
     path = lax.while_loop(goes_on, advance, first)
 
     count = (_phase_at_corner(asymptote, known, path.last) - path.phase_change) / np.pi
-    is_sure = (path.last.place.imag == top) & (jnp.abs(count - jnp.round(count)) < 0.01)
-    return jnp.where(is_sure, jnp.round(count), jnp.nan), Complex.concatenated(
-        path.from_axis, path.from_minima
-    )
+    is_sure = (path.last.place.imag == top) & (jnp.abs(count - jnp.round(count)) < _COUNT_ERROR)
+    guesses = Complex.concatenated(path.from_axis, path.from_minima)
+    return jnp.where(is_sure, jnp.round(count), jnp.nan), guesses
 
 
 def _phase_change(low: Deflated, high: Deflated) -> tuple[Array, Array]:
@@ -142,7 +151,7 @@ def _is_approaching(low: Deflated, high: Deflated) -> Array:
 def _newton_step(sample: Deflated) -> Complex:
     """Where it leads, but a little higher: an iteration that started on the real axis would never leave it."""
     place = sample.place - sample.log_derivative.inverse()
-    return place + Complex(0.0, 1e-4 * abs(place))
+    return place + Complex(0.0, _OFF_AXIS * abs(place))
 
 
 def _phase_at_corner(asymptote: Asymptote, known: Complex, corner: Deflated) -> Array:

@@ -1,8 +1,8 @@
 """Bounds on a formula over a range of one variable, by interval arithmetic (Moore 1966).
 
 Sampling can miss a narrow bump, and bounds cannot: the formula never leaves them. They are wider than its true range
-where the variable occurs more than once, by an amount that shrinks in proportion to the range. A Python function
-that hides its inside is only sampled at the two ends. Rounding is not directed outwards, so the bounds hold only to
+where the variable occurs more than once, by an amount that shrinks in proportion to the range. An opaque Python
+function is only sampled at the two ends. Rounding is not directed outwards, so the bounds hold only to
 within rounding.
 """
 

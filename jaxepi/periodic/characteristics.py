@@ -64,6 +64,7 @@ class CharacteristicTransfer:
         mesh, transport = cycle.mesh, self._crossing.transport
         self.entrants, self.by_entrant = len(transport.states), partial(by_entrant, transport)
 
+        # The phases of entry from which a characteristic reaches an edge in age just as a panel starts.
         ages = jnp.where(self._crossing.edges < jnp.inf, self._crossing.edges, 0)
         bends = wrapped(mesh.starts - ages[:, None], mesh.period)
         self._entry_mesh = entry_mesh = Mesh(jnp.sort(jnp.append(mesh.edges, bends)), mesh.nodes)
@@ -122,6 +123,7 @@ class CharacteristicTransfer:
         fronts, moments = lax.scan(next_panel, first, self._crossing.panels)
 
         series = jax.vmap(inverse)(identity - jnp.where(is_tail, fronts.densities, 0))
+        # For a matrix M without negative entries, the series converges if that inverse has a positive diagonal.
         converges = jnp.all(jnp.diagonal(series, axis1=1, axis2=2) > 0) & (series.max() < _DIVERGED)
         starting = jnp.where(is_tail, small_matmul(old.densities, series), identity)
         left = jnp.where(is_tail, jnp.where(converges, 0, jnp.inf), fronts.densities)

@@ -155,10 +155,11 @@ class Mesh:
         return np.arange(self.panels)[:, None] == jnp.argmin(distances, 1)  # type: ignore[no-any-return]
 
     def delaying(self, delay: Array, of_flowing: Callable[[Array], Array], of_cohorts: Array) -> Array:
-        """The matrix that delays an inflow with cohorts, of which only a share arrives. None may if it is infinite.
+        """The matrix that delays an inflow with cohorts, of which only a share arrives.
 
         `of_flowing` gives that share at each node from the phase of entry. `of_cohorts` is by the panel of entry, with
-        a first axis by that of arrival if it needs one. A cohort arrives at the nearest edge.
+        a first axis by that of arrival if it needs one. A cohort arrives at the nearest edge. An infinite delay is
+        taken as 0, so the caller must then give shares of 0.
         """
         delay = jnp.where(delay < jnp.inf, delay, 0)
         entry = wrapped(self.phases - delay, self.period)

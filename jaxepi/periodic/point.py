@@ -39,7 +39,7 @@ class PeriodicModel(NamedTuple):
     form: PeriodicForm
     mesher: Mesher
     averaged: Stationary
-    closed_sets: list[tuple[str, ...]]  # see `closed`
+    closed_sets: list[tuple[str, ...]]  # compartments that together keep their people: see `periodic.closed`
 
 
 class MeshSolution:
@@ -113,6 +113,7 @@ class MeshPair:
         else:
             self._breakpoints = mesher.breakpoints(scope, resolution)
 
+        # The equations with mean rates give a first guess, or the disease-free state itself if that is steady.
         cycle = Cycle(Mesh(mesher.edges(self._breakpoints, scope, resolution), _NODES_FOR_MEANS), scope, {})
         means = scope.given(
             {name: cycle.mesh.mean(cycle(part)) for part, name in form.averaged.means.items()}

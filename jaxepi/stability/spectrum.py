@@ -20,9 +20,14 @@ from jaxepi.stability.linearised import Linearised, flushed
 from jaxepi.stability.mesh import Carrier, CarrierMesh, FamilyCarrier, LagCarrier, Unresolved
 from jaxepi.stability.roots import NONE, Roots, among, distances, eigenvalues, perturbed, rightmost
 
-_ROWS_FOR_A_PAIR = 1000  # or twice what the root took
+_ROWS_FOR_A_PAIR = (
+    1000  # the size of matrix that a pair may take, or twice what the root took if that is more
+)
 _FINER = 2  # nodes that the second discretisation adds to each panel
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 5  # of refinement
+_FREQUENCY_MARGIN = 1.2  # the nodes follow so many times the modulus of a candidate root
+# By how much an integral of the densities at rest may miss the equilibrium's: shares of it, and of its largest group.
+_MISFIT, _MISFIT_OF_LARGEST = 1e-5, 1e-7
 
 
 class _Nodes(NamedTuple):
@@ -39,7 +44,7 @@ class _Spectrum(NamedTuple):
 
 
 def generator_roots(point: Linearised, most_rows: int) -> Roots:
-    """`point` is a batch of one."""
+    """The rightmost root and pair, as far as they can be confirmed. `point` is a batch of one."""
     found = Roots(NONE, NONE, np.inf)
     with suppress(Unresolved, np.linalg.LinAlgError):
         spectra = _Spectra(point)
@@ -55,11 +60,8 @@ class _Spectra:
     """Those of one point, at ever finer resolutions."""
 
     def __init__(self, point: Linearised) -> None:
-        self._constant, self._is_dynamic, self._values = (
-            point.constant[0],
-            point.is_dynamic,
-            point.rest.values[0],
-        )
+        self._constant, self._is_dynamic = point.constant[0], point.is_dynamic
+        self._values = point.rest.values[0]
         carriers: list[Carrier] = [FamilyCarrier(family, len(self._values)) for family in point.families]
         carriers += [LagCarrier(point.lags)] if len(point.lags.variables) else []
         self._meshes = list(map(CarrierMesh, carriers))
@@ -89,7 +91,9 @@ class _Spectra:
     def _needed(self, nodes: _Nodes, spectrum: _Spectrum, pick: Callable[[Roots], complex]) -> _Nodes:
         """The resolution to try next. It is the same if the root is confirmed."""
         root, candidate = pick(spectrum.agreed), pick(among(spectrum.eigenvalues))
-        frequency = 1.2 * abs(candidate) if abs(candidate) > nodes.frequency else nodes.frequency
+        frequency = (
+            _FREQUENCY_MARGIN * abs(candidate) if abs(candidate) > nodes.frequency else nodes.frequency
+        )
         is_agreed = spectrum.agreed.confirms(root)
         if is_agreed:
             frequency = highest_frequency(
@@ -104,6 +108,7 @@ class _Spectra:
             return nodes._replace(frequency=frequency)
         if is_agreed:
             return nodes
+        # The frequency asks for no other panels, and yet the two disagree. More nodes are tried, once.
         if nodes.extra or np.isnan(candidate) or not self._meshes:
             raise Unresolved
         return _Nodes(frequency, 2 * _FINER)
@@ -139,7 +144,8 @@ class _Spectra:
         gains = sum((segment.gains for one in carriers for segment in one.segments), 0 * self._values)
         for groups in self._integrals:
             values = np.abs(self._values[groups])
-            if not (flushed(np.abs(gains[groups] - values)) <= 1e-5 * values + 1e-7 * values.max()).all():
+            allowed = _MISFIT * values + _MISFIT_OF_LARGEST * values.max()
+            if not (flushed(np.abs(gains[groups] - values)) <= allowed).all():
                 return False
         return True
 

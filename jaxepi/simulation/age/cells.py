@@ -48,10 +48,8 @@ class Cells(AgeScheme):
     ) -> None:
         """`rank` is that of its first delay. `is_scaled` says whether it counts in the units of the infected."""
         super().__init__()
-        family, outline = (
-            [equations.compartments[name] for name in names],
-            outline_of(equations, names, origins),
-        )
+        family = [equations.compartments[name] for name in names]
+        outline = outline_of(equations, names, origins)
         self._equations, self.strata = equations, outline.strata
         self._mesh = mesh = age_mesh(outline, setting)
         self._jumps = jumps = EdgeJumps(equations, family, mesh.edges, setting)
@@ -82,6 +80,7 @@ class Cells(AgeScheme):
             member.overdue = overdue.get(name, member.overdue)
 
     def _exact_outflows(self, inflows: Inflows) -> dict[AgeJump, Array]:
+        """By `after`, from its delay line. An infected member's pool, which holds only error, drains the same way."""
         outflows = {after: self._exits.outflow(after, inflows) for after in self._exits.lines}
         for after in (after for after in outflows if after.source in self._equations.infected):
             outflows[after] += self._pool_decay * inflows.now.state[self._members[str(after.source)].pool.key]
@@ -164,5 +163,5 @@ class Cells(AgeScheme):
         states, is_converged = steady_cells(
             derivative, empty, hazards, self._upwind, self._mesh, rest.setting, has_moves
         )
-        self.error += ~is_converged
+        self.error += ~is_converged  # a relative error of 1
         return states
