@@ -18,15 +18,21 @@ from jaxepi.numerics.precision import by_precision, tiny
 
 _LARGEST_NORM = 0.25  # of A times the short width on which Taylor's series is summed
 _PRESENT = 1e-12  # a fault counts where a stretch adds more than this share to the time in a state
+_CAP_MARGIN = 1e3  # values are capped at one over so many times `tiny()`
+
+# Each pair is for double and for single precision.
+_JUST_AFTER = 1e-15, 5e-7  # a few roundings of an age
+_MOST_HALVINGS = 700, 120  # so that the short width does not underflow
+_TAYLOR_TERMS = 12, 7  # which reach rounding at `_LARGEST_NORM`
 
 
 class _Passed(NamedTuple):
-    """Up to an edge."""
+    """The loop's state at an *edge*, which is a breakpoint or the age of a jump."""
 
     edge: Array  # the index of the next one
     age: Array
     densities: Array  # by row and state
-    time: Array  # their integrals
+    time: Array  # their integrals over age so far
     integrals: Array  # by slot, row and state
     faults: Array
 
@@ -38,7 +44,7 @@ def exact_integrals(operator: AgeOperator, entering: Array) -> AgeIntegrals:
 
     def coefficients(start: Array, length: Array, passed: Array) -> Coefficients:
         # Between edges that tie, the derivative needs the rates just after them.
-        just_after = start * (1 + by_precision(1e-15, 5e-7)) + tiny()
+        just_after = start * (1 + by_precision(*_JUST_AFTER)) + tiny()
         inside = lax.stop_gradient(jnp.maximum(start + length / 2, just_after))
         found = Coefficients(*(one[0] for one in operator.coefficients(inside[None], inside, passed)))
         return found._replace(losses=found.losses + operator.discounts)
@@ -67,6 +73,7 @@ def exact_integrals(operator: AgeOperator, entering: Array) -> AgeIntegrals:
     last = _Passed(jnp.int32(0), zero, entering, nothing[0], nothing, jnp.zeros(shapes.faults.shape, bool))
     if len(edges):
         last = lax.while_loop(lambda passed: passed.edge < count, to_next_edge, last)
+    # The last stretch has no end, so any age past its start gives its coefficients.
     found = coefficients(last.age, 2 + 2 * last.age, jump_edges < count)
     last = added(last, found, time_left(last.densities, found.moves, found.losses))
     return AgeIntegrals(last.integrals, nothing[:, 0], last.faults)
@@ -88,8 +95,8 @@ def exponential(moves: Array, losses: Array, width: Array) -> tuple[Array, Array
     identity = np.eye(count, dtype=matrix.dtype)
     norm = lax.stop_gradient(jnp.abs(matrix).sum(-1).max() * width)
     halvings = jnp.ceil(jnp.log2(jnp.nan_to_num(norm / _LARGEST_NORM) + 1))
-    halvings = jnp.clip(halvings, 0, by_precision(700, 120))  # so that the short width does not underflow
-    short, terms = width * 0.5**halvings, int(by_precision(12, 7))
+    halvings = jnp.clip(halvings, 0, by_precision(*_MOST_HALVINGS))
+    short, terms = width * 0.5**halvings, int(by_precision(*_TAYLOR_TERMS))
 
     def horner(term: Array, series: Array) -> Array:
         return identity + small_matmul(matrix * (short / (terms + 1 - term).astype(short.dtype)), series)
@@ -132,4 +139,4 @@ def time_left(densities: Array, moves: Array, losses: Array) -> Array:
 
 def _capped(values: Array) -> Array:
     """Scaled down to where a product of two cannot overflow. Their derivatives stay in proportion."""
-    return values * lax.stop_gradient(1 / jnp.maximum(jnp.abs(values) * (1e3 * tiny()), 1))
+    return values * lax.stop_gradient(1 / jnp.maximum(jnp.abs(values) * (_CAP_MARGIN * tiny()), 1))

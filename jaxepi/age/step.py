@@ -93,6 +93,7 @@ def advance(
 
 def scaled_weights(at_nodes: Coefficients, log_scale: Array) -> Array:
     """W exp(s) by node, slot and state, with an axis of length 1 for the rows."""
+    # A weight's magnitude goes into the exponent too, so that it is the product that is capped.
     sizes = lax.stop_gradient(jnp.abs(at_nodes.weights))
     sizes = jnp.where(sizes > tiny() ** 2, sizes, 1)
     exponents = at_nodes.exponents + log_scale[:, None, None] + jnp.log(sizes)
@@ -116,7 +117,8 @@ def _by_quadrature(
 ) -> DensityStep:
     """For one state, u is its start times exp(-integral of the loss)."""
     losses = at_nodes.losses[:, 0]
-    # The least loss is integrated exactly. With a floor on the rest, no panel is so wide that it makes many people.
+    # The least loss is integrated exactly. The integral of the rest is not negative, so a floor on it only keeps a
+    # polynomial that fits badly from making the density overflow.
     least = lax.stop_gradient(losses.min())
     rest = radau.running_integral(panel.jacobian * (losses - least))
     exposure = jnp.where(rest < -1, -1, rest) + (least + operator.discounts[0]) * panel.elapsed
@@ -130,6 +132,7 @@ def _by_quadrature(
 def _by_collocation(
     operator: AgeOperator, start: ScaledDensity, panel: PanelAges, at_nodes: Coefficients
 ) -> DensityStep:
+    """For several states. The rows of errors go through the same linear solve as those of the values."""
     moves, losses = at_nodes.moves, at_nodes.losses + operator.discounts
     common = _common_loss(*lax.stop_gradient((moves, losses)))
     matrices = panel.jacobian[:, None, None] * generator(moves, losses - common)

@@ -55,6 +55,7 @@ def lower(resolver: Resolver, observed: tuple[Expr, ...] = ()) -> Equations:
 
 
 def _lowered(flow: WrittenFlow, position: int) -> Flow:
+    """The term for a flow. The `amount` of a written `after` is its age, and the one time of a dose is its age."""
     common: dict[str, Any] = {
         "source": flow.source,
         "target": flow.target,
@@ -77,7 +78,7 @@ def _lowered(flow: WrittenFlow, position: int) -> Flow:
 
 
 def _with_afters_joined(flows: Sequence[WrittenFlow]) -> tuple[WrittenFlow, ...]:
-    """An `after` for some groups of a compartment is infinite for the others, so several can be one."""
+    """Join a compartment's `after`s. Each is infinite outside its own groups, so their minimum serves for all."""
 
     def destination(flow: WrittenFlow) -> tuple:
         return flow.target, flow.name, flow.keeps_age, flow.route

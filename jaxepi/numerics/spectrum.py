@@ -15,10 +15,17 @@ from jax import Array, lax
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.precision import by_precision, tiny
 
-_MOST_FOR_GELFAND = (
-    4  # rows. Up to here, a fixed number of squarings costs less than finding out when to stop
-)
+# Up to so many rows, a fixed number of squarings costs less than finding out when to stop.
+_MOST_FOR_GELFAND = 4
 _STEPS_IN_ROUND = 16  # of the power method, over which its rate of growth is averaged
+
+# Each pair is for double and for single precision.
+_GELFAND_SQUARINGS = 50, 26  # the error falls as 1/k, so each squaring gains one bit
+_VECTOR_TOLERANCE = 1e-12, 1e-6  # of the relative change of each entry in a step of the power method
+_LEAST_OVERLAP = 1e-30, 1e-10  # of the left and the right vector
+_TRACE_TOLERANCE = 1e-8, 1e-4  # its square is rounding
+_MOST_SQUARINGS = 46, 26  # which tell apart eigenvalues that differ by little more than rounding
+_MOST_LOG_SCALE = 300, 40  # so that a power's entries, and their products with those of K, stay finite
 
 
 def spectral_radius(matrix: Array) -> Array:
@@ -46,8 +53,7 @@ def _gelfand(matrix: Array) -> Array:
             (unit[:, :, None] * unit[None]).sum(1), last.log_radius + exponent * jnp.log(norm)
         ), None
 
-    # The error falls as 1/k, so each squaring gains one bit.
-    exponents = jnp.asarray(0.5 ** np.arange(by_precision(50, 26)))
+    exponents = jnp.asarray(0.5 ** np.arange(by_precision(*_GELFAND_SQUARINGS)))
     last, _ = lax.scan(square, _Gelfand(matrix, jnp.zeros((), matrix.dtype)), exponents)
     return jnp.where(jnp.all(last.power == 0), 0, jnp.exp(last.log_radius))
 
@@ -94,9 +100,9 @@ def _power_method(matrix: Array) -> _PowerMethod:
         images = jnp.stack([matmul(matrix, last.vectors[0]), matmul(last.vectors[1], matrix)])
         norms = jnp.abs(images).sum(1, keepdims=True) + tiny()
         images /= norms
-        is_converged = jnp.all(jnp.abs(images - last.vectors) <= by_precision(1e-12, 1e-6) * images)
+        is_converged = jnp.all(jnp.abs(images - last.vectors) <= by_precision(*_VECTOR_TOLERANCE) * images)
         # The two vectors of a defective eigenvalue are orthogonal, and give no projector.
-        is_converged &= (images[0] * images[1]).sum() > by_precision(1e-30, 1e-10)
+        is_converged &= (images[0] * images[1]).sum() > by_precision(*_LEAST_OVERLAP)
         log_growth = last.log_growth + jnp.log(norms[0, 0]) / _STEPS_IN_ROUND
         return _PowerMethod(last.steps, images, log_growth, is_converged)
 
@@ -118,8 +124,9 @@ class _Squaring(NamedTuple):
 
 
 def _high_power(matrix: Array, is_wanted: Array) -> Array:
-    """Over its trace. It is squared until one eigenvalue makes up the trace, or so often that any others that do tie.
+    """A high power of the matrix, over its trace.
 
+    It is squared until one eigenvalue makes up the trace, or so often that any others that still count are ties.
     Each power is balanced by a diagonal similarity. Along a chain of equal eigenvalues it would overflow otherwise.
     """
 
@@ -130,13 +137,11 @@ def _high_power(matrix: Array, is_wanted: Array) -> Array:
         power = matmul(balanced, balanced)
         # This is 1 less about twice the share that the other eigenvalues had. They are left with that share's square.
         trace = jnp.trace(power)
-        goes_on = jnp.abs(trace - 1) > by_precision(1e-8, 1e-4)
+        goes_on = jnp.abs(trace - 1) > by_precision(*_TRACE_TOLERANCE)
         return _Squaring(last.count + 1, power / trace, last.log_scales + jnp.log(scales), goes_on)
 
     first = _Squaring(0, matrix / jnp.trace(matrix), jnp.zeros(len(matrix), matrix.dtype), is_wanted)
-    # Squarings, which tell apart eigenvalues that differ by little more than rounding.
-    most = by_precision(46, 26)
+    most = by_precision(*_MOST_SQUARINGS)
     last = lax.while_loop(lambda last: last.goes_on & (last.count < most), square, first)
-    # So that the entries, and their products with those of K, stay finite.
-    largest_log = by_precision(300, 40)
+    largest_log = by_precision(*_MOST_LOG_SCALE)
     return last.power * jnp.exp(jnp.minimum(last.log_scales[:, None] - last.log_scales, largest_log))

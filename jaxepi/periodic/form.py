@@ -28,7 +28,8 @@ class PeriodicForm:
         self.equations = _with_stays_as_jumps(self._lowered)
         self.infected = infected_subsystem(self.equations)
         uninfected = uninfected_subsystem(self.equations)
-        # Whether the disease-free state is steady. It is then the averaged model's, but that has no density at an age.
+        # Whether the averaged model's steady state can serve as the disease-free one. It cannot if that changes in
+        # time, or if a dose infects, which needs the density at its age.
         self.is_steady = not (
             uninfected.equations.pulses
             or reads_time(*uninfected.equations.formulas)
@@ -107,6 +108,7 @@ def _unavailable(place: str, what: str) -> InputError:
 
 
 def _require_threshold(equations: Equations) -> None:
+    """R0 over a period needs a state without infection, and pulses that repeat."""
     for flow in equations.spontaneous:
         raise InputError(f"{flow.place} goes on with nobody infected, so R0 is not defined")
     for pulse in equations.pulses:
@@ -115,6 +117,7 @@ def _require_threshold(equations: Equations) -> None:
 
 
 def _with_stays_as_jumps(equations: Equations) -> Equations:
+    """With a jump in age for each fixed stay of cases that is written with lag()."""
     jumps: dict[Flow, Flow] = {}
     for flux, jump in lagged_stays(equations).items():
         if jump is None:

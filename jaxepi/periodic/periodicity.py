@@ -24,12 +24,14 @@ from jaxepi.periodic.defaults import GUESS, Evaluate, is_known
 from jaxepi.periodic.mesh import ORIGIN, Mesh, event_tolerance, scattered
 
 _SAMPLES, _SAMPLES_BEFORE_A_RUN = 12, 997
-# The second shows a slow drift, or a single event that comes late.
+# A formula is compared after each of these. The second shows a slow drift, or a single event that comes late.
 _PERIODS_LATER = np.array([[1.0], [37.0]])
 _BESIDE = 1.37e-4  # the share of a period before and after a breakpoint at which a formula is sampled
 _INSIDE = 0.4813  # the share of a panel, or of a series' row, at which it is sampled: well clear of its ends
 _NARROW = 1e3  # event tolerances. A panel that is narrower only keeps two breakpoints apart
 _LAST_ROW_LASTS = 1.2  # times the row before it, at most, as December does beside November
+_JUST_AFTER = 1e-6  # of the shortest row: how far into its last row a series of steps is sampled
+_LEAST_SIZE = 1e-30  # of a formula, so that it can be a divisor
 MOST_MISFIT = 1e-7  # in double precision
 
 
@@ -118,7 +120,7 @@ class _Comparison(NamedTuple):
         times, periods = xp.concatenate([times, *beside]), xp.asarray(_PERIODS_LATER)
         now = evaluate(formula, times)
         later = evaluate(formula, (times + periods * period).ravel()).reshape(len(periods), -1)
-        return (later - now) / periods / xp.maximum(xp.abs(now).max(), 1e-30)
+        return (later - now) / periods / xp.maximum(xp.abs(now).max(), _LEAST_SIZE)
 
     def _of_series(self, series: Expr) -> Any:
         """1 if its rows do not cover the first period, and then how much each row differs from that period's."""
@@ -128,10 +130,9 @@ class _Comparison(NamedTuple):
         offset = evaluate(offset_of(series), xp.zeros(1))
         is_short = (knots[0] - gaps[0] > offset) | (knots[-1] + _LAST_ROW_LASTS * gaps[-1] < period + offset)
         inside = knots[:-1] + _INSIDE * np.diff(knots)
-        if (
-            series.op == "steps" and len(knots) > 1
-        ):  # whose last row has a value of its own, just after it begins
-            inside = np.append(inside, knots[-1] + 1e-6 * gaps.min())
+        # The last row of steps has a value of its own.
+        if series.op == "steps" and len(knots) > 1:
+            inside = np.append(inside, knots[-1] + _JUST_AFTER * gaps.min())
         times = xp.asarray(inside) - offset
         change = evaluate(series, times) - evaluate(series, times - period * xp.floor(times / period))
-        return xp.concatenate([1.0 * is_short, change / max(np.abs(values).max(), 1e-30)])
+        return xp.concatenate([1.0 * is_short, change / max(np.abs(values).max(), _LEAST_SIZE)])

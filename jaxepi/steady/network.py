@@ -84,9 +84,9 @@ class Network:
         found = {}
         for flow, population in self._births.items():
             # A population that is written without its uninfected limits itself too, as in I' = beta*I*(N - I).
-            is_full = not population.uninfected and not population.hosts and flow not in self.fertility
+            limits_itself = not population.uninfected and not population.hosts and flow not in self.fertility
             is_plain = not self.equations.compartments[str(flow.target)].is_aged
-            if (population.is_density_dependent or is_full) and is_plain:
+            if (population.is_density_dependent or limits_itself) and is_plain:
                 gain, loss = gain_and_loss(flow.amount)
                 found[flow] = NetBirths(gain, replace(flow, source=flow.target).hazard(loss))
         return found

@@ -24,6 +24,9 @@ from jaxepi.steady.point import Point
 
 Start = Mapping[str, Array] | None  # the people in each compartment of a closed population at time 0
 _THINNING = 3  # the factor by which a population that is too dense to have a balance is cut
+_EMPTY = 1e3  # a balance with no more people than so many times `tiny()` is empty
+_VAST = 1e20, 3e11  # the size from which the search comes down, in double and in single precision
+_STALLED_BETWEEN = 0.99, 1.01  # as shares of that: a search that ends here has not moved
 
 
 class SteadyState(NamedTuple):
@@ -76,7 +79,7 @@ def next_trial(network: Network, unknowns: Layout[Expr], scope: Scope, trial: Ar
         members = population.uninfected
         is_own = unknowns.where(lambda signal: signal.data in members)  # noqa: B023
         before, after = (_total(network, unknowns, scope, members, one) for one in (trial, image))
-        has_balance = (after > 1e3 * tiny()) & (after < jnp.inf)
+        has_balance = (after > _EMPTY * tiny()) & (after < jnp.inf)
         has_died = (before < least_population()) & ~(after > before)
         image = jnp.where(
             is_own, jnp.where(has_died, 0, jnp.where(has_balance, image, trial / _THINNING)), image
@@ -118,19 +121,20 @@ def disease_free_balance(point: Point, start: Start) -> tuple[Balance, SolverSta
     def update(trial: Array) -> Array:
         return next_trial(network, unknowns, point.scope, trial, unknowns.stacked(balanced(trial).signals))
 
-    vast = by_precision(1e20, 3e11)
+    vast = by_precision(*_VAST)
     trial, is_found = jnp.full(len(unknowns), vast), jnp.asarray(True)
     if network.unknowns:
         trial, is_found = fixed_point(update, trial)
     found, status = balanced(trial), point.status
 
     if is_limited.any():  # a population that does not come down from there has no carrying capacity
-        has_stalled = jnp.any(is_limited & (trial > 0.99 * vast) & (~is_found | (trial < 1.01 * vast)))
+        low, high = (share * vast for share in _STALLED_BETWEEN)
+        has_stalled = jnp.any(is_limited & (trial > low) & (~is_found | (trial < high)))
         status = status.unless(~has_stalled, Status.no_steady_state, Cause.OUTGROWS)
     own = found.status()
     if network.members:
         people = over(jnp.max, sum(found.sizes.values()), point.equations.strata)
         is_alive = people > (least_population() if is_limited.any() else 0)
         own = own.unless(is_alive, Status.no_steady_state, Cause.DIES_OUT)
-    lost = SolverStatus.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
-    return found, status.worst(own.where(is_found, lost))
+    not_found = SolverStatus.ok().unless(False, Status.no_steady_state, Cause.NO_BALANCE)
+    return found, status.worst(own.where(is_found, not_found))

@@ -42,10 +42,10 @@ class AgeClass:
 
     key: str
     known: dict[Expr, Array] = field(default_factory=dict)  # the ages, and the fixed formulas of them
-    # Better values for some curves than those at the ages.
+    # For some curves, values that stand for the class better than those at its ages do, such as means over a cell.
     curves: dict[Expr, Array] = field(default_factory=dict)
     is_used: Array | bool = True  # false if it covers no ages at this point
-    is_past_after: Array | bool = False  # by entry: whether it is older than its compartment's `after`
+    is_past_after: Array | bool = False  # by element: whether it is older than its compartment's `after`
 
     @classmethod
     def at(cls, key: str, ages: Array, formulas: tuple[Expr, ...], scope: Scope, **fields: Any) -> Self:
@@ -59,7 +59,7 @@ class AgeClass:
         return Scope(now.scope.known | self.known, now.scope, side)
 
     def values(self, formula: Expr, now: Moment) -> Array:
-        """Of a formula at these ages, with the better values of its curves."""
+        """Of a formula at these ages, with the values in `curves` for those that are there."""
         terms = algebra.separate(formula)
         if terms is None:
             return jnp.asarray(self.scope(now)(formula))
@@ -88,7 +88,7 @@ class AgeClass:
         return self.values(whole, now)
 
     def is_overdue(self, now: Moment) -> Array | bool:
-        """By entry, whether anyone who arrives there must leave at once by the compartment's `after`."""
+        """By element, whether anyone who arrives there must leave at once by the compartment's `after`."""
         return self.is_past_after
 
     def _curve(self, curve: Expr, now: Moment) -> Array:
