@@ -1,8 +1,8 @@
 """Real roots of a function of one variable, with static shapes and bounded work.
 
 A caller samples the function (`Scan`), lets `expose_roots` look between the samples, and refines the change of sign
-that it wants with `newton_in_bracket`. The variable should be of order 1, such as a logarithm, since tolerances are
-absolute. Roots are missed where the samples show no sign of them.
+that it wants with `newton_in_bracket`. The variable and the value should be of order 1, such as logarithms, since
+tolerances are absolute. Roots are missed where the samples show no sign of them.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,8 @@ _LEAST_CONTRACTION = 0.7
 _LEAST_RISE, _SHALLOW_DIVISOR = (1e-9, 1e-4), 4
 # Convergence is quadratic, so the Newton step after one this short would be lost in rounding. Likewise by precision.
 _SHORTEST_STEP = 1e-9, 1e-4
+# A step is also short where the slope is vast, as at a pole. So the value must be this small too.
+_MOST_VALUE = 1e-6, 1e-3
 
 
 def bounded_residual(ratio: Array) -> Array:
@@ -168,7 +170,7 @@ def newton_in_bracket(function: Scalar, bracket: tuple[Array, ...], is_wanted: A
     place in the bracket.
     """
     low, high, at_low, at_high = lax.stop_gradient(bracket)
-    shortest = by_precision(*_SHORTEST_STEP)
+    shortest, most_value = by_precision(*_SHORTEST_STEP), by_precision(*_MOST_VALUE)
 
     def solve(function: Scalar, guess: Array) -> Array:
         def step(last: _Newton) -> _Newton:
@@ -177,7 +179,7 @@ def newton_in_bracket(function: Scalar, bracket: tuple[Array, ...], is_wanted: A
             is_before = (value > 0) == (at_low > 0)
             low, high = jnp.where(is_before, place, last.low), jnp.where(is_before, last.high, place)
             move = jnp.where(value == 0, 0, -value / slope)
-            is_converged = (jnp.abs(move) < shortest) & jnp.isfinite(slope)
+            is_converged = (jnp.abs(move) < shortest) & (jnp.abs(value) < most_value) & jnp.isfinite(slope)
             is_inside = (low < place + move) & (place + move < high)
             is_taken = is_converged | (is_inside & (jnp.abs(move) < _LEAST_CONTRACTION * last.length))
             move = jnp.where(is_taken, move, (low + high) / 2 - place)

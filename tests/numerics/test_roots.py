@@ -61,6 +61,11 @@ def test_bisection_takes_over_where_newton_would_diverge(function):
     assert root_of(function, -4, 9) == pytest.approx(0.3, abs=1e-8)
 
 
+def test_a_short_step_at_a_vast_slope_is_not_taken_for_a_root():
+    root = newton_in_bracket(lambda x: 1 - jnp.cbrt(x + 1e-30), (-8.0, 8.0, 1.0, -1.0), jnp.asarray(True))
+    assert root == pytest.approx(1, abs=1e-12)
+
+
 def test_a_root_that_is_not_wanted_has_a_derivative_of_zero():
     assert jax.grad(lambda p: root_of(lambda x: 0 * x + p, 0, 1, is_wanted=False))(1.0) == 0
 

@@ -85,6 +85,19 @@ def test_a_root_beside_a_pole_is_found_where_the_oldest_cases_leave_far_more_slo
     assert barely.value == pytest.approx(-1e-3, rel=1e-6)
 
 
+def test_an_outbreak_grows_though_its_mean_generation_time_is_infinite():
+    growth = asked(renewal("1", "k/(1 + a)", k=2), lambda point: point.growth_rate(), "b k")
+
+    def discounted(rate, power):
+        return quad(lambda age: math.exp(-rate * age) * (1 + age) ** -power, 0, np.inf, epsrel=1e-12)[0]
+
+    def exact(b, power):
+        return brentq(lambda rate: b * discounted(rate, power) - 1, 0.01, 50, xtol=1e-14)
+
+    for b, power in (1, 1.5), (20, 1.2):
+        assert_right(growth(b, power), exact(b, power))
+
+
 def test_cases_that_no_longer_infect_do_not_hold_the_decline_back():
     flows = flow("S", "I", rate="b*I/(S + I + H)"), flow("I", "H", rate=1), flow("H", None, rate=0.01)
     model = model_of("S I H", *flows, infected="I H", b=1)
