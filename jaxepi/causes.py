@@ -47,7 +47,10 @@ class Cause(Enum):
     )
 
     # Of stability.
-    ROOTS = "the rightmost root is not certain", "Check for a rate that jumps at the equilibrium."
+    ROOTS = (
+        "the rightmost root is not certain",
+        "A rate may jump at the equilibrium, or a curve in `a` may have a very narrow peak or a heavy tail.",
+    )
 
     # Of simulations.
     BAD_AGES = "a curve in the age of {} is negative or not finite", "Check its rates, weights and `initial`."
