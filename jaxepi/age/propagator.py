@@ -51,9 +51,8 @@ _TRIES_FOR_AN_EDGE = 4  # added to the budget of trials for each breakpoint and 
 # The first trial of the second march, as a share of the oldest significant age. It is kept short since a derivative
 # may vary where its value does not, as at a rate of 0.
 _FIRST_SHARE = 1e-5
-_PRESENT = (
-    1e-12  # an invalid rate is reported where a density is above this share of its compartment's largest
-)
+# An invalid rate is reported where a density is above this share of its compartment's largest.
+_PRESENT = 1e-12
 _MOST_GAIN = 1e35  # an integral below so many times `_perturbation()` is taken to come from that alone
 
 # Each pair is for double and for single precision.

@@ -21,9 +21,8 @@ from jaxepi.model.expression import ZERO, Expr, apply, rewrite, total
 from jaxepi.model.quotient import fixed_quotient
 from jaxepi.numerics.precision import by_precision, regularisation
 
-_MOST_EXPOSURE = (
-    30  # hazard times stay. Beyond it next to nobody survives, and exp of it would overflow float32 soon
-)
+# Of the hazard times the stay. Beyond it next to nobody survives, and exp of it would overflow float32 soon.
+_MOST_EXPOSURE = 30
 
 
 class CohortExit(NamedTuple):

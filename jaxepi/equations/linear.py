@@ -42,9 +42,8 @@ Extra = TypeVar("Extra")
 class Gains(NamedTuple):
     """The parts of g, in this group. In a Jacobian each has a last axis by variable."""
 
-    infections: tuple[
-        Array, ...
-    ]  # by flow in `Linearisation.infections`: its cases, even if they keep their age
+    # By flow in `Linearisation.infections`: its cases, even if they keep their age.
+    infections: tuple[Array, ...]
     transmissions: dict[str, Array]  # by compartment: new cases at age 0, whose derivative is F
     transitions: dict[str, Array]  # all else, whose derivative is V
     lags: dict[Expr, Array]  # the present value of the formula whose past each lag among the variables reads

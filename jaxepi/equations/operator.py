@@ -47,9 +47,8 @@ class AgeOperator(NamedTuple):
     is_stepwise: bool  # whether the coefficients are constant between breakpoints and jumps
     discounts: Array  # by state: a further constant loss
     may_grow: bool  # whether a discount may be negative
-    membership: (
-        np.ndarray
-    )  # by state and compartment: 1 if the state is a group of that compartment, and else 0
+    # By state and compartment: 1 if the state is a group of that compartment, and else 0.
+    membership: np.ndarray
     tiers: int  # the states form so many equal runs, and people move only within a run or on to the next
     links: Array | np.ndarray  # by state and state: whether a move or a jump can lead from one to the other
 

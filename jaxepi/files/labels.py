@@ -50,9 +50,8 @@ def loosely(label: str) -> str:
     >>> {loosely(label) for label in ("0-4", "00_04", "0 to 4 years", "[0,5)")}
     {'0-4'}
     """
-    text = folded(
-        re.sub(r"(?<![\d.,])(\d\d?) (\d\d?)(?!\d)", r"\1-\2", label)
-    )  # 00 05, once its _ is a space
+    # 00 05, once its _ is a space.
+    text = folded(re.sub(r"(?<![\d.,])(\d\d?) (\d\d?)(?!\d)", r"\1-\2", label))
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?(e[-+]?[0-9]+)?", text):
         return f"{float(text):.15g}"
     for pattern, form in _BANDS:

@@ -47,9 +47,8 @@ class EquilibriumPredictions(Predictions):
         self._formulas = []
         for column, text in texts.items():
             place = f"[fit]: observe.{column}"
-            self._flows.resolved(
-                parse(text), place, text
-            )  # a fault inside an integral is reported under this name
+            # A fault inside an integral is reported under this name.
+            self._flows.resolved(parse(text), place, text)
             self._formulas.append(formula := self._flows.resolved(trees[column], place, text))
             if formula.has_age or any(node.op in ("time", "lag", "integral") for node in walk(formula)):
                 raise InputError(

@@ -13,9 +13,8 @@ class Predictions:
     """The data are the cells that `is_used` marks, row by row. Results are stored at `saved` rows of their own."""
 
     is_used: np.ndarray  # by row and observed column
-    series: (
-        np.ndarray
-    )  # of each observed column. Under least squares, the columns of one series share a variance
+    # Of each observed column. Under least squares, the columns of one series share a variance.
+    series: np.ndarray
     used_names: frozenset[str]
     remarks: Sequence[str] = ()  # for `fit_warning`
     # What the search's kernel must solve.

@@ -32,9 +32,8 @@ class Functional:
     columns: tuple[str, ...] = ("lyapunov",)  # any after the first are for the endemic state only
     recorded: tuple[str, ...] = ("V",)  # the compartments whose densities it reads
     needs_product = False  # whether the incidence must have the form S*g(I)
-    incidence: tuple[
-        Expr, ...
-    ] = ()  # if the user may choose it: its formula, and the leaf for I or J in that
+    # If the user may choose it: its formula, and the leaf for I or J in that.
+    incidence: tuple[Expr, ...] = ()
 
     def __init__(self, formulas: ModelFormulas) -> None:
         self.formulas = formulas

@@ -8,9 +8,8 @@ from jaxepi.errors import located
 from jaxepi.model.expression import Expr, name, walk
 from jaxepi.model.flows import tree_of
 
-Integrals = Mapping[
-    str, tuple[Expr, str]
-]  # by the name of its column: the tree as parsed, and where it stands
+# By the name of its column: the tree as parsed, and where it stands.
+Integrals = Mapping[str, tuple[Expr, str]]
 
 
 def with_integrals_named(tree: Expr, found: dict[str, Expr]) -> Expr:

@@ -244,12 +244,12 @@ def _margins(grid: Grid, down: Stratum | None, across: Stratum) -> tuple[Margin 
 
 def _is_turned(top: Margin | None, side: Margin | None, corner: str, down: Stratum, across: Stratum) -> bool:
     """Whether the labels, or else the name above the rows, show that two strata lie the other way round."""
-    statuses = {
+    matches = {
         one.are_labels(other)
         for one, own, other in ((top, across, down), (side, down, across))
         if one and one.are_labels(own) != one.are_labels(other) and not counts_up(one.texts)
     }
-    return statuses == {True} if statuses else bool(match_name(corner, [across.name]))
+    return matches == {True} if matches else bool(match_name(corner, [across.name]))
 
 
 def _rows_of_square(

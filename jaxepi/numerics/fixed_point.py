@@ -35,10 +35,8 @@ _LARGEST_RESIDUAL = 80  # so that the exponential of a move stays within single 
 _LEAST_UNIT = 1e-4  # of the largest entry: no entry of a derivative is measured in a smaller unit
 _SHIFT_GROWTH = 4  # from one trial shift of the diagonal to the next
 _ROUGH_FORCING = 1e-4, 0.03  # the least and the largest forcing term of a rough step
-_LOG_ERROR, _MOST_FORCING = (
-    1e-5,
-    1e-4,
-)  # of any other step: the error that it aims at, and its largest forcing term
+# Of any other step: the error that it aims at, and its largest forcing term.
+_LOG_ERROR, _MOST_FORCING = 1e-5, 1e-4
 _LONG_SUMS = 4  # a large system's residual has so many times more rounding
 
 # Each pair is for double and for single precision.

@@ -43,10 +43,8 @@ from jaxepi.periodic.mesh import capped_exp
 _FIRST_STEP, _STEP_FACTOR = 1e-6, 4
 _MOST_STEPS = 300  # in one panel
 _LEAST_DENSITY = 1e-12  # of an entrant, at which a formula must still be valid
-_ROUNDING = (
-    1e-12,
-    1e-6,
-)  # by which an entry of a jump's matrix may be negative, in double and in single precision
+# By which an entry of a jump's matrix may be negative, in double and in single precision.
+_ROUNDING = 1e-12, 1e-6
 
 
 class TimePanel(NamedTuple):

@@ -51,9 +51,8 @@ _MOST_DELAYED_PEAKS = 2
 _SWITCH_SAMPLES = 50_001  # in a period, to count the switches at the defaults
 _COUNT_ROUNDING = 1e-6  # a ratio of times may be a whole number but for this
 _GROUP_TURNS = 0.9  # the part of a pulse's turn over which its groups are spread
-_DELAY_BUDGET = (
-    4  # times the square of the generations: the edges for sums of delays, after all breakpoints together
-)
+# Times the square of the generations: the edges for sums of delays, after all breakpoints together.
+_DELAY_BUDGET = 4
 
 # Each pair is for double and for single precision.
 # The search for switches begins this share into the period, so that one at the time 0 is found once, at its end.

@@ -30,9 +30,8 @@ from jaxepi.periodic.panel_algebra import solved_outputs
 _FASTEST = 6.0  # the growth across one panel, as a logarithm, past which its polynomials mean nothing
 _UNRESOLVED = 600.0  # stands for the logarithm of such a growth, of which only the sign is known
 _LEAST_SWEEPS, _MOST_SWEEPS = 4, 3000  # the least let the derivatives converge where the values do at once
-_NEGLIGIBLE = (
-    1e-9  # of the largest variable, added to each scale. One that dwindles never converges on its own
-)
+# Of the largest variable, added to each scale. One that dwindles never converges on its own.
+_NEGLIGIBLE = 1e-9
 _TOLERANCE = 1e-11, 1e-5  # of the relative change in one sweep, in double and in single precision
 
 

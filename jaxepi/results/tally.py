@@ -14,9 +14,8 @@ from jaxepi.steady.columns import ENDEMIC_STATES, R0
 class Tally:
     points: int = 0
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # over the points that are ok
-    words: dict[str, Counter[str]] = field(
-        default_factory=dict
-    )  # statuses, causes, warnings and truth values
+    # Statuses, causes, warnings and truth values.
+    words: dict[str, Counter[str]] = field(default_factory=dict)
     below_one: int = 0  # ok points with R0 < 1
     persisting: int = 0  # those among them with an endemic state
     bistable: int = 0  # and with several, as in a backward bifurcation

@@ -16,13 +16,11 @@ from jax import Array
 from jaxepi.search.local import Local
 from jaxepi.search.subproblem import Tangents
 
-_SPARE_SLOTS = (
-    5  # beyond one for each parameter. At a minimum, one piece more than there are parameters can meet
-)
+# Beyond one for each parameter. At a minimum, one piece more than there are parameters can meet.
+_SPARE_SLOTS = 5
 _MOST_SLOTS = 24  # each slot holds a matrix for each function
-_SMOOTH = (
-    0.1  # within one piece, a function is off a parabola by at most this share of its term of second order
-)
+# Within one piece, a function is off a parabola by at most this share of its term of second order.
+_SMOOTH = 0.1
 _KINK = 5.0  # a change of slope this many times sharper than another is taken for a jump
 _ACTIVE = 1e-5  # a tangent is in use if its multiplier is above this share of the most that it could be
 _FAR_BELOW = 1e100  # where an empty slot's tangent is put

@@ -26,9 +26,8 @@ from jaxepi.search.subproblem import convex, model_minimum, possible_gain
 _FIRST_RADIUS, _LARGEST_RADIUS, _STALLED_RADIUS, _LEAST_RADIUS = 0.25, 4, 1e-12, 1e-14
 # Of a step's actual gain to its predicted one: above these, it is accepted, the radius is kept, and the radius grows.
 _ACCEPTED_RATIO, _FAIR_RATIO, _GOOD_RATIO = 0.01, 0.25, 0.6
-_INSET = (
-    1e-11  # of a scale, kept from each bound. A derivative may be infinite or one-sided on the bound itself
-)
+# Of a scale, kept from each bound. A derivative may be infinite or one-sided on the bound itself.
+_INSET = 1e-11
 # Of the penalty to the objective's size: the weight grows no further than the first, and beyond the second the
 # constraints are taken to be infeasible.
 _LARGEST_PENALTY, _INFEASIBLE_PENALTY = 1e7, 1e5

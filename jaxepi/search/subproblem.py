@@ -18,9 +18,8 @@ from jaxepi.numerics.matrices import one_by_one
 from jaxepi.search.local import TINY
 from jaxepi.search.quadratic import solve_quadratic
 
-_CLEAR = (
-    3  # in the program's units, a tangent that can be active stays between -2 and 2, so this is clear of all
-)
+# In the program's units, a tangent that can be active stays between -2 and 2, so this is clear of all.
+_CLEAR = 3
 
 
 class Tangents(NamedTuple):

@@ -204,9 +204,8 @@ class _Fit(NamedTuple):
     series: np.ndarray  # of the values, times the part of the survival that the mean hazard does not give
     sources: np.ndarray
     integrals: np.ndarray  # of the values times the survival
-    means: (
-        np.ndarray
-    )  # by point and not panel: the size of each value, averaged over the time that people stay
+    # By point and not panel: the size of each value, averaged over the time that people stay.
+    means: np.ndarray
 
     @property
     def is_all_usable(self) -> np.ndarray:

@@ -20,9 +20,8 @@ from jaxepi.stability.linearised import Linearised, flushed
 from jaxepi.stability.mesh import Carrier, CarrierMesh, FamilyCarrier, LagCarrier, Unresolved
 from jaxepi.stability.roots import NONE, Roots, among, distances, eigenvalues, perturbed, rightmost
 
-_ROWS_FOR_A_PAIR = (
-    1000  # the size of matrix that a pair may take, or twice what the root took if that is more
-)
+# The size of matrix that a pair may take, or twice what the root took if that is more.
+_ROWS_FOR_A_PAIR = 1000
 _FINER = 2  # nodes that the second discretisation adds to each panel
 _MOST_ROUNDS = 5  # of refinement
 _FREQUENCY_MARGIN = 1.2  # the nodes follow so many times the modulus of a candidate root

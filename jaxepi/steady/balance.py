@@ -42,10 +42,8 @@ from jaxepi.steady.yields import Yield, Yields
 # A compartment fills for ever if the regularisation takes from it more than this share of all that its population
 # gains, and more than so many times what the regularisation itself brings back to a closed one.
 _FILLING_SHARE, _FILLING_FACTOR = 1e-10, 1e3
-_ROUNDING = (
-    1e-12,
-    1e-6,
-)  # in double and in single precision: births this close to the deaths, relatively, equal them
+# In double and in single precision: births this close to the deaths, relatively, equal them.
+_ROUNDING = 1e-12, 1e-6
 
 
 def every(tests: Iterable[Any]) -> Array:

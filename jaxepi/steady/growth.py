@@ -71,9 +71,8 @@ def growth_rate(growing: Equations, point: Point, free: Balance) -> Result:
         return log_ratio(discounted(x)[0])
 
     widest = by_precision(*_WIDEST)
-    bracket = tuple(
-        jnp.asarray([-widest, widest, 1, -1])
-    )  # its ends, and the signs that ln R is taken to have there
+    # Its ends, and the signs that ln R is taken to have there.
+    bracket = tuple(jnp.asarray([-widest, widest, 1, -1]))
     x = newton_in_bracket(residual, bracket, is_wanted=jnp.asarray(True))
     rate = unit * jnp.sinh(x)
 

@@ -34,18 +34,15 @@ from jaxepi.simulation.setting import Setting
 _STEEP_SPLITS = 24  # the fewest that the panels of a steep curve may take
 _UNREACHED = 1e-12  # a rate may be anything at an age that a smaller share of people live to
 _NEXT_TO_NOBODY = 1e-5  # if fewer reach the last edge, it does not matter how fast they leave
-_INFECTED_DEPTH_FACTOR = (
-    2  # the infected are followed further, since an epidemic may return from very few cases
-)
+# The infected are followed further, since an epidemic may return from very few cases.
+_INFECTED_DEPTH_FACTOR = 2
 # The span on which a curve that is infinite at age 0 is made constant: this share of the step's tolerance times the
 # oldest age, and at least so many event tolerances.
 _SPAN_SHARE, _LEAST_SPAN = 0.05, 100
-_UNINFECTED_DEPTH_SHARE = (
-    0.7  # the cells of the uninfected end at this share of the depth that the panels reach
-)
-_HEAVY_TAIL = (
-    0.7  # a tail is heavy where its logarithm has fallen by less than this share of an exponential's
-)
+# The cells of the uninfected end at this share of the depth that the panels reach.
+_UNINFECTED_DEPTH_SHARE = 0.7
+# A tail is heavy where its logarithm has fallen by less than this share of an exponential's.
+_HEAVY_TAIL = 0.7
 # In single precision, changes below exp(-16) are lost to rounding, and those below exp(-40) to `tiny`.
 _ROUNDING_DEPTH, _UNDERFLOW_DEPTH = 16, 40
 

@@ -34,9 +34,8 @@ class Watchlist(NamedTuple):
 class Features(NamedTuple):
     switch_times: tuple[Expr, ...]  # the times of those switches that have a closed form
     series: tuple[tuple[Column, Expr], ...]  # the knots of each series that is read at `t + c`, and that `c`
-    landmarks: tuple[
-        Expr, ...
-    ]  # times at which an opaque function, which cannot be searched, is likely to peak
+    # Times at which an opaque function, which cannot be searched, is likely to peak.
+    landmarks: tuple[Expr, ...]
     watchlists: tuple[Watchlist, ...]
     is_opaque: bool  # some formula calls a Python function of time, whose values cannot be bounded
 
