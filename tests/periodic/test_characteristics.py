@@ -167,3 +167,31 @@ def test_nobody_is_lost_to_a_hazard_that_is_far_too_fast_for_the_mesh():
         compartments=("S", "V"),
     )
     assert not abs(jax.jit(lambda: jaxepi.r0(sudden, period=1, resolution=0))() - 1) > 1e-6
+
+
+def test_a_pulse_whose_destinations_change_with_the_time():
+    """Those who move keep their age, so the integrals of exp(-a) over I obey ordinary equations."""
+    onward, beta = np.roll(np.eye(3), 1, 1), [4, 1, 0.2]
+    share = "0.4*(onward[g, h] if mod(t, 1) < 0.5 else onward[h, g])"
+    towns = model(
+        ["I[g]"],
+        flow(None, "S[g]", total=0.1),
+        flow("S[g]", None, rate=0.1),
+        flow("S[g]", "I[g]", rate="beta[g]*integral(I[g], exp(-a))"),
+        flow("I[g]", "I[h]", fraction=share, first=0.25, every=0.5) | {"for": "h in g"},
+        flow("I[g]", None, rate=0.5),
+        compartments=("S[g]",),
+        strata={"g": 3},
+        parameters={"beta[g]": beta, "onward[g, g]": onward.tolist()},
+    )
+
+    def rates(_t, divisor):
+        return np.diag(beta) / divisor - 1.5 * np.eye(3)
+
+    def pulse(route):
+        return 0.6 * np.eye(3) + 0.4 * route.T
+
+    expected = r0_by_monodromy(
+        rates, [0, 0.25, 0.75, 1], lambda _: {0.25: pulse(onward), 0.75: pulse(onward.T)}
+    )
+    assert jaxepi.r0(towns, period=1, resolution=0) == pytest.approx(expected, rel=1e-6)
