@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 from jaxepi.model import algebra
 from jaxepi.model.expression import ONE, Expr, apply, constant, name, size
-from jaxepi.model.flows import Route
+from jaxepi.model.flows import Route, flow_place
 from jaxepi.model.indexed import index
 from jaxepi.model.strata import Stratum
 
@@ -49,7 +49,7 @@ class Flow:
     @property
     def place(self) -> str:
         """For messages."""
-        return f"flow {self.entry} ({self.source or 'birth'} to {self.target or 'death'})"
+        return flow_place(self.entry, self.source, self.target)
 
     @property
     def branches(self) -> tuple[Branch, ...]:

@@ -52,7 +52,7 @@ class WrittenFlow:
 
     @property
     def place(self) -> str:
-        return f"flow {self.entry} ({self.source or 'birth'} to {self.target or 'death'})"
+        return flow_place(self.entry, self.source, self.target)
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
@@ -61,6 +61,11 @@ class WrittenFlow:
     def mapped(self, change: Callable[[Expr], Expr]) -> "WrittenFlow":
         route = self.route and self.route.mapped(change)
         return replace(self, amount=change(self.amount), times=tuple(map(change, self.times)), route=route)
+
+
+def flow_place(entry: int, source: str | None, target: str | None) -> str:
+    """How a message names a flow, whether as written or lowered."""
+    return f"flow {entry} ({source or 'birth'} to {target or 'death'})"
 
 
 def tree_of(value: Any) -> Expr:
