@@ -23,6 +23,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from jaxepi.equations.flows import AgeJump, Change, Flow, Flux, Pulse, Rate
+from jaxepi.equations.graph import strong_components
 from jaxepi.model import algebra
 from jaxepi.model.expression import AGE, ZERO, Expr, size, total, walk
 from jaxepi.model.flows import WrittenFlow
@@ -159,12 +160,9 @@ class Equations:
     @cached_property
     def components(self) -> dict[str, tuple[str, ...]]:
         """Each compartment's connected component in the graph of flows. Only within one is the unit the same."""
-        component: dict[str, tuple[str, ...]] = {name: (name,) for name in self.names}
-        for flow in self.flows:
-            if flow.source and flow.target:
-                joined = tuple(sorted({*component[flow.source], *component[flow.target]}))
-                component |= dict.fromkeys(joined, joined)
-        return component
+        moves = [(flow.source, flow.target) for flow in self.flows if flow.source and flow.target]
+        found = strong_components(sorted(self.names), [*moves, *((end, start) for start, end in moves)])
+        return {name: component for name in self.names for component in found if name in component}
 
     def crossed_strata(self, flows: Iterable[Flow]) -> tuple[Stratum, ...]:
         """The strata along which these flows link one group to another, in the model's order."""

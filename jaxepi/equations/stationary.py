@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from jaxepi.equations.averaging import reads_time
 from jaxepi.equations.cohorts import with_cohorts_as_rates, without_lags
 from jaxepi.equations.flows import Change, Flow, Flux
 from jaxepi.equations.form import Equations
 from jaxepi.errors import InputError
 from jaxepi.model import algebra
-from jaxepi.model.expression import ZERO, Expr, apply, name, rewrite, size, walk
+from jaxepi.model.expression import ZERO, Expr, apply, name, rewrite, size
 
 GROWTH = name("growth rate")  # the r of `growing`
 _IF_PERIODIC = ". If it repeats, `period` gives its thresholds"
@@ -28,7 +29,7 @@ def why_unsteady(equations: Equations) -> str | None:
     for flow in equations.flows:
         if flow in equations.pulses:
             return f"{flow.place} is a pulse, so the model has no steady state and no R0{_IF_PERIODIC}"
-        if any(node.op == "time" for node in walk(flow.amount)):
+        if reads_time(flow.amount):
             return f"{flow.place} depends on the time t, so the model has no steady state and no R0{_IF_PERIODIC}"
     for flow in (jump for jump in equations.jumps if jump in equations.infections and not jump.is_final):
         return f"{flow.place} infects at one age, and R0 is not available for that: give it a `rate`"

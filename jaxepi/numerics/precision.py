@@ -1,6 +1,7 @@
 """Thresholds that depend on the floating-point type in use. They are functions, since it is known only when tracing."""
 
 import jax.numpy as jnp
+from jax import Array
 
 
 def by_precision(double: float, single: float) -> float:
@@ -30,3 +31,8 @@ def regularisation() -> float:
     up a compartment that fills for ever.
     """
     return by_precision(1e-30, 1e-20)
+
+
+def capped_exp(exponent: Array) -> Array:
+    """The exponential, kept so small that the product of two is still a number."""
+    return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))

@@ -29,12 +29,12 @@ from jaxepi.equations.subsystems import Subsystem
 from jaxepi.model.expression import Expr
 from jaxepi.numerics.matrices import matmul
 from jaxepi.numerics.polynomials import gauss
-from jaxepi.numerics.precision import by_precision
+from jaxepi.numerics.precision import by_precision, capped_exp
 from jaxepi.periodic.ages import age_kernels
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.family import PeriodicFamily, by_entrant
 from jaxepi.periodic.folding import NODES, Folded
-from jaxepi.periodic.mesh import Mesh, capped_exp, event_tolerance, located, powers_of, wrapped
+from jaxepi.periodic.mesh import Mesh, event_tolerance, located, powers_of, wrapped
 
 _ROWS_AT_ONCE = 128  # of a large matrix, which bounds the memory that its quadrature needs
 _EXTRA_NODES = 3  # of that quadrature beyond the mesh's, for the variation of k

@@ -33,10 +33,9 @@ from jaxepi.numerics.edges import CROSSINGS_IN_AGE
 from jaxepi.numerics.features import may_hide
 from jaxepi.numerics.intervals import Bounds
 from jaxepi.numerics.matrices import small_matmul
-from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.precision import by_precision, capped_exp, tiny
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.family import PeriodicFamily
-from jaxepi.periodic.mesh import capped_exp
 
 # A rate may be singular at age 0. So the first step is this share of the period, and each other multiplies the age by
 # at most this factor. A step in which a narrow feature could hide is tried again, shorter by the same factor.

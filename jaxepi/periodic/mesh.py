@@ -65,11 +65,6 @@ def wrapped(time: Array, period: Array) -> Array:
     return time - period * jnp.floor(time / period)
 
 
-def capped_exp(exponent: Array) -> Array:
-    """Finite, even in the square, at the extreme growth rates that a search may try."""
-    return jnp.exp(jnp.minimum(exponent, by_precision(300, 35)))
-
-
 def scattered(count: int) -> np.ndarray:
     """Shares of a period that are evenly spread and never round: multiples of the golden ratio, modulo 1."""
     return np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1  # type: ignore[no-any-return]

@@ -25,11 +25,10 @@ from jaxepi.model.expression import Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics import matrices
 from jaxepi.numerics.matrices import matmul
-from jaxepi.numerics.precision import by_precision, regularisation
+from jaxepi.numerics.precision import by_precision, capped_exp, regularisation
 from jaxepi.numerics.status import SolverStatus
 from jaxepi.periodic.cycle import Cycle
 from jaxepi.periodic.discretisation import FamilyTransfer, PeriodDiscretisation
-from jaxepi.periodic.mesh import capped_exp
 from jaxepi.periodic.monodromy import log_multiplier
 from jaxepi.periodic.panel_algebra import rightmost_eigenvalue
 from jaxepi.periodic.power_method import Memory, Multiplier, swept_multiplier

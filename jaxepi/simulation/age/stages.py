@@ -18,7 +18,7 @@ from jaxepi.equations.form import Compartment
 from jaxepi.model.expression import AGE, ZERO, Expr
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.polynomials import gauss
-from jaxepi.numerics.precision import by_precision, tiny
+from jaxepi.numerics.precision import capped_exp, tiny
 from jaxepi.simulation.age.classes import AgeClass, Moment, WeightedClass
 from jaxepi.simulation.age.delay_lines import DelayLines, recent
 from jaxepi.simulation.age.erlang import CONSTANT, ErlangTerm, StageChain
@@ -29,8 +29,6 @@ from jaxepi.simulation.setting import Setting
 
 _NODES = 32  # of Gauss's rule, which with so many integrates any f_k to rounding as far as `_DEPTH`
 _DEPTH = 60  # where (c + h) a passes this, nothing of any f_k is left
-# Caps on ln f_k in double and in single precision, which keep even a product of two f_k from overflowing.
-_MOST_EXPONENTS = 300, 35
 
 
 class Stages(DelayLines):
@@ -124,7 +122,7 @@ class Stages(DelayLines):
         exponent = -(self.decays[shape.decay] + hazard) * age - math.lgamma(shape.power + 1)
         if shape.power:
             exponent += shape.power * jnp.log(self.units[shape.decay] * age + tiny())
-        return jnp.exp(jnp.minimum(exponent, by_precision(*_MOST_EXPONENTS)))
+        return capped_exp(exponent)
 
     def _at_rest(self, shape: ErlangTerm) -> Array:
         """m_k in a steady state. Up to a finite L the closed form would cancel, so that takes Gauss's rule."""
